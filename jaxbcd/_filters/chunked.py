@@ -1,0 +1,150 @@
+"""Filters on even samples, a chunk at a time.
+
+Within a chunk, each channel is a linear map of the chunk's inputs U and its first state X. So
+the scan takes one step a chunk, and all other work is matrix products.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbcd._filters.bank import Blocks, Channels, StateSpace, state_space
+from jaxbcd._filters.clock import Clock
+from jaxbcd._filters.exponential import compose, expm1, product
+
+_CHUNK = 16
+# Accelerators otherwise round the factors of a float32 product to ten bits.
+_EXACT = lax.Precision.HIGHEST
+
+
+class ChunkedSignals(NamedTuple):
+    """Signals cut into chunks, with the inner products that no filter changes."""
+
+    chunks: Float[Array, "chunks signals*span"]
+    corner: Float[Array, "signals*span signals*span"]
+    inputs: Float[Array, "blocks chunks span"]
+    wiring: Float[Array, "blocks signals"]
+
+
+class _ChunkMaps(NamedTuple):
+    """The linear maps of one chunk. A span is its samples times the terms of the hold."""
+
+    growth: Float[Array, "blocks states states"]
+    input_to_state: Float[Array, "blocks span states"]
+    input_to_output: Float[Array, "blocks span channels chunk"]
+    state_to_output: Float[Array, "blocks states channels chunk"]
+
+
+def respond_even(
+    system: StateSpace,
+    held: Float[Array, "blocks samples terms"],
+    dt: Float[Array, ""],
+    delay: Float[Array, " blocks"] | None,
+) -> Float[Array, "blocks channels samples"]:
+    """Every channel at every sample, from rest."""
+    count, samples, terms = held.shape
+    if delay is not None:
+        system, held = _delayed(system, held, dt, delay)
+    maps, inputs = _chunk_maps(system, dt, terms), _cut(held)
+    known = jnp.concatenate([inputs, _first_states(maps, inputs).swapaxes(0, 1)], axis=-1)
+    to_output = jnp.concatenate([maps.input_to_output, maps.state_to_output], axis=1)
+    signals = jnp.einsum("knw,kwcl->kcnl", known, to_output, precision=_EXACT)
+    return signals.reshape(count, system.readout.shape[1], -1)[..., -samples:]
+
+
+def chunk_signals(
+    signals: Float[Array, "signals samples"], sources: tuple[int, ...], clock: Clock
+) -> ChunkedSignals:
+    """Prepare for `inner_products`. Block i reads signal `sources[i]`."""
+    each = _cut(clock.held(signals))
+    chunks = each.swapaxes(0, 1).reshape(each.shape[1], -1)
+    wiring = jnp.asarray(np.eye(len(signals), dtype=signals.dtype)[list(sources)])
+    corner = jnp.matmul(chunks.T, chunks, precision=_EXACT)
+    return ChunkedSignals(chunks, corner, each[np.array(sources)], wiring)
+
+
+def inner_products(
+    blocks: Blocks, channels: Channels, signals: ChunkedSignals, clock: Clock
+) -> Float[Array, "blocks*channels+1 blocks*channels+1"]:
+    """The Gram matrix of all channels and the last signal, without forming any channel.
+
+    With W = [U X], a channel is W·M, so the product of two is the trace of Mᵀ(WᵀW)M. Only the
+    rows of WᵀW that hold states depend on the filters. Delays are not supported.
+    """
+    maps = _chunk_maps(state_space(blocks, channels, clock.terms), clock.dt, clock.terms)
+    states = _first_states(maps, signals.inputs).reshape(len(signals.chunks), -1)
+    mixed = jnp.matmul(states.T, signals.chunks, precision=_EXACT)
+    own = jnp.matmul(states.T, states, precision=_EXACT)
+    gram = jnp.block([[signals.corner, mixed.T], [mixed, own]])
+
+    def spread(wiring: Array, to_output: Array) -> Float[Array, "rows channels chunk"]:
+        wired = wiring.T[:, None, :, None, None] * to_output.swapaxes(0, 1)
+        return wired.reshape(wired.shape[0] * wired.shape[1], -1, _CHUNK)
+
+    own_states = jnp.eye(len(blocks.den), dtype=gram.dtype)
+    filtered = jnp.concatenate(
+        [spread(signals.wiring, maps.input_to_output), spread(own_states, maps.state_to_output)]
+    )
+    last = np.zeros((len(gram), 1, _CHUNK), gram.dtype)
+    last[len(signals.corner) - clock.terms * np.arange(_CHUNK, 0, -1), 0, np.arange(_CHUNK)] = 1
+    weights = jnp.concatenate([filtered, last], axis=1).transpose(1, 2, 0)
+    weighted = jnp.matmul(weights.reshape(-1, len(gram)), gram, precision=_EXACT)
+    count = len(weights)
+    return jnp.matmul(weighted.reshape(count, -1), weights.reshape(count, -1).T, precision=_EXACT)
+
+
+def _cut(held: Float[Array, "rows samples terms"]) -> Float[Array, "rows chunks span"]:
+    """Zeros go in front, where they change nothing for a system at rest."""
+    rows, samples, terms = held.shape
+    return jnp.pad(held, ((0, 0), (-samples % _CHUNK, 0), (0, 0))).reshape(rows, -1, _CHUNK * terms)
+
+
+def _chunk_maps(system: StateSpace, dt: Float[Array, ""], terms: int) -> _ChunkMaps:
+    step = expm1(system.generator * dt)[:, :-terms]
+    count, order, _ = step.shape
+    growth, drive = step[..., :order], step[..., order:]
+    whole, growths = lax.scan(
+        lambda so_far, _: (compose(so_far, growth), so_far), jnp.zeros_like(growth), length=_CHUNK
+    )
+    from_state, feedthrough = system.readout[..., :order], system.readout[..., order:]
+    driven = drive + product(growths, drive)
+    observed = from_state + product(from_state, growths)
+    markov = jnp.concatenate([feedthrough[None], product(from_state, driven[:-1])])
+    lag = np.arange(_CHUNK) - np.arange(_CHUNK)[:, None]
+    # A product with a constant builds the Toeplitz matrix, and transposes faster than a gather.
+    places = (lag[..., None] == np.arange(_CHUNK)).astype(step.dtype)
+    toeplitz = jnp.einsum("iod,dkct->kitco", places, markov, precision=_EXACT)
+    return _ChunkMaps(
+        whole,
+        driven[::-1].transpose(1, 0, 3, 2).reshape(count, -1, order),
+        toeplitz.reshape(count, _CHUNK * terms, -1, _CHUNK),
+        observed.transpose(1, 3, 2, 0),
+    )
+
+
+def _first_states(
+    maps: _ChunkMaps, inputs: Float[Array, "blocks chunks span"]
+) -> Float[Array, "chunks blocks states"]:
+    def advance(state: Array, forcing: Array) -> tuple[Array, Array]:
+        return state + (jnp.sum(maps.growth * state[:, None], axis=-1) + forcing), state
+
+    forcing = jnp.einsum("kns,ksd->nkd", inputs, maps.input_to_state, precision=_EXACT)
+    return lax.scan(advance, jnp.zeros_like(forcing[0]), forcing)[1]
+
+
+def _delayed(
+    system: StateSpace,
+    held: Float[Array, "blocks samples terms"],
+    dt: Float[Array, ""],
+    delay: Float[Array, " blocks"],
+) -> tuple[StateSpace, Float[Array, "blocks samples terms"]]:
+    """Shift the input by whole samples, too far, and read the output ahead by the excess."""
+    # A delay of whole samples must not gain one by rounding.
+    whole = jnp.ceil(lax.stop_gradient(delay / dt) * (1 - 8 * jnp.finfo(dt.dtype).eps))
+    ahead = expm1(system.generator * (whole * dt - delay)[:, None, None])
+    source = (jnp.arange(held.shape[1]) - whole.astype(int)[:, None])[..., None]
+    shifted = jnp.where(source >= 0, jnp.take_along_axis(held, source, 1, mode="clip"), 0)
+    return system._replace(readout=system.readout + product(system.readout, ahead)), shifted

@@ -1,0 +1,51 @@
+"""Stability of A = 1 + a_1 p + … + a_n pⁿ without finding its roots, which accelerators cannot."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+
+def is_stable(
+    a: Float[Array, "... order"], poles: Int[Array, " ..."], margin: Float[Array, ""] | None = None
+) -> Bool[Array, " ..."]:
+    """Routh's test that every pole has a real part below zero, or below `-margin`.
+
+    `a` holds a_1, a_2 …, padded with zeros beyond a_poles.
+    """
+    order = a.shape[-1]
+    polynomial = jnp.concatenate([jnp.ones_like(a, shape=(*a.shape[:-1], 1)), a], axis=-1)
+    if margin is not None:
+        polynomial = _shifted(polynomial, -margin)
+    positive = jnp.all((polynomial > 0) | (np.arange(order + 1) > poles[..., None]), axis=-1)
+    if order <= 2:
+        return positive
+
+    # The table runs from the lowest power, so it tests the reciprocals of the poles.
+    def reduce(row: Array, _: None) -> tuple[Array, Array]:
+        ratio = row[..., :1] / row[..., 1:2]
+        padded = jnp.concatenate([row, jnp.zeros_like(row[..., :2])], axis=-1)
+        odd = np.arange(order + 1) % 2 == 1
+        return padded[..., 1:-1] - jnp.where(odd, ratio * padded[..., 2:], 0), row[..., 1]
+
+    pivots = jnp.moveaxis(lax.scan(reduce, polynomial, length=order)[1], 0, -1)
+    return positive & jnp.all((pivots > 0) | (np.arange(order) >= poles[..., None]), axis=-1)
+
+
+def mirrored(a: Float[Array, "... order"], poles: Int[Array, " ..."]) -> Float[Array, "... order"]:
+    """Reflect unstable poles in the imaginary axis. Above two poles, only make `a` positive."""
+    if a.shape[-1] < 2:
+        return jnp.abs(a)
+    opposed = (poles == 2) & (a[..., 1] < 0)
+    spread = jnp.sqrt(jnp.where(opposed, a[..., 0] ** 2 - 4 * a[..., 1], 1))
+    return jnp.abs(a).at[..., 0].set(jnp.where(opposed, spread, jnp.abs(a[..., 0])))
+
+
+def _shifted(polynomial: Float[Array, "... size"], shift: Float[Array, ""]) -> Array:
+    """The coefficients of A(p + shift)."""
+    power = np.arange(polynomial.shape[-1])
+    binomial = np.array([[math.comb(j, i) for j in power] for i in power], polynomial.dtype)
+    excess = np.maximum(power - power[:, None], 0)
+    return jnp.sum(binomial * shift**excess * polynomial[..., None, :], axis=-1)

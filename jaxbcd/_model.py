@@ -1,0 +1,281 @@
+"""Transfer functions, and models that are sums of them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxbcd._arrays import (
+    Numbers,
+    as_count,
+    as_numbers,
+    float_type,
+    is_traced,
+    require_finite,
+    to_device,
+    warn_if_truncated,
+)
+from jaxbcd._data import as_inputs
+from jaxbcd._filters import Blocks, Hold, outputs
+from jaxbcd._modes import Modes, modes_of
+from jaxbcd._order import Order
+from jaxbcd._pytree import Frozen
+from jaxbcd._timing import make_clock
+
+
+class TransferFunction(
+    Frozen, leaves=("num", "den", "delay"), static=("integrators", "delay_range", "_delayed")
+):
+    """One block, num(p) / den(p) · exp(-delay · p).
+
+    Args:
+        num: The numerator, highest power first. Its length sets the number of zeros.
+        den: The denominator, highest power first. Trailing zeros are integrators. Both are
+            rescaled so that the last coefficient of `den` that is not zero becomes 1.
+        delay: The delay, in the units of time.
+        delay_range: `(low, high)` makes the delay a parameter, which `fit` estimates.
+    """
+
+    num: Float[Array, " zeros+1"]
+    den: Float[Array, " degree+1"]
+    delay: Float[Array, ""]
+    integrators: int
+    delay_range: tuple[float, float] | None
+    _delayed: bool
+
+    def __init__(
+        self,
+        num: Any,
+        den: Any,
+        delay: Any = 0.0,
+        *,
+        delay_range: tuple[float, float] | None = None,
+    ) -> None:
+        top, bottom = _as_polynomial("num", num), _as_polynomial("den", den)
+        present = np.flatnonzero(~_known_zeros(den, len(bottom)))
+        if not present.size:
+            raise ValueError("den is zero. Give the denominator a coefficient that is not.")
+        lowest, integrators = bottom[present[-1]], len(bottom) - 1 - int(present[-1])
+        bottom = bottom[present[0] :]
+        excess = max(len(top) - len(bottom), 0)
+        if not _known_zeros(num, len(top))[:excess].all():
+            raise ValueError(
+                f"num has degree {len(top) - 1} and den has degree {len(bottom) - 1}, so the block "
+                "is improper. Use no more zeros than poles; the order of arguments is (num, den)."
+            )
+        lag = as_numbers("delay", delay)
+        if lag.ndim or not (is_traced(lag) or 0 <= lag < np.inf):
+            raise ValueError(
+                f"delay is {delay!r}. Pass one finite number that is not negative; "
+                "to estimate it, add delay_range=(low, high)."
+            )
+        if delay_range is not None:
+            delay_range = Order(0, delay=delay_range)._delay_range
+        dtype = float_type(top, bottom)
+        self._set(
+            num=to_device(top[excess:] / lowest, dtype),
+            den=to_device(bottom / lowest, dtype),
+            delay=to_device(lag, dtype),
+            integrators=integrators,
+            delay_range=delay_range,
+            _delayed=delay_range is not None or is_traced(lag) or bool(lag > 0),
+        )
+
+    @property
+    def order(self) -> Order:
+        """The structure of this block. A known delay appears only outside JAX's transforms."""
+        known = 0.0 if is_traced(self.delay) or self.delay.ndim else float(self.delay)
+        poles = self.den.shape[-1] - 1 - self.integrators
+        return Order(poles, self.num.shape[-1] - 1, self.integrators, self.delay_range or known)
+
+    def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
+        """The response at angular frequencies `omega`, in radians per unit of time."""
+        s = 1j * jnp.asarray(as_numbers("omega", omega))
+        return jnp.polyval(self.num, s) / jnp.polyval(self.den, s) * jnp.exp(-s * self.delay)
+
+    @property
+    def _theta(self) -> Float[Array, " theta"]:
+        poles = self.den.shape[-1] - 1 - self.integrators
+        return jnp.concatenate([self.den[..., :poles][..., ::-1], self.num[..., ::-1]], axis=-1)
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            return repr(value.tolist() if hasattr(value, "tolist") and plain else value)
+
+        plain = not is_traced(self)
+        delay = f", delay={show(self.delay)}" if self._delayed else ""
+        limits = f", delay_range={self.delay_range}" if self.delay_range else ""
+        return f"TransferFunction({show(self.num)}, {show(self.den)}{delay}{limits})"
+
+
+class Model(Frozen, leaves=("blocks",), static=("inputs",)):
+    """A sum of blocks, y = Σ G_i(p) u_i.
+
+    Args:
+        blocks: The transfer functions.
+        inputs: The column of u that each block reads. One block needs none.
+    """
+
+    blocks: tuple[TransferFunction, ...]
+    inputs: tuple[int, ...]
+
+    def __init__(
+        self, blocks: Iterable[TransferFunction], inputs: Iterable[int] | None = None
+    ) -> None:
+        blocks = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
+        if not blocks or not all(isinstance(block, TransferFunction) for block in blocks):
+            raise ValueError(
+                "A model needs one or more blocks, each a TransferFunction(num, den), "
+                "as in Model.additive(g1, g2) or Model([g1, g2], inputs=[0, 1])."
+            )
+        if inputs is None and len(blocks) == 1:
+            inputs = [0]
+        columns = tuple(inputs) if isinstance(inputs, Iterable) else ()
+        if len(columns) != len(blocks):
+            raise ValueError(
+                f"inputs is {inputs!r}, but there are {len(blocks)} blocks. List the column of u "
+                "that each block reads, or use Model.additive or Model.miso."
+            )
+        self._set(blocks=blocks, inputs=tuple(as_count("An entry of inputs", c) for c in columns))
+
+    @classmethod
+    def additive(cls, *blocks: TransferFunction) -> "Model":
+        """Blocks that share one input."""
+        return cls(blocks, [0] * len(blocks))
+
+    @classmethod
+    def miso(cls, *blocks: TransferFunction) -> "Model":
+        """Blocks with an input each."""
+        return cls(blocks, range(len(blocks)))
+
+    @property
+    def params(self) -> Float[Array, " parameters"]:
+        """[a_1 … a_n, b_0 … b_m] of each block in turn, then each delay that has a range."""
+        delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
+        return jnp.concatenate([block._theta for block in self.blocks] + delays, axis=-1)
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """A name for each of `params`: `"a2[0]"` is a_2 of block 0."""
+        names = []
+        for index, block in enumerate(self.blocks):
+            names += [f"a{power + 1}[{index}]" for power in range(block.order.poles)]
+            names += [f"b{power}[{index}]" for power in range(block.order.zeros + 1)]
+        delays = [f"delay[{i}]" for i, block in enumerate(self.blocks) if block.delay_range]
+        return (*names, *delays)
+
+    def with_params(self, params: Any) -> "Model":
+        """The model of this structure that has the given `params`."""
+        values, count = as_numbers("params", params), len(self.param_names)
+        if values.shape != (count,):
+            raise ValueError(
+                f"params has shape {values.shape}, but this model has {count} parameters. "
+                f"Give one value for each of {', '.join(self.param_names)}."
+            )
+        vector = to_device(values, float_type(values))
+        first, next_delay = 0, count - sum(bool(block.delay_range) for block in self.blocks)
+        blocks = []
+        for block in self.blocks:
+            middle = first + block.order.poles
+            last = middle + block.order.zeros + 1
+            lowest = np.eye(1, block.integrators + 1, dtype=vector.dtype)[0]
+            den = jnp.concatenate([vector[first:middle][::-1], lowest])
+            delay = vector[next_delay] if block.delay_range else block.delay.astype(vector.dtype)
+            blocks.append(block._replace(num=vector[middle:last][::-1], den=den, delay=delay))
+            first, next_delay = last, next_delay + bool(block.delay_range)
+        return self._replace(blocks=tuple(blocks))
+
+    def simulate(
+        self, u: Any, dt: Any = None, *, t: Any = None, hold: Hold = "zoh"
+    ) -> Float[Array, " samples"]:
+        """The output from rest, exact at the samples. The arguments are those of `Data`."""
+        warn_if_truncated(u)
+        columns = as_inputs(u)
+        self._require_columns(columns.shape)
+        if columns.shape[0] < columns.shape[1] > max(self.inputs) + 1:
+            raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
+        dtype = float_type(columns)
+        clock = make_clock(len(columns), dt, t, hold, dtype)
+        unit = lax.stop_gradient(clock.dt)
+        signals = to_device(columns.T[np.array(self.inputs)], dtype)
+        return outputs(self._stacked(unit), signals, clock.in_units_of(unit)).sum(0)
+
+    def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
+        """The response at `omega`, in radians per unit of time.
+
+        It has the shape of `omega`; a model with several inputs adds a last axis for them.
+        """
+        total = [jnp.zeros(np.shape(omega), float_type(self.blocks[0].den))] * self._width
+        for block, column in zip(self.blocks, self.inputs, strict=True):
+            total[column] = total[column] + block.frequency_response(omega)
+        return total[0] if len(total) == 1 else jnp.stack(total, axis=-1)
+
+    def modes(self) -> Modes:
+        """The natural frequency and damping of each mode, slowest first."""
+        return modes_of([block.den[..., : block.order.poles + 1] for block in self.blocks])
+
+    @property
+    def _width(self) -> int:
+        return max(self.inputs) + 1
+
+    def _require_columns(self, shape: tuple[int, ...]) -> None:
+        if shape[1] < self._width:
+            raise ValueError(
+                f"The model reads input column {self._width - 1}, but u has shape {shape}. "
+                "Give u a column for each input, or use Model.additive for blocks that share one."
+            )
+
+    def _stacked(self, unit: Float[Array, ""]) -> Blocks:
+        """The blocks as the filters take them, with time counted in `unit`."""
+        degrees = np.array([len(block.den) - 1 for block in self.blocks])
+        size = max(degrees.max(), 1) + 1
+
+        def stack(polynomials: list[Array]) -> Float[Array, "blocks size"]:
+            padded = [jnp.pad(p[::-1], (0, size - len(p))) for p in polynomials]
+            return jnp.stack(padded).astype(unit.dtype) / unit ** np.arange(size, dtype=unit.dtype)
+
+        delays = jnp.stack([block.delay for block in self.blocks]).astype(unit.dtype) / unit
+        return Blocks(
+            stack([block.num for block in self.blocks]),
+            stack([block.den for block in self.blocks]),
+            jnp.asarray(degrees),
+            delays if any(block._delayed for block in self.blocks) else None,
+        )
+
+    def __repr__(self) -> str:
+        return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)})"
+
+
+def as_model(model: Model | TransferFunction) -> Model:
+    """A model, from itself or from its only block."""
+    if isinstance(model, TransferFunction):
+        return Model([model])
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"Expected a Model or a TransferFunction, not a {type(model).__name__}. "
+            "Build one with Model.additive or Model.miso; the model of a fit is result.model."
+        )
+    return model
+
+
+def _as_polynomial(name: str, coefficients: Any) -> Numbers:
+    polynomial = as_numbers(name, coefficients)
+    if polynomial.ndim > 1 or polynomial.size == 0:
+        raise ValueError(
+            f"{name} has shape {polynomial.shape}. Pass a flat list of coefficients, "
+            "highest power first."
+        )
+    require_finite(name, polynomial, "Check how the coefficients were computed.")
+    return polynomial.reshape(-1)
+
+
+def _known_zeros(coefficients: Any, size: int) -> np.ndarray:
+    """Which coefficients are zero by structure. A list may mix these with traced ones."""
+    if not is_traced(coefficients):
+        return np.asarray(coefficients, float).reshape(size) == 0
+    if isinstance(coefficients, list | tuple):
+        return np.array([not is_traced(value) and bool(value == 0) for value in coefficients])
+    return np.zeros(size, bool)

@@ -1,0 +1,41 @@
+"""The base of the immutable pytrees whose constructors check their arguments."""
+
+import copy
+from typing import Any, ClassVar, Self
+
+import jax
+
+
+class Frozen:
+    """An immutable pytree. JAX rebuilds it without `__init__`, so leaves may be anything."""
+
+    _leaves: ClassVar[tuple[str, ...]]
+    _static: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls, leaves: tuple[str, ...], static: tuple[str, ...] = ()) -> None:
+        cls._leaves, cls._static = leaves, static
+
+        def flatten(node: Frozen) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            return children, tuple(getattr(node, name) for name in static)
+
+        def unflatten(fixed: tuple[Any, ...], children: Any) -> Frozen:
+            node = object.__new__(cls)
+            node._set(**dict(zip(leaves + static, (*children, *fixed), strict=True)))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to set {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
+
+    def _set(self, **fields: object) -> None:
+        vars(self).update(fields)
+
+    def _replace(self, **fields: object) -> Self:
+        changed = copy.copy(self)
+        changed._set(**fields)
+        return changed
