@@ -58,6 +58,9 @@ def test_coloured_noise_is_stationary_from_the_first_sample(poles, zeros):
     batch = draws(signals.coloured(poles, zeros), 20_000, 70)
     lags = np.abs(np.arange(70) - np.arange(70)[:, None])
     np.testing.assert_allclose(batch.T @ batch / len(batch), correlation[lags], atol=0.05)
+    frequency, gain = signal.sosfreqz(sections, 64)
+    density = signals.coloured(poles, zeros)._spectrum(None).at(frequency)
+    np.testing.assert_allclose(density, np.abs(gain) ** 2 / (response @ response), 1e-8, 1e-12)
 
 
 def test_prbs_has_maximum_length_and_every_shift():

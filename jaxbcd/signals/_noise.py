@@ -81,7 +81,8 @@ class Coloured(BuiltIn):
         return self.std / shaping.std * shaped.reshape(-1)[:samples]
 
     def _spectrum(self, dt: float | None) -> Density:
-        gain = self.std / _shaping(self.pole, self.zero).std
+        shaping = _shaping(self.pole, self.zero)
+        gain = self.std / shaping.std * shaping.gain
 
         def at(frequency: np.ndarray) -> np.ndarray:
             z = np.exp(1j * frequency)[:, None]
@@ -101,11 +102,12 @@ class _Shaping(NamedTuple):
     state_to_output: Float[np.ndarray, "states chunk"]
     spread: Float[np.ndarray, "states states"]
     std: float
+    gain: float
 
 
 @functools.lru_cache(maxsize=64)
 def _shaping(poles: tuple[complex, ...], zeros: tuple[complex, ...]) -> _Shaping:
-    step, output = _cascade(poles, zeros)
+    step, output, gain = _cascade(poles, zeros)
     transition, drive = step[:, :-1], step[:, -1]
     spread, power = np.eye(len(drive), 1) * drive, transition
     for _ in range(_DOUBLINGS):
@@ -115,18 +117,18 @@ def _shaping(poles: tuple[complex, ...], zeros: tuple[complex, ...]) -> _Shaping
     markov = np.append(output[-1], observed[:-1] @ drive)
     toeplitz = np.triu(markov[np.arange(_CHUNK) - np.arange(_CHUNK)[:, None]])
     std = float(np.linalg.norm(np.append(spread @ output[:-1], output[-1])))
-    return _Shaping(powers[-1], powers[-2::-1] @ drive, toeplitz, observed.T, spread, std)
+    return _Shaping(powers[-1], powers[-2::-1] @ drive, toeplitz, observed.T, spread, std, gain)
 
 
 def _cascade(
     poles: tuple[complex, ...], zeros: tuple[complex, ...]
-) -> tuple[Float[np.ndarray, "states states+1"], Float[np.ndarray, " states+1"]]:
-    """The next state and the output, from the state and the noise.
+) -> tuple[Float[np.ndarray, "states states+1"], Float[np.ndarray, " states+1"], float]:
+    """The next state and the output, from the state and the noise; and the leading coefficient.
 
     There is a section for each root, since one polynomial loses poles that lie close together.
     """
     states = np.eye(len(poles) + len(zeros) + 1)
-    signal = states[-1]
+    signal, leading = states[-1], 1.0
     rows: list[np.ndarray] = []
     for zero in (root for root in zeros if root.imag >= 0):
         taps = np.poly([zero, zero.conjugate()] if zero.imag else [zero]).real
@@ -138,8 +140,8 @@ def _cascade(
         if pole.imag:
             rows[-1] -= pole.imag * own[1]
             rows.append(pole.imag * own[0] + pole.real * own[1])
-        signal = rows[-1]
-    return np.reshape(rows, (len(rows), len(states))), signal
+        signal, leading = rows[-1], leading * gain * (pole.imag or 1)
+    return np.reshape(rows, (len(rows), len(states))), signal, leading
 
 
 def _as_roots(name: str, value: Any) -> tuple[complex, ...]:
