@@ -1,0 +1,110 @@
+"""The objects of python-control and scipy.signal. Both are slow to import, so that waits."""
+
+from types import ModuleType
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxbcd._exchange.export import Export
+from jaxbcd._exchange.imports import from_fractions, from_matrices
+from jaxbcd._model import Model
+
+Form = Literal["tf", "ss"]
+
+
+def to_control(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None = None) -> Any:
+    """A python-control `TransferFunction` or `StateSpace`, with an input for each column of u.
+
+    Args:
+        model: A `Model`, a `TransferFunction`, or the result of a fit.
+        dt: A sampling period gives the exact zero-order-hold equivalent, delays included.
+        form: `"tf"` for a transfer function, `"ss"` for state space.
+        pade: The order of the Padé approximation that stands for a delay in continuous time.
+    """
+    control, export = _control(), Export(model, dt, pade)
+    if _is_state_space(form):
+        return control.ss(*export.matrices(), export.dt or 0)
+    nums, dens = zip(*export.fractions(), strict=True)
+    return control.tf([list(nums)], [list(dens)], export.dt or 0)
+
+
+def to_scipy(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None = None) -> Any:
+    """A scipy.signal `TransferFunction` or `StateSpace`. The arguments are as in `to_control`.
+
+    In SciPy, only state space holds several inputs.
+    """
+    from scipy import signal
+
+    export = Export(model, dt, pade)
+    timing = {} if export.dt is None else {"dt": export.dt}
+    if _is_state_space(form):
+        return signal.StateSpace(*export.matrices(), **timing)
+    if export.width > 1:
+        raise ValueError(
+            f"The model has {export.width} inputs, and SciPy's transfer functions hold one. "
+            'Pass form="ss", or use to_control.'
+        )
+    # The constructor would drop leading coefficients below 1e-14. The attributes keep them.
+    system = signal.TransferFunction([1.0], [1.0], **timing)
+    system.num, system.den = export.fractions()[0]
+    return system
+
+
+def from_control(system: Any) -> Model:
+    """The model, with a block for each input, of a continuous python-control system."""
+    control = _control()
+    if not isinstance(system, control.TransferFunction | control.StateSpace):
+        raise ValueError(
+            "Expected a TransferFunction or a StateSpace of python-control, "
+            f"not {type(system)}. Build one with control.tf or control.ss."
+        )
+    _require_supported(system.dt, system.noutputs)
+    if isinstance(system, control.StateSpace):
+        return from_matrices(system.A, system.B, system.C, system.D)
+    return from_fractions(zip(system.num[0], system.den[0], strict=True))
+
+
+def from_scipy(system: Any) -> Model:
+    """The model, with a block for each input, of a continuous scipy.signal system."""
+    from scipy import signal
+
+    if not isinstance(system, signal.lti | signal.dlti):
+        raise ValueError(
+            f"Expected a system of scipy.signal, not {type(system)}. Build one with "
+            "scipy.signal.lti, or pass coefficients straight to jaxbcd.TransferFunction."
+        )
+    if isinstance(system, signal.StateSpace):
+        _require_supported(system.dt, len(system.C))
+        return from_matrices(system.A, system.B, system.C, system.D)
+    if isinstance(system, signal.ZerosPolesGain):
+        _require_supported(system.dt, len(np.atleast_2d(system.zeros)))
+        num, den = system.gain * np.poly(np.ravel(system.zeros)), np.poly(system.poles)
+        return from_fractions([(np.real_if_close(num), np.real_if_close(den))])
+    _require_supported(system.dt, len(np.atleast_2d(system.num)))
+    return from_fractions([(system.num, system.den)])
+
+
+def _control() -> ModuleType:
+    try:
+        import control
+    except ImportError as error:
+        raise ImportError(
+            'This needs python-control. Install it with: pip install "jaxbcd[control]"'
+        ) from error
+    return control
+
+
+def _is_state_space(form: Form) -> bool:
+    if form not in ("tf", "ss"):
+        raise ValueError(f'form is {form!r}. Use "tf" for a transfer function, or "ss".')
+    return form == "ss"
+
+
+def _require_supported(dt: Any, outputs: int) -> None:
+    if dt:
+        raise ValueError(
+            f"The system is in discrete time (dt={dt}), and many continuous systems share its "
+            "samples. Pass the continuous system, or simulate this one and fit the record."
+        )
+    if outputs != 1:
+        raise ValueError(f"The system has {outputs} outputs. Import them one at a time.")
