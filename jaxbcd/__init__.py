@@ -1,8 +1,28 @@
 """Identification of linear continuous-time models from sampled data, in JAX."""
 
+from jaxbcd._cost import analytic_gradient, cost
 from jaxbcd._data import Data
+from jaxbcd._fit import fit
 from jaxbcd._model import Model, TransferFunction
 from jaxbcd._modes import Modes
 from jaxbcd._order import Order
+from jaxbcd._result import Result
+from jaxbcd._solvers import BlockDescent, Joint, Optax
+from jaxbcd._status import FitWarning, Status
 
-__all__ = ["Data", "Model", "Modes", "Order", "TransferFunction"]
+__all__ = [
+    "BlockDescent",
+    "Data",
+    "FitWarning",
+    "Joint",
+    "Model",
+    "Modes",
+    "Optax",
+    "Order",
+    "Result",
+    "Status",
+    "TransferFunction",
+    "analytic_gradient",
+    "cost",
+    "fit",
+]

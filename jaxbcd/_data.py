@@ -75,6 +75,14 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
     def _clock(self) -> Clock:
         return Clock(self.dt, self.t, self.hold)
 
+    def _is_sound(self) -> Bool[Array, ""]:
+        """The checks on values that the constructor cannot make while they are traced."""
+        finite = jnp.isfinite(self.y) if self.mask is None else jnp.isfinite(self.y) | ~self.mask
+        periods = self.dt if self.t is None else jnp.diff(self.t)
+        return (
+            finite.all() & jnp.isfinite(self.u).all() & jnp.all((periods > 0) & (periods < np.inf))
+        )
+
     def __len__(self) -> int:
         return self.y.shape[-1]
 

@@ -1,0 +1,48 @@
+"""Linear algebra on normal equations, whatever the scale of each unknown."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+
+def gram(
+    rows: Float[Array, "rows samples"], others: Float[Array, "others samples"] | None = None
+) -> Float[Array, "rows others"]:
+    """The inner product of each row with each other, at full precision on any device."""
+    others = rows if others is None else others
+    return jnp.matmul(rows, others.T, precision=lax.Precision.HIGHEST)
+
+
+def ridge(dtype: jnp.dtype) -> float:
+    """What is added to a unit diagonal so that singular equations still have a solution."""
+    return 4 * float(jnp.finfo(dtype).eps)
+
+
+def equilibrated(
+    free: Bool[Array, " n"], matrix: Float[Array, "n n"], weight: Float[Array, " n"]
+) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """The matrix scaled by `weight` to a unit diagonal, and the scale.
+
+    Unknowns that are not free, or move nothing, get a row of the identity and a scale of zero.
+    """
+    free &= weight > jnp.finfo(matrix.dtype).tiny ** 0.9
+    scale = jnp.where(free, lax.rsqrt(jnp.where(free, lax.stop_gradient(weight), 1)), 0)
+    diagonal = jnp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
+    return scale[:, None] * matrix * scale + jnp.diag(diagonal), scale
+
+
+def solve_where(
+    free: Bool[Array, " n"],
+    matrix: Float[Array, "n n"],
+    right: Float[Array, " n"],
+    weight: Float[Array, " n"],
+) -> Float[Array, " n"]:
+    """Solve for the free unknowns; the others are zero."""
+    scaled, scale = equilibrated(free, matrix, weight)
+    return scale * jnp.linalg.solve(scaled, scale * right)
+
+
+def inverse_where(free: Bool[Array, " n"], matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the free part of a Gram matrix, with zeros elsewhere."""
+    scaled, scale = equilibrated(free, matrix, jnp.diag(matrix))
+    return scale[:, None] * jnp.linalg.inv(scaled) * scale

@@ -1,0 +1,38 @@
+"""The least-squares problem that every solver sees: a flat vector, free of units."""
+
+from jaxbcd._objective.layout import InitialState, Layout, Limits
+from jaxbcd._objective.normal import (
+    Normal,
+    hessian,
+    normal_equations,
+    prepared,
+    settled,
+    squared_error,
+    steepest_descent,
+)
+from jaxbcd._objective.posing import Units, check_options, distinct_transients, pose
+from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.sensitivity import block_outputs, linearised, prediction, residual
+
+__all__ = [
+    "InitialState",
+    "Layout",
+    "Limits",
+    "Normal",
+    "Problem",
+    "Record",
+    "Units",
+    "block_outputs",
+    "check_options",
+    "distinct_transients",
+    "hessian",
+    "linearised",
+    "normal_equations",
+    "pose",
+    "prediction",
+    "prepared",
+    "residual",
+    "settled",
+    "squared_error",
+    "steepest_descent",
+]

@@ -1,0 +1,111 @@
+"""Where each unknown sits in the vector that solvers work on."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+InitialState = Literal["zero", "steady", "estimate"]
+Part = TypeVar("Part")
+
+
+class Parts(NamedTuple, Generic[Part]):
+    """The vector, by kind. An axis has length zero where a kind is not in use."""
+
+    a: Part  # (blocks, poles)
+    b: Part  # (blocks, terms)
+    delay: Part  # (blocks, 0 or 1)
+    transient: Part  # (records, blocks, states): the numerator of each free response
+    offset: Part  # (records, 0 or 1)
+
+
+class Limits(NamedTuple):
+    """Bounds on the vector. Equal bounds fix a parameter, which is how padding stays put."""
+
+    lower: Float[Array, " unknowns"]
+    upper: Float[Array, " unknowns"]
+
+    @property
+    def free(self) -> Bool[Array, " unknowns"]:
+        return self.lower < self.upper
+
+    def fixing(self, which: Any, x: Float[Array, " unknowns"]) -> "Limits":
+        return Limits(jnp.where(which, x, self.lower), jnp.where(which, x, self.upper))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A row [a, b, delay] for each block, then [transients, offset] for each record.
+
+    Every row is padded to the largest block, so the program does not grow with their number.
+    """
+
+    blocks: int
+    poles: int
+    terms: int
+    degree: int
+    delayed: bool
+    records: int
+    offset: bool
+    initial_state: InitialState
+
+    @property
+    def row(self) -> int:
+        return self.poles + self.terms + self.delayed
+
+    @property
+    def states(self) -> int:
+        return self.degree if self.initial_state == "estimate" else 0
+
+    @property
+    def shared(self) -> int:
+        """How many unknowns belong to the model, and so to all records."""
+        return self.blocks * self.row
+
+    @property
+    def per_record(self) -> int:
+        return self.blocks * self.states + self.offset
+
+    @property
+    def size(self) -> int:
+        return self.shared + self.records * self.per_record
+
+    def split(self, x: Part) -> Parts[Part]:
+        vector: Any = x
+        rows = vector[: self.shared].reshape(self.blocks, self.row)
+        own = vector[self.shared :].reshape(self.records, self.per_record)
+        last_b, last_state = self.poles + self.terms, self.blocks * self.states
+        return Parts(
+            rows[:, : self.poles],
+            rows[:, self.poles : last_b],
+            rows[:, last_b:],
+            own[:, :last_state].reshape(self.records, self.blocks, self.states),
+            own[:, last_state:],
+        )
+
+    def join(self, a: Any, b: Any, delay: Any, transient: Any, offset: Any) -> Any:
+        """The inverse of `split`. Parts are broadcast, and NumPy parts give a NumPy vector."""
+        parts = (a, b, delay, transient, offset)
+        xp = jnp if any(isinstance(part, Array) for part in parts) else np
+        shapes = (places.shape for places in self.places)
+        a, b, delay, transient, offset = map(xp.broadcast_to, parts, shapes)
+        own = xp.concatenate([transient.reshape(self.records, -1), offset], axis=1)
+        return xp.concatenate([xp.concatenate([a, b, delay], axis=1).ravel(), own.ravel()])
+
+    @property
+    def places(self) -> Parts[np.ndarray]:
+        """The index of every unknown."""
+        return self.split(np.arange(self.size))
+
+    @property
+    def linear(self) -> np.ndarray:
+        """Which unknowns the output is linear in."""
+        return self.join(False, True, False, True, True)
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The block of each unknown, or -1 for an offset."""
+        block = np.arange(self.blocks)[:, None]
+        return self.join(block, block, block, block, -1)

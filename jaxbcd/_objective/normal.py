@@ -1,0 +1,180 @@
+"""The sum of squares, its derivatives, and the normal equations of a step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._filters import Channels, chunk_signals, inner_products, respond
+from jaxbcd._linear import gram, solve_where
+from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.sensitivity import (
+    as_blocks,
+    gradient_channels,
+    linearised,
+    powers_of_a,
+    residual,
+)
+
+
+class Normal(NamedTuple):
+    """With the instrument φ̂ and the residual e, a step solves matrix·δ = descent.
+
+    Attributes:
+        error: Σe².
+        descent: Σφ̂e, which is minus half the gradient of `error`.
+        matrix: Σφ̂φ̂ᵀ, or Σφ̂φᵀ with the regressor φ of SRIVC.
+        weight: The diagonal of Σφ̂φ̂ᵀ: how much each unknown moves the output.
+        rounding: Changes of `error` below this may be rounding alone.
+    """
+
+    error: Float[Array, ""]
+    descent: Float[Array, " unknowns"]
+    matrix: Float[Array, "unknowns unknowns"]
+    weight: Float[Array, " unknowns"]
+    rounding: Float[Array, ""]
+
+
+def squared_error(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, ""]:
+    return problem.total(lambda record: jnp.sum(residual(problem, x, record) ** 2))
+
+
+def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+    """Σφ̂e, which vanishes at a stationary point."""
+
+    def of_record(record: Record) -> Array:
+        jacobian, error = linearised(problem, x, record)
+        return problem.spread(jacobian @ error, record)
+
+    return problem.total(of_record)
+
+
+def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unknowns unknowns"]:
+    """Half the full Hessian of the sum of squares: Σφ̂φ̂ᵀ less the curvature Σe·∂φ̂.
+
+    The curvature couples no two blocks and no two linear unknowns. So one tangent serves the
+    same a_j of all blocks at once, and symmetry gives the rest.
+    """
+    layout = problem.layout
+    kind = layout.join(np.arange(layout.poles), -1, layout.poles, -1, -1)
+    tangents = (kind == np.arange(layout.poles + layout.delayed)[:, None]).astype(x.dtype)
+    curved, same_block = ~layout.linear, layout.owner == layout.owner[:, None]
+
+    def of_record(record: Record) -> tuple[Array, Array]:
+        def along(tangent: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            return jax.jvp(lambda x: linearised(problem, x, record), (x,), (tangent,))
+
+        (jacobian, error), (bends, _) = jax.vmap(along, out_axes=(None, 0))(tangents)
+        curvature = jax.vmap(lambda bend: problem.spread(bend @ error, record))(bends)
+        return problem.spread(gram(jacobian), record), curvature
+
+    information, curvature = problem.total(of_record)
+    rows = jnp.where(curved[:, None] & same_block, curvature[kind], 0)
+    return information - jnp.where(curved[:, None], rows, rows.T)
+
+
+def prepared(problem: Problem, instrumental: bool = False) -> Problem:
+    """Do once what all steps on plain records share. Other records need their signals formed.
+
+    So does float32, because inner products give the sum of squares only by cancellation.
+    """
+    layout = problem.layout
+    if layout.delayed or layout.per_record or problem.count.dtype != jnp.float64:
+        return problem
+
+    def prepare(record: Record) -> Record:
+        plain = record.weight is None and record.level is None and record.clock.t is None
+        if not plain or record.clock.hold == "periodic":
+            return record
+        sources = problem.columns + (len(record.u),) * instrumental
+        signals = jnp.concatenate([record.u, record.y[None]])
+        return record._replace(chunked=chunk_signals(signals, sources, record.clock))
+
+    return problem.with_records(prepare)
+
+
+def normal_equations(
+    problem: Problem, x: Float[Array, " unknowns"], instrumental: bool = False
+) -> Normal:
+    """The equations of a Gauss-Newton step or, for a problem of one block, of an SRIVC step."""
+
+    def of_record(record: Record) -> Normal:
+        route = _from_signals if record.chunked is None else _from_inner_products
+        local = route(problem, x, record, instrumental)
+        return Normal(*(problem.spread(part, record) if part.ndim else part for part in local))
+
+    return problem.total(of_record)
+
+
+def settled(
+    problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
+) -> Float[Array, " unknowns"]:
+    """`x` with the best values of the `free` transients and offsets."""
+    if not problem.layout.per_record:
+        return x
+    normal = normal_equations(problem, x)
+    own = free & (np.arange(len(x)) >= problem.layout.shared)
+    return x + solve_where(own, normal.matrix, normal.descent, normal.weight)
+
+
+def _from_signals(problem: Problem, x: Array, record: Record, instrumental: bool) -> Normal:
+    jacobian, error = linearised(problem, x, record)
+    signals = jnp.concatenate([jacobian, error[None]])
+    products = gram(signals)
+    matrix, weight = products[:-1, :-1], jnp.diag(products)[:-1]
+    if instrumental:
+        matrix = _instrumental(problem, x, record, jacobian, error)
+    size = _size_of_terms(problem, x, record, weight, jnp.sum(record.y**2))
+    total = products[-1, -1]
+    rounding = 8 * jnp.finfo(x.dtype).eps * (total + jnp.sqrt(total) * size)
+    return Normal(total, products[:-1, -1], matrix, weight, rounding)
+
+
+def _instrumental(
+    problem: Problem, x: Array, record: Record, jacobian: Array, error: Array
+) -> Array:
+    """Σφ̂φᵀ, where the regressor filters the block's own response plus the residual."""
+    poles, parts = problem.layout.poles, problem.parts(x, record)
+    blocks = as_blocks(problem, parts)
+    forced = respond(blocks, gradient_channels(problem, blocks), record.u, record.clock)[0]
+    target = parts.b @ forced[poles : poles + problem.layout.terms] + error
+    by_a = Channels(-powers_of_a(problem, x.dtype))
+    filtered = respond(blocks._replace(delay=None), by_a, target, record.clock)[0]
+    return gram(jacobian, jacobian.at[:poles].add(filtered - forced[:poles]))
+
+
+def _from_inner_products(problem: Problem, x: Array, record: Record, instrumental: bool) -> Normal:
+    assert record.chunked is not None
+    layout, size = problem.layout, len(x)
+    blocks = as_blocks(problem, layout.split(x))
+    channels = gradient_channels(problem, blocks)
+    regressor = np.arange(size)
+    if instrumental:
+        # A second copy of the block filters the target: −pʲ/A stands where −pʲB/A² did.
+        assert channels.nested is not None
+        blocks = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), blocks)
+        channels = Channels(
+            jnp.concatenate([channels.direct, channels.nested]),
+            jnp.concatenate([channels.nested, jnp.zeros_like(channels.nested)]),
+        )
+        regressor[: layout.poles] += size
+    products = inner_products(blocks, channels, record.chunked, record.clock)
+    b = jnp.where(layout.linear, x, 0)
+    information, with_output, energy = products[:size, :size], products[:size, -1], products[-1, -1]
+    descent = with_output - jnp.sum(information * b, axis=1)
+    error = jnp.maximum(energy - jnp.sum(b * (with_output + descent)), 0)
+    weight = jnp.diag(information)
+    rounding = 32 * jnp.finfo(x.dtype).eps * _size_of_terms(problem, x, record, weight, energy) ** 2
+    return Normal(error, descent, products[:size, regressor], weight, rounding)
+
+
+def _size_of_terms(
+    problem: Problem, x: Array, record: Record, weight: Array, energy: Array
+) -> Float[Array, ""]:
+    """The sum of the norms of the signals that cancel to leave the residual."""
+    norms = jnp.sqrt(lax.stop_gradient(jnp.abs(problem.spread(weight, record))))
+    terms = jnp.where(problem.layout.linear, jnp.abs(x) * norms, 0)
+    return lax.stop_gradient(jnp.sqrt(lax.stop_gradient(energy)) + terms.sum())

@@ -1,0 +1,124 @@
+"""The predicted output of one record, and its derivative in each unknown.
+
+A block's free response is T(p)/D applied to an impulse, which is pT(p)/D applied to a step. So
+an initial state is the numerator of one more block, with a constant input and no delay.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
+from jaxbcd._objective.layout import Parts
+from jaxbcd._objective.problem import Problem, Record
+
+
+def block_outputs(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> Float[Array, "blocks samples"]:
+    """Each block's share of the output, with its free response."""
+    parts = problem.parts(x, record)
+    blocks = as_blocks(problem, parts)
+    signals = outputs(blocks, record.u[np.array(problem.columns)], record.clock)
+    steady, ramping = _levels(problem, record)
+    if record.level is not None:
+        signals += steady * parts.b[:, :1]
+    if problem.layout.states:
+        released = _released(blocks, parts, ramping)
+        signals += outputs(released, jnp.ones_like(signals), _step_clock(record.clock))
+    return signals
+
+
+def prediction(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> Float[Array, " samples"]:
+    return sum(block_outputs(problem, x, record), start=problem.parts(x, record).offset.sum())
+
+
+def residual(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> Float[Array, " samples"]:
+    """The output error, zero where the output is missing."""
+    return record.observed(record.y - prediction(problem, x, record))
+
+
+def linearised(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> tuple[Float[Array, "local samples"], Float[Array, " samples"]]:
+    """The derivative of the prediction in each of the record's unknowns, and the residual."""
+    layout, parts = problem.layout, problem.parts(x, record)
+    blocks, first_b = as_blocks(problem, parts), layout.poles
+    inputs = record.u[np.array(problem.columns)]
+    rows = respond(blocks, gradient_channels(problem, blocks), inputs, record.clock)
+    steady, ramping = _levels(problem, record)
+    if record.level is not None:
+        rows = rows.at[:, first_b].add(steady)
+    own, error = [], record.y - parts.offset.sum()
+    if layout.states:
+        channels = _channels(problem, layout.states + 1, x.dtype)
+        released = _released(blocks, parts, ramping)
+        free = respond(released, channels, jnp.ones_like(inputs), _step_clock(record.clock))
+        rows = rows.at[:, :first_b].add(free[:, :first_b])
+        rows = rows.at[:, first_b].add(ramping * free[:, first_b])
+        own.append(free[:, first_b + 1 :].reshape(-1, len(error)))
+        error -= parts.transient.ravel() @ own[0]
+    if layout.offset:
+        own.append(jnp.ones_like(error)[None])
+    by_block = sum(parts.b[:, term, None] * rows[:, first_b + term] for term in range(layout.terms))
+    error -= jnp.sum(by_block, axis=0)
+    jacobian = jnp.concatenate([rows.reshape(-1, len(error)), *own])
+    return record.observed(jacobian), record.observed(error)
+
+
+def as_blocks(problem: Problem, parts: Parts[Array]) -> Blocks:
+    size = problem.layout.degree + 1
+    lowest = (np.arange(size) == problem.integrators[:, None]).astype(parts.a.dtype)
+    return Blocks(
+        jnp.pad(parts.b, ((0, 0), (0, size - problem.layout.terms))),
+        lowest + jnp.sum(parts.a[..., None] * powers_of_a(problem, parts.a.dtype), axis=1),
+        problem.poles + problem.integrators,
+        parts.delay[:, 0] if problem.layout.delayed else None,
+    )
+
+
+def powers_of_a(problem: Problem, dtype: np.dtype) -> Float[Array, "blocks poles size"]:
+    """The monomial that each a_j multiplies in D."""
+    power = np.arange(1, problem.layout.poles + 1) + problem.integrators[:, None]
+    return (power[..., None] == np.arange(problem.layout.degree + 1)).astype(dtype)
+
+
+def gradient_channels(problem: Problem, blocks: Blocks) -> Channels:
+    """−pʲB/D² for each a_j, pʲ/D for each b_j, and −pB/D for the delay."""
+    channels = _channels(problem, problem.layout.terms, blocks.den.dtype)
+    if not problem.layout.delayed or channels.nested is None:
+        return channels
+    return Channels(
+        jnp.concatenate([channels.direct, -blocks.num[:, None]], axis=1),
+        jnp.pad(channels.nested, ((0, 0), (0, 1), (0, 0))),
+        last_is_rate=True,
+    )
+
+
+def _channels(problem: Problem, terms: int, dtype: np.dtype) -> Channels:
+    nested = jnp.pad(-powers_of_a(problem, dtype), ((0, 0), (0, terms), (0, 0)))
+    direct = np.eye(*nested.shape[1:], -problem.layout.poles, dtype=dtype)
+    return Channels(jnp.broadcast_to(direct, nested.shape), nested)
+
+
+def _levels(problem: Problem, record: Record) -> tuple[Array, Array]:
+    """The input's level, for blocks that it holds steady and for those that integrate it."""
+    none = jnp.zeros((problem.layout.blocks, 1), record.y.dtype)
+    level = none if record.level is None else record.level[np.array(problem.columns), None]
+    integrating = problem.integrators[:, None] > 0
+    return jnp.where(integrating, 0, level), jnp.where(integrating, level, 0)
+
+
+def _released(blocks: Blocks, parts: Parts[Array], ramping: Float[Array, "blocks 1"]) -> Blocks:
+    num = jnp.concatenate([ramping * parts.b[:, :1], parts.transient], axis=1)
+    return blocks._replace(num=num, delay=None)
+
+
+def _step_clock(clock: Clock) -> Clock:
+    return replace(clock, hold="zoh")

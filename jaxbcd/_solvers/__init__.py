@@ -1,0 +1,23 @@
+"""Solvers: each takes a problem, a start and limits, and returns a `Run`."""
+
+from jaxbcd._solvers.block_descent import BlockDescent
+from jaxbcd._solvers.first_order import Optax
+from jaxbcd._solvers.iteration import Run, choose
+from jaxbcd._solvers.joint import Joint, levenberg_marquardt
+from jaxbcd._solvers.region import feasible, kink_width
+from jaxbcd._solvers.stable_coordinates import stable_coordinates
+
+Solver = BlockDescent | Joint | Optax
+
+__all__ = [
+    "BlockDescent",
+    "Joint",
+    "Optax",
+    "Run",
+    "Solver",
+    "choose",
+    "feasible",
+    "kink_width",
+    "levenberg_marquardt",
+    "stable_coordinates",
+]

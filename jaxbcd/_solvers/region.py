@@ -1,0 +1,107 @@
+"""Keeping a step within bounds, within the stable region, and near enough to be trusted."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._filters import is_stable, mirrored
+from jaxbcd._linear import solve_where
+from jaxbcd._objective import Limits, Normal, Problem
+from jaxbcd._solvers.iteration import loop
+
+# Spare poles run off. They are stopped at 1,000 record lengths, and at 1/1,000 of a sample.
+_WALL = 1e-3
+_MOST_GROWTH = 4.0
+_PINNING_PASSES = 6
+
+
+def movable(problem: Problem, limits: Limits) -> Bool[Array, " blocks"]:
+    """Which blocks have a denominator that may change."""
+    return problem.layout.split(limits.free).a.any(axis=1)
+
+
+def stays_stable(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Bool[Array, ""]:
+    return jnp.all(is_stable(problem.layout.split(x).a, problem.poles) | ~movable(problem, limits))
+
+
+def reflected(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
+    """`x` within its limits, with unstable poles mirrored as far as `mirrored` can."""
+    parts = problem.layout.split(x)
+    return jnp.clip(problem.layout.join(mirrored(parts.a, problem.poles), *parts[1:]), *limits)
+
+
+def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
+    """A start within the limits. What mirroring leaves unstable gets equal real poles."""
+    layout = problem.layout
+    parts = layout.split(reflected(problem, jnp.clip(x, *limits), limits))
+    power = np.arange(1, layout.poles + 1)
+    leading = jnp.sum(jnp.where(power == problem.poles[:, None], parts.a, 0), axis=1)
+    lag = jnp.where(leading > 0, leading, 1) ** (1 / jnp.maximum(problem.poles, 1).astype(x.dtype))
+    binomials = [[math.comb(n, j) for j in power] for n in range(layout.poles + 1)]
+    equal = jnp.array(binomials, x.dtype)[problem.poles] * lag[:, None] ** power.astype(x.dtype)
+    a = jnp.where(is_stable(parts.a, problem.poles)[:, None], parts.a, equal)
+    return jnp.clip(layout.join(a, *parts[1:]), *limits)
+
+
+def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Limits:
+    """Limits that also keep each a_j positive, of its present size, and off the walls."""
+    layout, a = problem.layout, problem.layout.split(x).a
+    below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    above = jnp.pad(a[:, 1:], ((0, 0), (0, 1)))
+    slowest = problem.duration / _WALL
+    is_last = np.arange(1, layout.poles + 1) == problem.poles[:, None]
+    least = jnp.clip(jnp.where(is_last, below * _WALL, above / slowest), a / _MOST_GROWTH, a)
+    most = jnp.clip(below * slowest, a, a * _MOST_GROWTH)
+    return Limits(
+        jnp.clip(layout.join(least, *[-np.inf] * 4), *limits),
+        jnp.clip(layout.join(most, *[np.inf] * 4), *limits),
+    )
+
+
+def bounded_step(
+    normal: Normal, x: Float[Array, " unknowns"], limits: Limits, reach: Array, unrolled: bool
+) -> Float[Array, " unknowns"]:
+    """Solve the normal equations; pin what oversteps to its limit, and solve for the rest."""
+    least, most = jnp.maximum(limits.lower - x, -reach), jnp.minimum(limits.upper - x, reach)
+
+    def solve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        step, free, _, passes = state
+        pinned = jnp.where(free, 0, step)
+        right = normal.descent - jnp.sum(normal.matrix * pinned, axis=1)
+        wanted = pinned + solve_where(free, normal.matrix, right, normal.weight)
+        inside = (wanted >= least) & (wanted <= most)
+        return jnp.clip(wanted, least, most), free & inside, inside.all(), passes + 1
+
+    pushed_out = jnp.where(normal.descent > 0, most <= 0, least >= 0)
+    start = (jnp.zeros_like(x), ~pushed_out, jnp.array(False), jnp.array(0))
+    step = loop(lambda s: ~s[2] & (s[3] < _PINNING_PASSES), solve, start, _PINNING_PASSES, unrolled)
+    return jnp.where(jnp.isfinite(step[0]).all(), step[0], 0)
+
+
+def moved(x: Float[Array, " unknowns"], step: Float[Array, " unknowns"], limits: Limits) -> Array:
+    """x + step, exactly on a limit where the step was pinned to it."""
+    inner = jnp.where(step >= limits.upper - x, limits.upper, x + step)
+    return jnp.where(step <= limits.lower - x, limits.lower, inner)
+
+
+def kink_width(x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+    """How closely a delay is located when the least cost is at a kink."""
+    return 1e-6 + 100 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(x))
+
+
+def next_reach(
+    problem: Problem, reach: Array, x: Array, step: Array, before: Array, after: Array
+) -> Float[Array, " unknowns"]:
+    """How far each unknown may move next, given the descent `before` and `after` its last step.
+
+    The cost can have a kink where a delay is a whole number of samples, and Newton steps then
+    jump to and fro. So a delay whose slope turns without fading is reined in, and at last held.
+    """
+    if not problem.layout.delayed:
+        return reach
+    is_delay = problem.layout.join(False, False, True, False, False)
+    turned = is_delay & (step * after < 0) & (jnp.abs(after) > jnp.abs(before) / 2)
+    reach = jnp.where(turned, jnp.abs(step) / 4, jnp.maximum(reach, 1.5 * jnp.abs(step)))
+    return jnp.where(reach < kink_width(x) / 32, 0, reach)
