@@ -1,14 +1,18 @@
 """Identification of linear continuous-time models from sampled data, in JAX."""
 
+from jaxbcd import signals, theory
 from jaxbcd._cost import analytic_gradient, cost
 from jaxbcd._data import Data
+from jaxbcd._exchange import from_control, from_scipy, to_control, to_scipy
 from jaxbcd._fit import fit
 from jaxbcd._model import Model, TransferFunction
 from jaxbcd._modes import Modes
 from jaxbcd._order import Order
+from jaxbcd._reading import read
 from jaxbcd._result import Result
 from jaxbcd._solvers import BlockDescent, Joint, Optax
 from jaxbcd._status import FitWarning, Status
+from jaxbcd._training import parametrize
 
 __all__ = [
     "BlockDescent",
@@ -25,4 +29,12 @@ __all__ = [
     "analytic_gradient",
     "cost",
     "fit",
+    "from_control",
+    "from_scipy",
+    "parametrize",
+    "read",
+    "signals",
+    "theory",
+    "to_control",
+    "to_scipy",
 ]

@@ -1,12 +1,11 @@
 """The cost of a model on data, and its gradient in closed form."""
 
 from collections.abc import Sequence
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbcd._compiling import compiled
 from jaxbcd._data import Data, as_records
 from jaxbcd._model import Model, TransferFunction, as_model
 from jaxbcd._objective import (
@@ -56,7 +55,7 @@ def _evaluate(
     return _compiled(model, records, bool(offset), initial_state, gradient)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled(2, 3, 4)
 def _compiled(
     model: Model,
     records: tuple[Data, ...],

@@ -13,6 +13,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from jaxbcd._assessment import Statistics, Verdict, statistics, verdict
+from jaxbcd._compiling import compiled
 from jaxbcd._constraints import Constraints
 from jaxbcd._data import Data
 from jaxbcd._implicit import stationary_point
@@ -52,7 +53,7 @@ class _Solution(NamedTuple):
     verdict: Verdict
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(0)
 def estimate(plan: Plan, task: Task) -> Result:
     return (_solve if plan.unrolled else _solve_implicitly)(plan, task)[0]
 

@@ -3,10 +3,10 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbcd._compiling import compiled
 from jaxbcd._data import Data
 from jaxbcd._model import Model
 from jaxbcd._objective import InitialState, pose, prediction, settled
@@ -20,7 +20,7 @@ class Known(NamedTuple):
     leads: tuple[Float[Array, " samples"], ...] | None
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled(2)
 def predict(
     model: Model, records: tuple[Data, ...], initial_state: InitialState, known: Known
 ) -> list[Float[Array, " samples"]]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._arrays import is_traced
+from jaxbcd._compiling import compiled
 from jaxbcd._data import Data, as_records
 from jaxbcd._model import Model
 from jaxbcd._modes import Modes
@@ -189,7 +190,7 @@ class Result(
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])
 
 
-@jax.jit
+@compiled()
 def _modes_with_errors(model: Model, covariance: Float[Array, "parameters parameters"]) -> Modes:
     def of(params: Array) -> Float[Array, "2 modes"]:
         modes = model.with_params(params).modes()

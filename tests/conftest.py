@@ -5,6 +5,11 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compilation is nearly all of the suite's time, and these settings cut it to a quarter.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
     "quick",

@@ -5,7 +5,7 @@ from jaxbcd._solvers.first_order import Optax
 from jaxbcd._solvers.iteration import Run, choose
 from jaxbcd._solvers.joint import Joint, levenberg_marquardt
 from jaxbcd._solvers.region import feasible, kink_width
-from jaxbcd._solvers.stable_coordinates import stable_coordinates
+from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordinates
 
 Solver = BlockDescent | Joint | Optax
 
@@ -15,6 +15,7 @@ __all__ = [
     "Optax",
     "Run",
     "Solver",
+    "StableCoordinates",
     "choose",
     "feasible",
     "kink_width",

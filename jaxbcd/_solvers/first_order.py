@@ -56,9 +56,9 @@ class Optax:
 
         optimizer = optax.with_extra_args_support(self.optimizer)
         x = settled(problem, x, limits.free)
-        unknowns = stable_coordinates(problem, x, limits)
-        weight = normal_equations(*lax.stop_gradient((problem, x))).weight
-        size = 2 * lax.stop_gradient(jnp.where(problem.variation > 0, problem.variation, 1))
+        unknowns = stable_coordinates(problem, x, limits).unknowns
+        weight = normal_equations(problem, x).weight
+        size = 2 * jnp.where(problem.variation > 0, problem.variation, 1)
 
         def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array]]:
             wanted = unknowns(coordinates)

@@ -1,52 +1,69 @@
 """Coordinates in which every point is a stable model, and every direction is equally steep."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._objective import Limits, Problem, normal_equations
+from jaxbcd._linear import gram
+from jaxbcd._objective import Layout, Limits, Problem, normal_equations
 
 # Caps how far a unit step moves a parameter that the data hardly determine.
 _LEAST_STEEPNESS = 1e-3
+# No ratio changes by more than this many e-folds, so wild coordinates cannot overflow.
+_WIDEST = 12.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StableCoordinates:
+    """A map from coordinates to unknowns, which takes zero to `origin`.
+
+    Denominators are written in the logarithms of their Routh ratios, which are positive exactly
+    when the poles are stable. Ratios mix the coefficients, so a block with a fixed one scales
+    the others singly. Bounds are left to the caller.
+    """
+
+    origin: Float[Array, " unknowns"]
+    free: Bool[Array, " unknowns"]
+    by_ratios: Bool[Array, "blocks 1"]
+    ratios: Float[Array, "blocks poles"]
+    whitening: Float[Array, "unknowns unknowns"]
+    layout: Layout = field(metadata={"static": True})
+
+    def unknowns(self, coordinates: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+        change = jnp.where(self.free, jnp.sum(self.whitening * coordinates, axis=1), 0)
+        split = self.layout.split
+        factors = jnp.exp(jnp.clip(split(change).a, -_WIDEST, _WIDEST))
+        a = jnp.where(
+            self.by_ratios,
+            _from_routh_ratios(self.ratios * factors),
+            split(self.origin).a * factors,
+        )
+        return self.layout.join(a, *split(self.origin + change)[1:])
 
 
 def stable_coordinates(
     problem: Problem, x: Float[Array, " unknowns"], limits: Limits
-) -> Callable[[Float[Array, " unknowns"]], Float[Array, " unknowns"]]:
-    """A map from coordinates to unknowns that takes zero to `x`.
+) -> StableCoordinates:
+    """Whitened with the information at `x`: a step of length h moves the output by the share h."""
+    layout, identity = problem.layout, jnp.eye(len(x), dtype=x.dtype)
+    padding = np.arange(layout.poles) >= problem.poles[:, None]
+    by_ratios = jnp.all(layout.split(limits.free).a | padding, axis=1, keepdims=True)
+    ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0])
+    plain = StableCoordinates(x, limits.free, by_ratios, ratios, identity, layout)
 
-    Denominators are written in the logarithms of their Routh ratios, which are positive exactly
-    when the poles are stable. All is then whitened with the information matrix at `x`, so that
-    a step of length h changes the output by about the share h. Bounds are left to the caller.
-    """
-    layout, parts = problem.layout, problem.layout.split(x)
-    wholly_free = layout.split(limits.free).a | (np.arange(layout.poles) >= problem.poles[:, None])
-    by_ratios = wholly_free.all(axis=1, keepdims=True)
-    ratios = _routh_ratios(jnp.where(by_ratios, parts.a, 1), problem.poles * by_ratios[:, 0])
-
-    def unwhitened(change: Array) -> Array:
-        change = jnp.where(limits.free, change, 0)
-        factors = jnp.exp(layout.split(change).a)
-        # Ratios mix the coefficients, so a block with a fixed one scales the others singly.
-        a = jnp.where(by_ratios, _from_routh_ratios(ratios * factors), parts.a * factors)
-        return layout.join(a, *layout.split(x + change)[1:])
-
-    start = lax.stop_gradient(x)
-    chain = lax.stop_gradient(jax.jacfwd(unwhitened)(jnp.zeros_like(x)))
-    information = normal_equations(lax.stop_gradient(problem), start).matrix
+    chain = jax.jacfwd(plain.unknowns)(jnp.zeros_like(x))
     size = jnp.where(problem.variation > 0, problem.variation, 1)
-    metric = chain.T @ information @ chain / lax.stop_gradient(size)
+    metric = gram(gram(chain.T, normal_equations(problem, x).matrix), chain.T) / size
     steepness = jnp.diag(metric)
     least = jnp.where(layout.linear, _LEAST_STEEPNESS**2 * steepness, _LEAST_STEEPNESS)
     least += 1e3 * jnp.finfo(x.dtype).eps * steepness
     factor = jnp.linalg.cholesky(metric + jnp.diag(jnp.where(least > 0, least, 1)))
-    whitening = solve_triangular(factor.T, jnp.eye(len(x), dtype=x.dtype))
-    return lambda coordinates: unwhitened(whitening @ coordinates)
+    return replace(plain, whitening=solve_triangular(factor.T, identity))
 
 
 def _routh_ratios(
