@@ -10,8 +10,10 @@ from jaxbcd._modes import Modes
 from jaxbcd._order import Order
 from jaxbcd._reading import read
 from jaxbcd._result import Result
+from jaxbcd._selection import Selection, select
 from jaxbcd._solvers import BlockDescent, Joint, Optax
 from jaxbcd._status import FitWarning, Status
+from jaxbcd._storage import load, save
 from jaxbcd._training import parametrize
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "Optax",
     "Order",
     "Result",
+    "Selection",
     "Status",
     "TransferFunction",
     "analytic_gradient",
@@ -31,8 +34,11 @@ __all__ = [
     "fit",
     "from_control",
     "from_scipy",
+    "load",
     "parametrize",
     "read",
+    "save",
+    "select",
     "signals",
     "theory",
     "to_control",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbcd._assessment import Statistics, Verdict, statistics, verdict
 from jaxbcd._compiling import compiled
@@ -40,11 +40,16 @@ class Plan:
 
 
 class Task(NamedTuple):
-    """The numbers that a fit is a function of."""
+    """The numbers that a fit is a function of.
+
+    `padding` counts zeros in front of a record at rest. They let it share the program of a
+    longer one, and are not samples.
+    """
 
     start: Model
     records: tuple[Data, ...]
     constraints: Constraints
+    padding: Int[Array, ""] | None = None
 
 
 class _Solution(NamedTuple):
@@ -59,7 +64,7 @@ def estimate(plan: Plan, task: Task) -> Result:
 
 
 def _solve(plan: Plan, task: Task) -> tuple[Result, _Solution]:
-    problem, units, x, limits = _posed(plan, task)
+    problem, units, x, limits = posed(plan, task)
     sound = jnp.isfinite(x).all() & jnp.all(limits.lower <= limits.upper)
     sound &= jnp.all(jnp.stack([data._is_sound() for data in task.records]))
     if plan.searches:
@@ -88,7 +93,7 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
     run, lead, judged = solution
 
     def near_solution(task: Task) -> tuple[Result, _Solution]:
-        problem, units, _, limits = _posed(plan, task)
+        problem, units, _, limits = posed(plan, task)
         fitted, moving = without_lead(problem, lead), limits.free & ~judged.held
         # Fixed unknowns, and those at a bound, follow their limit.
         limit = jnp.where(run.x <= limits.lower, limits.lower, limits.upper)
@@ -111,8 +116,8 @@ def _one_at_a_time(function: Callable[[Task], Any]) -> Callable[[Task], Any]:
     return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
-def _posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    problem, units = pose(task.start, task.records, plan.offset, plan.initial_state)
+def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
+    problem, units = pose(task.start, task.records, plan.offset, plan.initial_state, task.padding)
     x = units.vector(task.start)
     return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))
 

@@ -1,4 +1,4 @@
-"""Transfer functions, and models that are sums of them."""
+"""Models: sums of transfer functions."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,106 +9,20 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbcd._arrays import (
-    Numbers,
     as_count,
     as_numbers,
     float_type,
     is_traced,
-    require_finite,
     to_device,
     warn_if_truncated,
 )
 from jaxbcd._data import as_inputs
 from jaxbcd._filters import Blocks, Hold, outputs
+from jaxbcd._fractions import partial_fractions
 from jaxbcd._modes import Modes, modes_of
-from jaxbcd._order import Order
 from jaxbcd._pytree import Frozen
 from jaxbcd._timing import make_clock
-
-
-class TransferFunction(
-    Frozen, leaves=("num", "den", "delay"), static=("integrators", "delay_range", "_delayed")
-):
-    """One block, num(p) / den(p) · exp(-delay · p).
-
-    Args:
-        num: The numerator, highest power first. Its length sets the number of zeros.
-        den: The denominator, highest power first. Trailing zeros are integrators. Both are
-            rescaled so that the last coefficient of `den` that is not zero becomes 1.
-        delay: The delay, in the units of time.
-        delay_range: `(low, high)` makes the delay a parameter, which `fit` estimates.
-    """
-
-    num: Float[Array, " zeros+1"]
-    den: Float[Array, " degree+1"]
-    delay: Float[Array, ""]
-    integrators: int
-    delay_range: tuple[float, float] | None
-    _delayed: bool
-
-    def __init__(
-        self,
-        num: Any,
-        den: Any,
-        delay: Any = 0.0,
-        *,
-        delay_range: tuple[float, float] | None = None,
-    ) -> None:
-        top, bottom = _as_polynomial("num", num), _as_polynomial("den", den)
-        present = np.flatnonzero(~_known_zeros(den, len(bottom)))
-        if not present.size:
-            raise ValueError("den is zero. Give the denominator a coefficient that is not.")
-        lowest, integrators = bottom[present[-1]], len(bottom) - 1 - int(present[-1])
-        bottom = bottom[present[0] :]
-        excess = max(len(top) - len(bottom), 0)
-        if not _known_zeros(num, len(top))[:excess].all():
-            raise ValueError(
-                f"num has degree {len(top) - 1} and den has degree {len(bottom) - 1}, so the block "
-                "is improper. Use no more zeros than poles; the order of arguments is (num, den)."
-            )
-        lag = as_numbers("delay", delay)
-        if lag.ndim or not (is_traced(lag) or 0 <= lag < np.inf):
-            raise ValueError(
-                f"delay is {delay!r}. Pass one finite number that is not negative; "
-                "to estimate it, add delay_range=(low, high)."
-            )
-        if delay_range is not None:
-            delay_range = Order(0, delay=delay_range)._delay_range
-        dtype = float_type(top, bottom)
-        self._set(
-            num=to_device(top[excess:] / lowest, dtype),
-            den=to_device(bottom / lowest, dtype),
-            delay=to_device(lag, dtype),
-            integrators=integrators,
-            delay_range=delay_range,
-            _delayed=delay_range is not None or is_traced(lag) or bool(lag > 0),
-        )
-
-    @property
-    def order(self) -> Order:
-        """The structure of this block. A known delay appears only outside JAX's transforms."""
-        known = 0.0 if is_traced(self.delay) or self.delay.ndim else float(self.delay)
-        poles = self.den.shape[-1] - 1 - self.integrators
-        return Order(poles, self.num.shape[-1] - 1, self.integrators, self.delay_range or known)
-
-    def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
-        """The response at angular frequencies `omega`, in radians per unit of time."""
-        s = 1j * jnp.asarray(as_numbers("omega", omega))
-        return jnp.polyval(self.num, s) / jnp.polyval(self.den, s) * jnp.exp(-s * self.delay)
-
-    @property
-    def _theta(self) -> Float[Array, " theta"]:
-        poles = self.den.shape[-1] - 1 - self.integrators
-        return jnp.concatenate([self.den[..., :poles][..., ::-1], self.num[..., ::-1]], axis=-1)
-
-    def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            return repr(value.tolist() if hasattr(value, "tolist") and plain else value)
-
-        plain = not is_traced(self)
-        delay = f", delay={show(self.delay)}" if self._delayed else ""
-        limits = f", delay_range={self.delay_range}" if self.delay_range else ""
-        return f"TransferFunction({show(self.num)}, {show(self.den)}{delay}{limits})"
+from jaxbcd._transfer_function import TransferFunction
 
 
 class Model(Frozen, leaves=("blocks",), static=("inputs",)):
@@ -217,6 +131,33 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         """The natural frequency and damping of each mode, slowest first."""
         return modes_of([block.den[..., : block.order.poles + 1] for block in self.blocks])
 
+    def to_modal(self) -> "Model":
+        """The same model, with each block split into partial fractions, slowest first.
+
+        A complex pair gives a (2, 1) block and a real pole a (1, 0) block. Repeated poles stay
+        together, and the first fraction of a block takes its direct term.
+        """
+        if is_traced(self):
+            raise ValueError(
+                "The number of fractions depends on the poles, so to_modal needs their values. "
+                "Call it outside jit, vmap and grad; modes() works inside."
+            )
+        pairs = [
+            (TransferFunction(num, den, block.delay, delay_range=block.delay_range), column)
+            for block, column in zip(self.blocks, self.inputs, strict=True)
+            for num, den in partial_fractions(np.asarray(block.num), np.asarray(block.den))
+        ]
+        return Model(*zip(*pairs, strict=True))
+
+    def combined(self) -> "Model":
+        """The same model, with the blocks that share an input and a delay added into one."""
+        sums: dict[tuple[int, Any], TransferFunction] = {}
+        for index, (block, column) in enumerate(zip(self.blocks, self.inputs, strict=True)):
+            comparable = not (block._delayed and is_traced(block.delay))
+            key = (column, (block._delayed and float(block.delay),) if comparable else index)
+            sums[key] = sums[key]._plus(block) if key in sums else block
+        return Model(sums.values(), [column for column, _ in sums])
+
     @property
     def _width(self) -> int:
         return max(self.inputs) + 1
@@ -259,23 +200,3 @@ def as_model(model: Model | TransferFunction) -> Model:
             "Build one with Model.additive or Model.miso; the model of a fit is result.model."
         )
     return model
-
-
-def _as_polynomial(name: str, coefficients: Any) -> Numbers:
-    polynomial = as_numbers(name, coefficients)
-    if polynomial.ndim > 1 or polynomial.size == 0:
-        raise ValueError(
-            f"{name} has shape {polynomial.shape}. Pass a flat list of coefficients, "
-            "highest power first."
-        )
-    require_finite(name, polynomial, "Check how the coefficients were computed.")
-    return polynomial.reshape(-1)
-
-
-def _known_zeros(coefficients: Any, size: int) -> np.ndarray:
-    """Which coefficients are zero by structure. A list may mix these with traced ones."""
-    if not is_traced(coefficients):
-        return np.asarray(coefficients, float).reshape(size) == 0
-    if isinstance(coefficients, list | tuple):
-        return np.array([not is_traced(value) and bool(value == 0) for value in coefficients])
-    return np.zeros(size, bool)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbcd._data import Data
 from jaxbcd._model import Model
@@ -68,7 +68,11 @@ def check_options(
 
 
 def pose(
-    model: Model, records: tuple[Data, ...], offset: bool, initial_state: InitialState
+    model: Model,
+    records: tuple[Data, ...],
+    offset: bool,
+    initial_state: InitialState,
+    padding: Int[Array, ""] | None = None,
 ) -> tuple[Problem, Units]:
     """The problem of fitting the structure of `model`. Numbers that are not finite become zero."""
     orders = [block.order for block in model.blocks]
@@ -87,6 +91,8 @@ def pose(
     integrators = np.array([order.integrators for order in orders])
     members = _alike(records)
     raw = [_stack(records, group, used, initial_state != "zero") for group in members]
+    if padding is not None:
+        raw = [group._replace(padding=group.padding + padding) for group in raw]
     groups, time, inputs, output = _normalised(raw)
     blank = jnp.zeros_like(time)
     poles = jnp.array([order.poles for order in orders])
@@ -142,7 +148,8 @@ def _places(model: Model, layout: Layout) -> tuple[int, ...]:
 
 def _sums_of_squares(record: Record) -> tuple[Array, Array, Array]:
     mean = record.y.sum() / jnp.maximum(record.count, 1)
-    return record.count, jnp.sum(record.y**2), jnp.sum(record.observed(record.y - mean) ** 2)
+    variation = jnp.sum(record.observed(record.y - mean) ** 2) - record.padding * mean**2
+    return record.count, jnp.sum(record.y**2), variation
 
 
 def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Array]:
@@ -212,6 +219,7 @@ def _stack(
             clock,
             jnp.asarray(len(data)),
             jnp.asarray(number),
+            jnp.asarray(0),
         )
 
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(as_record, members))

@@ -19,7 +19,10 @@ Value = TypeVar("Value")
 
 
 class Record(NamedTuple):
-    """One record. `u` is the input less its `level`, and `y` is zero where `weight` is."""
+    """One record. `u` is the input less its `level`, and `y` is zero where `weight` is.
+
+    Zeros follow its first `length` samples. Of those, the first `padding` are zeros too.
+    """
 
     u: Float[Array, "inputs samples"]
     level: Float[Array, " inputs"] | None
@@ -28,6 +31,7 @@ class Record(NamedTuple):
     clock: Clock
     length: Int[Array, ""]
     number: Int[Array, ""]
+    padding: Int[Array, ""]
     chunked: ChunkedSignals | None = None
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
@@ -35,7 +39,8 @@ class Record(NamedTuple):
 
     @property
     def count(self) -> Float[Array, ""]:
-        return self.length.astype(self.y.dtype) if self.weight is None else self.weight.sum()
+        weighted = self.length.astype(self.y.dtype) if self.weight is None else self.weight.sum()
+        return weighted - self.padding
 
 
 @jax.tree_util.register_dataclass

@@ -1,5 +1,6 @@
 """Finding a start from the data and the orders alone."""
 
 from jaxbcd._start.assembly import find_start
+from jaxbcd._start.pursuit import Placement, Pursuit
 
-__all__ = ["find_start"]
+__all__ = ["Placement", "Pursuit", "find_start"]

@@ -54,9 +54,11 @@ class Pursuit:
         none = jnp.zeros(len(self.orders), bool)
         return Placement(x, none, jnp.array(jnp.inf, x.dtype), none.astype(x.dtype))
 
-    def grown(self, placement: Placement, additions: int | Int[Array, ""]) -> Placement:
+    def grown(
+        self, placement: Placement, additions: int | Int[Array, ""], revisits: int = 1000
+    ) -> Placement:
         """Add that many blocks, then take each placed block out in turn and seek a better one."""
-        count = placement.placed.sum() + additions
+        count = jnp.minimum(placement.placed.sum() + additions, revisits)
         moves = [(block, _NO_BLOCK) for block in range(len(self.orders))]
         exchanges = self._exchanges()
         removed, heirs = jnp.array(exchanges + moves).T
