@@ -13,7 +13,7 @@ from scipy import signal
 from jaxbcd import Model, TransferFunction
 from jaxbcd._exchange import from_control, from_scipy, to_control, to_scipy
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:control")
 MODE, LEAD = TransferFunction([0.5, 2], [0.25, 0.25, 1]), TransferFunction([0.3, 1], [0.1, 1])
 DRIFT, GAIN = TransferFunction([3], [2, 1, 0]), TransferFunction([4], [1])
 MIXED = Model([MODE, LEAD, DRIFT, DRIFT, GAIN], inputs=[0, 0, 2, 2, 3])

@@ -84,7 +84,7 @@ class Multisine(BuiltIn):
             return Lines(frequency, np.full(len(frequency), self.std**2 / len(frequency)))
         low, high = frequency
         level = self.std**2 * np.pi / (high - low)
-        return Density(lambda at: level * ((low < at) & (at < high)), edges=frequency)
+        return Density(self.std**2, lambda at: level * ((low < at) & (at < high)), edges=frequency)
 
     def _checked(self, dt: Any) -> float:
         """A concrete sampling period that is short enough."""

@@ -52,7 +52,7 @@ class White(BuiltIn):
         return self.std * jax.random.normal(key, (as_count("samples", samples, 1),))
 
     def _spectrum(self, dt: float | None) -> Density:
-        return Density(lambda frequency: np.full_like(frequency, self.std**2))
+        return Density(self.std**2, lambda frequency: np.full_like(frequency, self.std**2))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Coloured(BuiltIn):
             return (gain * above / below) ** 2
 
         poles = np.log(np.array([root for root in self.pole if root], complex))
-        return Density(at, poles, np.linspace(0, np.pi, len(self.zero) + 1))
+        return Density(self.std**2, at, poles, np.linspace(0, np.pi, len(self.zero) + 1))
 
 
 class _Shaping(NamedTuple):

@@ -54,7 +54,7 @@ class Prbs(BuiltIn):
             return self.clock * (self.amplitude * held) ** 2
 
         if self.bits > _MOST_LISTED_BITS:
-            return Density(envelope, edges=np.linspace(0, np.pi, self.clock + 1))
+            return Density(self.amplitude**2, envelope, edges=np.linspace(0, np.pi, self.clock + 1))
         ticks = 2**self.bits - 1
         period = ticks * self.clock
         line = np.arange(period // 2 + 1)

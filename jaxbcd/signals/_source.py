@@ -20,11 +20,12 @@ class Lines(NamedTuple):
 
 
 class Density(NamedTuple):
-    """A spectrum on [0, π] radians a sample, whose mean is the variance.
+    """A spectrum on [0, π] radians a sample, whose mean is `variance`.
 
     It is smooth between `edges`, except near `poles`, which are logarithms of poles in z.
     """
 
+    variance: float
     at: Callable[[Float[np.ndarray, " nodes"]], Float[np.ndarray, " nodes"]]
     poles: Complex[np.ndarray, " poles"] = np.zeros(0, complex)
     edges: Float[np.ndarray, " edges"] = np.zeros(0)

@@ -106,13 +106,14 @@ def bias_terms(
             "Give them the same number of blocks, with the same inputs and delays."
         )
     steady = steady_state(u, truth + blocks, concrete_period(dt), hold)
-    eta = tuple(
+    eta: tuple[np.ndarray, ...] = tuple(
         np.polysub(np.convolve(true.den, own.num), np.convolve(own.den, true.num))
         for true, own in zip(truth, blocks, strict=True)
     )
     left = [_derivatives(steady, own, own, len(_theta(own))) for own in blocks]
     right = [
-        _derivatives(steady, *pair, len(e)) for *pair, e in zip(truth, blocks, eta, strict=True)
+        _derivatives(steady, true, own, len(vector))
+        for true, own, vector in zip(truth, blocks, eta, strict=True)
     ]
     return Bias(eta, as_real(np.hstack(left)).T @ as_real(np.hstack(right)))
 

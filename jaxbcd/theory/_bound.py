@@ -66,7 +66,7 @@ def _for_record(
 ) -> Float[Array, "parameters parameters"]:
     simulate = functools.partial(Model.simulate, u=u, dt=clock.dt, hold=clock.hold)
     gradients = jax.jacfwd(lambda params: simulate(model.with_params(params)))(model.params)
-    return _inverse_gram(jnp, gradients, len(u) * variance)
+    return jnp.asarray(_inverse_gram(jnp, gradients, len(u) * variance))
 
 
 def _rate(block: Block) -> Realisation:

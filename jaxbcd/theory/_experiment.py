@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from jaxbcd._arrays import as_count
 from jaxbcd._filters import Hold
+from jaxbcd._fit import as_orders
 from jaxbcd._model import Model, TransferFunction, as_model
-from jaxbcd._order import Order, as_order
+from jaxbcd._order import Order
 from jaxbcd._realisation import Block, concrete_blocks, concrete_period
 from jaxbcd.theory._excitation import joint_rank, record_order, source_order
-from jaxbcd.theory._inputs import as_sources, concrete_columns
+from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Verdict:
 
 
 def check_experiment(
-    structure: Model | TransferFunction | Sequence[Any],
+    structure: Model | TransferFunction | Order | Sequence[Any],
     u: Any,
     dt: Any,
     *,
@@ -61,11 +62,10 @@ def check_experiment(
         inputs: With orders, the column that each block reads, as in `fit`.
         hold: The input between samples, as in `Data`.
     """
-    if hold not in get_args(Hold):
-        raise ValueError(f"hold is {hold!r}. Use one of {get_args(Hold)}.")
+    require_hold(hold)
     period = concrete_period(dt)
-    if isinstance(structure, list | tuple):
-        orders = [as_order(order) for order in structure]
+    if not isinstance(structure, Model | TransferFunction):
+        orders = as_orders(structure)
         wiring, blocks = _wiring(len(orders), u, inputs), None
     elif inputs is not None:
         raise ValueError("A model names its own inputs. Leave inputs out, or pass orders.")
@@ -91,10 +91,10 @@ def _wiring(count: int, u: Any, inputs: Iterable[int] | None) -> tuple[int, ...]
         width = len(u) if listed else 1 if callable(u) else concrete_columns(u, 1).shape[1]
         inputs = [0] * count if width == 1 else range(width)
     wiring = tuple(as_count("An entry of inputs", column) for column in inputs)
-    if not count or len(wiring) != count:
+    if len(wiring) != count:
         raise ValueError(
             f"There are {count} blocks and {len(wiring)} inputs for them. "
-            "List one or more orders, and pass inputs= with the column that each block reads."
+            "Pass inputs= with the column that each block reads."
         )
     return wiring
 

@@ -1,9 +1,10 @@
 """The ways in which users describe an input."""
 
-from typing import Any
+from typing import Any, get_args
 
 from jaxbcd._arrays import Numbers, is_traced
 from jaxbcd._data import as_inputs
+from jaxbcd._filters import Hold
 from jaxbcd.signals import white
 from jaxbcd.signals._source import BuiltIn
 
@@ -26,6 +27,12 @@ def as_sources(u: Any, width: int) -> list[BuiltIn] | None:
             "Pass one source for all inputs, or one for each."
         )
     return given
+
+
+def require_hold(hold: Hold) -> None:
+    """Refuse a hold that `Data` does not know."""
+    if hold not in get_args(Hold):
+        raise ValueError(f"hold is {hold!r}. Use one of {get_args(Hold)}.")
 
 
 def as_columns(u: Any, width: int) -> Numbers:

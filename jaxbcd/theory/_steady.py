@@ -6,7 +6,7 @@ costs no accuracy, and least squares on the amplitudes never forms normal equati
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float
 from jaxbcd._filters import Hold
 from jaxbcd._realisation import Block, Realisation, realise, sampled_response, series
 from jaxbcd.signals._source import Density, Lines
-from jaxbcd.theory._inputs import as_sources, concrete_columns
+from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
 
 # No panel is wider than its distance from a pole, so this many nodes reach rounding error.
 _NODES_PER_PANEL = 12
@@ -57,8 +57,7 @@ def steady_state(u: Any, blocks: Sequence[Block], dt: float, hold: Hold) -> Stea
 
     An array is taken as one period of an endless input.
     """
-    if hold not in get_args(Hold):
-        raise ValueError(f"hold is {hold!r}. Use one of {get_args(Hold)}.")
+    require_hold(hold)
     width = max(block.column for block in blocks) + 1
     sources = as_sources(u, width)
     if sources is None:
