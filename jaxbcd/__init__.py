@@ -5,6 +5,7 @@ from jaxbcd._cost import analytic_gradient, cost
 from jaxbcd._data import Data
 from jaxbcd._exchange import from_control, from_scipy, to_control, to_scipy
 from jaxbcd._fit import fit
+from jaxbcd._gradient_check import GradientComparison, compare_gradients
 from jaxbcd._model import Model, TransferFunction
 from jaxbcd._modes import Modes
 from jaxbcd._order import Order
@@ -15,11 +16,13 @@ from jaxbcd._solvers import BlockDescent, Joint, Optax
 from jaxbcd._status import FitWarning, Status
 from jaxbcd._storage import load, save
 from jaxbcd._training import parametrize
+from jaxbcd._validation import Validation, validate
 
 __all__ = [
     "BlockDescent",
     "Data",
     "FitWarning",
+    "GradientComparison",
     "Joint",
     "Model",
     "Modes",
@@ -29,7 +32,9 @@ __all__ = [
     "Selection",
     "Status",
     "TransferFunction",
+    "Validation",
     "analytic_gradient",
+    "compare_gradients",
     "cost",
     "fit",
     "from_control",
@@ -43,4 +48,5 @@ __all__ = [
     "theory",
     "to_control",
     "to_scipy",
+    "validate",
 ]

@@ -9,7 +9,8 @@ from jaxbcd._data import Data
 from jaxbcd._estimator import estimate
 from jaxbcd._model import Model, TransferFunction
 from jaxbcd._objective import InitialState
-from jaxbcd._planning import Orders, plan_fit
+from jaxbcd._order import Orders
+from jaxbcd._planning import plan_fit
 from jaxbcd._result import Result
 from jaxbcd._solvers import Solver
 from jaxbcd._status import FitWarning, Status

@@ -1,8 +1,11 @@
 """The structure of a block."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from jaxbcd._arrays import as_count, is_traced
 
@@ -40,6 +43,23 @@ class Order:
     @property
     def _delay_range(self) -> tuple[float, float] | None:
         return self.delay if isinstance(self.delay, tuple) else None
+
+
+Orders = Order | tuple[int, ...] | Sequence[Order | tuple[int, ...]]
+
+
+def as_orders(orders: Any) -> list[Order]:
+    """A list of orders, from one or from several."""
+    if isinstance(orders, Order):
+        return [orders]
+    if not isinstance(orders, Sequence | np.ndarray) or isinstance(orders, str) or not len(orders):
+        raise ValueError(
+            f"{orders!r} is neither a Model nor orders. Pass (poles, zeros) for each block, "
+            "as in [(2, 0), (2, 1)], or a model to start from, such as result.model."
+        )
+    if isinstance(orders, tuple) and isinstance(orders[0], int | np.integer):
+        return [as_order(orders)]
+    return [as_order(order) for order in orders]
 
 
 def as_order(order: Any) -> Order:

@@ -12,10 +12,8 @@ from jaxbcd._data import Data, as_records
 from jaxbcd._estimator import Plan, Task
 from jaxbcd._model import Model, TransferFunction, as_model
 from jaxbcd._objective import InitialState, check_options
-from jaxbcd._order import Order, as_order
+from jaxbcd._order import Order, Orders, as_orders
 from jaxbcd._solvers import BlockDescent, Joint, Solver
-
-Orders = Order | tuple[int, ...] | Sequence[Order | tuple[int, ...]]
 
 # Well above real use. Beyond them a fit would take hours, or have no digits left.
 MOST_POLES = 24
@@ -76,20 +74,6 @@ def _as_start(model_or_orders: Any, inputs: Iterable[int] | None, columns: int) 
     if inputs is None:
         inputs = [0] * len(orders) if columns == 1 else range(columns)
     return Model([_placeholder(order, float_type()) for order in orders], inputs)
-
-
-def as_orders(orders: Any) -> list[Order]:
-    """A list of orders, from one or from several."""
-    if isinstance(orders, Order):
-        return [orders]
-    if not isinstance(orders, Sequence | np.ndarray) or isinstance(orders, str) or not len(orders):
-        raise ValueError(
-            f"{orders!r} is neither a Model nor orders. Pass (poles, zeros) for each block, "
-            "as in [(2, 0), (2, 1)], or a model to start from, such as result.model."
-        )
-    if isinstance(orders, tuple) and isinstance(orders[0], int | np.integer):
-        return [as_order(orders)]
-    return [as_order(order) for order in orders]
 
 
 @functools.lru_cache(256)

@@ -16,8 +16,8 @@ from jaxbcd._fit import warn_unless_converged
 from jaxbcd._mode_counting import growing_models
 from jaxbcd._model import Model
 from jaxbcd._objective import InitialState
-from jaxbcd._order import Order
-from jaxbcd._planning import Orders, plan_fit
+from jaxbcd._order import Order, Orders
+from jaxbcd._planning import plan_fit
 from jaxbcd._prediction import Known, predict
 from jaxbcd._result import Result
 from jaxbcd._solvers import Solver
