@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbcd._arrays import as_count
 from jaxbcd._filters import Hold
-from jaxbcd._fit import as_orders
+from jaxbcd._order import as_orders
 from jaxbcd._model import Model, TransferFunction, as_model
 from jaxbcd._order import Order
 from jaxbcd._realisation import Block, concrete_blocks, concrete_period
