@@ -8,6 +8,7 @@ from jaxbcd._fit import fit
 from jaxbcd._gradient_check import GradientComparison, compare_gradients
 from jaxbcd._model import Model, TransferFunction
 from jaxbcd._modes import Modes
+from jaxbcd._monte_carlo import Study, monte_carlo
 from jaxbcd._order import Order
 from jaxbcd._reading import read
 from jaxbcd._result import Result
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "Selection",
     "Status",
+    "Study",
     "TransferFunction",
     "Validation",
     "analytic_gradient",
@@ -40,6 +42,7 @@ __all__ = [
     "from_control",
     "from_scipy",
     "load",
+    "monte_carlo",
     "parametrize",
     "read",
     "save",

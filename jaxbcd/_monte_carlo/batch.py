@@ -1,0 +1,139 @@
+"""One batch of runs on the local devices: draw, simulate and fit.
+
+Drawing compiles apart from fitting, so that studies with other signals share the costly program.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxbcd._arrays import Numbers
+from jaxbcd._compiling import compiled
+from jaxbcd._data import Data
+from jaxbcd._estimator import Plan, Task, estimate
+from jaxbcd._filters import Hold
+from jaxbcd._model import Model
+from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
+from jaxbcd._solvers import BlockDescent
+
+Signals = Float[Array, "batch length"]
+
+
+class Outcome(NamedTuple):
+    """What is kept of each run."""
+
+    params: Float[Numbers, "*runs parameters"]
+    std: Float[Numbers, "*runs parameters"]
+    cost: Float[Numbers, " *runs"]
+    status: Int[Numbers, " *runs"]
+    iterations: Int[Numbers, " *runs"]
+
+
+def run_batch(
+    design: Design, mesh: Mesh, size: int, key: PRNGKeyArray, indices: Int[Numbers, " batch"]
+) -> Outcome:
+    """The runs with these indices. A negative index marks an empty place, and those come last."""
+    length, start = design.lengths[size], design.task.start
+    columns = draw_inputs(design, mesh, size, key, indices)
+    noise = _signals(design, mesh, size, key, indices, design.noise, 0)
+    driving, read = [columns[column] for column in design.system.inputs], columns
+    # A visit reads one input whatever the wiring, so all wirings can share one program.
+    visits = isinstance(design.plan.solver, BlockDescent) and not design.plan.searches
+    if visits and design.hold != "periodic":
+        start, read = Model.miso(*start.blocks), [columns[column] for column in start.inputs]
+    task = design.task._replace(start=start, records=(), padding=np.int32(length - size))
+    dt, noise_std = np.array([design.dt, design.noise_std], design.dtype)
+    shared = (Model.miso(*design.system.blocks), task, dt, noise_std)
+    return _fit(mesh, design.plan, design.hold, shared, indices, (driving, read, noise))
+
+
+def draw_inputs(
+    design: Design, mesh: Mesh, size: int, key: PRNGKeyArray, indices: Int[Numbers, " batch"]
+) -> list[Signals]:
+    """Each column of u for these runs, padded in front."""
+    return [
+        _signals(design, mesh, size, key, indices, source, stream)
+        for stream, source in enumerate(design.inputs, 1)
+    ]
+
+
+def _signals(
+    design: Design,
+    mesh: Mesh,
+    size: int,
+    key: PRNGKeyArray,
+    indices: Int[Numbers, " batch"],
+    source: Partial,
+    stream: int,
+) -> Signals:
+    length = design.lengths[size]
+    drawn = length if may_be_cut(source) else size
+    shared = (source, key, np.int32(size), np.int32(stream))
+    return _draw(mesh, drawn, length, design.dt, design.dtype, shared, indices)
+
+
+@partial(jax.jit, static_argnums=range(5))
+def _draw(
+    mesh: Mesh, drawn: int, length: int, dt: float, dtype: np.dtype, shared: Any, indices: Array
+) -> Signals:
+    def one(shared: Any, index: Int[Array, ""]) -> Float[Array, " length"]:
+        source, key, size, stream = shared
+        for number in (size, index, stream):
+            key = jax.random.fold_in(key, number)
+        signal = drawing(source, drawn, dt)(key).astype(dtype)
+        return lax.dynamic_slice(jnp.pad(signal, (length, 0)), (size,), (length,))
+
+    # Under vmap, the "rbg" generators draw the whole batch from its first key.
+    in_turn = _is_cpu(mesh) or "rbg" in str(jax.random.key_impl(shared[1]))
+    return _over_runs(one, mesh, in_turn)(shared, indices, indices)
+
+
+@compiled(0, 1, 2)
+def _fit(mesh: Mesh, plan: Plan, hold: Hold, shared: Any, indices: Array, signals: Any) -> Outcome:
+    def one(shared: tuple[Model, Task, Array, Array], signals: Any) -> Outcome:
+        (system, task, dt, noise_std), (driving, read, noise) = shared, signals
+        y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise_std * noise
+        data = Data(jnp.stack(read, 1), y, dt, hold=hold)
+        result = estimate(plan, task._replace(records=(data,)))
+        return Outcome(result.params, result.std, result.cost, result._status, result.iterations)
+
+    return _over_runs(one, mesh, _is_cpu(mesh))(shared, indices, signals)
+
+
+def _is_cpu(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"
+
+
+def _over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, in_turn: bool) -> Any:
+    """Map `function(shared, row)` over rows, which the devices divide among them.
+
+    In turn, as suits a CPU, a run stays in cache and empty places cost nothing.
+    """
+    function = jax.jit(function)
+
+    def on_device(shared: Any, indices: Array, rows: Any) -> Any:
+        if not in_turn:
+            return jax.vmap(function, (None, 0))(shared, rows)
+
+        def at(place: Array | int) -> Any:
+            return function(shared, jax.tree.map(lambda leaf: leaf[place], rows))
+
+        def fill(place: Array, stacks: Any) -> Any:
+            return jax.tree.map(lambda stack, row: stack.at[place].set(row), stacks, at(place))
+
+        empty = jax.tree.map(
+            lambda row: jnp.zeros((len(indices), *row.shape), row.dtype), jax.eval_shape(at, 0)
+        )
+        return lax.fori_loop(0, jnp.sum(indices >= 0), fill, empty)
+
+    split = PartitionSpec(*mesh.axis_names)
+    specs = (PartitionSpec(), split, split)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)

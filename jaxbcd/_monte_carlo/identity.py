@@ -1,0 +1,88 @@
+"""A description that tells one study from another, for checkpoints and between hosts."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.tree_util import Partial
+
+from jaxbcd._estimator import estimate
+from jaxbcd._model import Model
+from jaxbcd._monte_carlo.design import Design, drawing, recorded
+from jaxbcd._solvers import Optax
+from jaxbcd.signals._source import BuiltIn
+
+
+def describe(design: Design) -> dict[str, Any]:
+    """All that the runs depend on, as JSON values under the names of the arguments."""
+    lower, upper, kept = (np.asarray(side).tolist() for side in design.task.constraints)
+    description = {
+        "key": [str(jax.random.key_impl(design.key)), jax.random.key_data(design.key).tolist()],
+        "system": _model(design.system),
+        "start": {**_model(design.task.start), "searched": design.plan.searches},
+        "samples": design.sizes,
+        "dt": design.dt,
+        "noise_std": design.noise_std,
+        "solver": _solver(design),
+        "u": [_source(source, design) for source in design.inputs],
+        "noise": _source(design.noise, design),
+        "hold": design.hold,
+        "offset": design.plan.offset,
+        "initial_state": design.plan.initial_state,
+        # As text, because JSON has no infinity.
+        "fixed or bounds": [list(map(str, lower)), list(map(str, upper)), kept],
+        "precision": [design.dtype.name, jax.dtypes.canonicalize_dtype(float).name],
+    }
+    return dict(json.loads(json.dumps(description)))
+
+
+def require_agreement(description: dict[str, Any]) -> None:
+    """Refuse hosts that were given different studies. All of them must call this."""
+    digests = [list(bytes.fromhex(_digest(json.dumps(v).encode()))) for v in description.values()]
+    everyone = multihost_utils.process_allgather(np.array(digests, np.int32))
+    differs = (everyone != everyone[0]).any(axis=(0, 2))
+    if names := [name for name, bad in zip(description, differs, strict=True) if bad]:
+        raise ValueError(
+            f"The hosts differ in {', '.join(names)}. Call monte_carlo with the same arguments "
+            "on each; it divides the runs among them."
+        )
+
+
+def _model(model: Model) -> dict[str, Any]:
+    blocks = [
+        [*(np.asarray(part).tolist() for part in (b.num, b.den, b.delay)), b.delay_range]
+        for b in model.blocks
+    ]
+    return {"blocks": blocks, "inputs": model.inputs}
+
+
+def _solver(design: Design) -> Any:
+    solver = design.plan.solver
+    if isinstance(solver, Optax):
+        return ["Optax", _program(lambda task: estimate(design.plan, task), design.task)]
+    return [type(solver).__name__, asdict(solver)]
+
+
+def _source(source: Partial, design: Design) -> Any:
+    if isinstance(source.func, BuiltIn):
+        return repr(source.func)
+    if source.func is recorded:
+        return _digest(source.args[0].tobytes())
+    # The program shows a difference that few draws have, and a draw shows what a callback does.
+    draws = [drawing(source, size, design.dt) for size in design.sizes]
+    sample = np.asarray(jax.jit(draws[0])(design.key), np.float32)
+    return [_digest(sample.tobytes()), *(_program(draw, design.key) for draw in draws)]
+
+
+def _program(function: Callable[[Any], Any], argument: Any) -> str:
+    """A digest of what a function computes, with the constants that it closes over."""
+    return _digest(jax.jit(function).lower(argument).as_text().encode())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
