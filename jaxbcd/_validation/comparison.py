@@ -1,0 +1,168 @@
+"""The output of a model beside the measured one, from the initial state that suits the record."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbcd._arrays import is_traced
+from jaxbcd._data import Data, as_records
+from jaxbcd._model import Model, TransferFunction, as_model
+from jaxbcd._objective import InitialState, check_options
+from jaxbcd._prediction import Known, predict
+from jaxbcd._result import Result
+
+Start = Literal["zero", "steady", "estimate", "fitted"]
+
+
+class Comparison(NamedTuple):
+    """Attributes:
+    records: The records, masked wherever they are not scored.
+    is_fitted: Whether these are the records that the result was fitted to.
+    initial_state: What was assumed of each record's state, or "estimate".
+    has_offset: Whether the simulated outputs hold an estimated offset.
+    """
+
+    model: Model
+    records: tuple[Data, ...]
+    simulated: tuple[Float[np.ndarray, " samples"], ...]
+    is_fitted: bool
+    initial_state: Start
+    has_offset: bool
+
+    @property
+    def observed(self) -> list[Bool[np.ndarray, " samples"]]:
+        return [observed_in(data) for data in self.records]
+
+    @property
+    def samples(self) -> int:
+        return sum(int(seen.sum()) for seen in self.observed)
+
+    @property
+    def residuals(self) -> list[Float[np.ndarray, " samples"]]:
+        """Measured less simulated; NaN where nothing was observed."""
+        parts = zip(self.records, self.simulated, self.observed, strict=True)
+        return [
+            np.where(seen, np.asarray(d.y, float) - output, np.nan) for d, output, seen in parts
+        ]
+
+    @property
+    def rmse(self) -> float:
+        pairs = zip(self.residuals, self.observed, strict=True)
+        return _root_mean_square([error[seen] for error, seen in pairs])
+
+    @property
+    def fit_percent(self) -> float:
+        return 100 * (1 - self.rmse / self._spread) if self._spread else 0.0
+
+    @property
+    def rounding(self) -> float:
+        """The size of residual that the precision of a fit and of its output accounts for."""
+        eps = float(np.finfo(self.records[0].y.dtype).eps)
+        return eps**0.45 * self._spread + 4 * eps * _root_mean_square(self._measured)
+
+    @property
+    def _measured(self) -> list[np.ndarray]:
+        pairs = zip(self.records, self.observed, strict=True)
+        return [np.asarray(data.y, float)[seen] for data, seen in pairs if seen.any()]
+
+    @property
+    def _spread(self) -> float:
+        # The mean of a constant is not exact until its level is taken out.
+        return _root_mean_square([y - y[0] - np.mean(y - y[0]) for y in self._measured])
+
+
+def compare(
+    source: Result | Model | TransferFunction,
+    data: Data | Sequence[Data],
+    initial_state: Start | None,
+    offset: bool | None,
+) -> Comparison:
+    """Simulate the records. The arguments are those of `validate`."""
+    model, records = single_model(source), as_records(data)
+    if is_traced(records):
+        raise ValueError("The data is traced. Validate and plot outside jit, vmap and grad.")
+    if initial_state not in (None, *get_args(Start)):
+        raise ValueError(
+            f'initial_state is {initial_state!r}. Use "zero", "steady", "estimate" or "fitted".'
+        )
+    check_options(model, records, False if offset is None else offset, "zero")
+    if not any(observed_in(record).any() for record in records):
+        raise ValueError("Every output is masked. The mask is true where y was observed.")
+    if isinstance(source, Result):
+        if initial_state == "fitted":
+            return _as_fitted(source, records, offset)
+        if initial_state is None and _was_fitted(source, records):
+            return _as_fitted(source, records, offset)._replace(is_fitted=True)
+    elif initial_state == "fitted":
+        raise ValueError(
+            'A model has no "fitted" state. Pass the result of the fit, or "estimate".'
+        )
+
+    mode: InitialState = initial_state or "estimate"
+    if mode == "estimate":
+        records = tuple(_without_lead(record, model) for record in records)
+    if isinstance(source, Result):
+        outputs = source.simulate(records, initial_state=mode, offset=offset)
+        has_offset = source._has_offset if offset is None else offset
+    else:
+        offsets = None if offset else jax.device_put(np.zeros((), records[0].y.dtype))
+        outputs = predict(model, records, mode, Known(None, offsets, None))
+        has_offset = bool(offset)
+    return Comparison(model, records, _on_host(outputs), False, mode, has_offset)
+
+
+def single_model(source: Result | Model | TransferFunction) -> Model:
+    """The model of a result, or the model itself, provided that its numbers can be read."""
+    model = source.model if isinstance(source, Result) else as_model(source)
+    if is_traced(model) or model.blocks[0].den.ndim != 1:
+        raise ValueError(
+            "This takes one model or result, outside jit, vmap and grad. "
+            "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
+        )
+    return model
+
+
+def observed_in(data: Data) -> Bool[np.ndarray, " samples"]:
+    return np.ones(len(data), bool) if data.mask is None else np.asarray(data.mask)
+
+
+def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
+    outputs = _on_host(result.simulate(records, offset=offset))
+    has_offset = result._has_offset if offset is None else offset
+    return Comparison(result.model, records, outputs, False, "fitted", has_offset)
+
+
+def _was_fitted(result: Result, records: tuple[Data, ...]) -> bool:
+    """A result keeps no data, but only its own records give back its cost."""
+    samples = sum(observed_in(data).sum() for data in records)
+    if len(records) != np.size(result.offset) or samples != result._evidence.samples:
+        return False
+    again, rmse = _as_fitted(result, records, None), float(result.cost) ** 0.5
+    eps = float(np.finfo(records[0].y.dtype).eps)
+    slack = eps**0.6 * rmse + eps**0.2 * again.rounding
+    return abs(again.rmse - rmse) <= slack or max(again.rmse, rmse) <= again.rounding
+
+
+def _without_lead(data: Data, model: Model) -> Data:
+    """Until a delay has passed, the output answers inputs from before the record."""
+    delay = max(float(block.delay) for block in model.blocks)
+    if not delay > 0 or data.hold == "periodic":
+        return data
+    kept = observed_in(data) & (np.asarray(data.times) >= delay)
+    if observed_in(data).any() and not kept.any():
+        raise ValueError(
+            f"A record ends within the model's delay of {delay:.6g}, so it shows no response. "
+            'Use a longer record, or initial_state="zero" or "steady".'
+        )
+    return data._replace(mask=jax.device_put(kept))
+
+
+def _on_host(outputs: Sequence[jax.Array]) -> tuple[np.ndarray, ...]:
+    return tuple(np.asarray(output, float) for output in outputs)
+
+
+def _root_mean_square(signals: list[np.ndarray]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate(signals) ** 2)))
