@@ -1,6 +1,6 @@
 """Identification of linear continuous-time models from sampled data, in JAX."""
 
-from jaxbcd import signals, theory
+from jaxbcd import plot, signals, theory
 from jaxbcd._cost import analytic_gradient, cost
 from jaxbcd._data import Data
 from jaxbcd._exchange import from_control, from_scipy, to_control, to_scipy
@@ -44,6 +44,7 @@ __all__ = [
     "load",
     "monte_carlo",
     "parametrize",
+    "plot",
     "read",
     "save",
     "select",

@@ -16,7 +16,7 @@ from jaxbcd._assessment import Statistics, Verdict, statistics, verdict
 from jaxbcd._compiling import compiled
 from jaxbcd._constraints import Constraints
 from jaxbcd._data import Data
-from jaxbcd._implicit import stationary_point
+from jaxbcd._implicit import stationary_point, tangent_if_converged
 from jaxbcd._model import Model
 from jaxbcd._notices import Evidence
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
@@ -89,8 +89,9 @@ def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, _Solution]:
 
 @_solve_implicitly.defjvp
 def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> Any:
-    _, solution = _solve_implicitly(plan, lax.stop_gradient(primals[0]))
-    run, lead, judged = solution
+    # The values must be those of the plain call, or `vmap` batches the two differently.
+    values = _solve_implicitly(plan, primals[0])
+    run, lead, judged = solution = lax.stop_gradient(values[1])
 
     def near_solution(task: Task) -> tuple[Result, _Solution]:
         problem, units, _, limits = posed(plan, task)
@@ -103,12 +104,13 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
             # A kink lies at a whole number of samples, so it moves with the period.
             period = problem.groups[0].clock.dt[0]
             x = jnp.where(judged.held & ~at_limit, x * (period / lax.stop_gradient(period)), x)
-        x = stationary_point(x, fitted, moving, judged.status == Status.CONVERGED.value)
+        x = stationary_point(x, fitted, moving)
         moved = solution._replace(run=run._replace(x=x))
         found = statistics(fitted, x, limits.free)
         return _as_result(plan, task, problem, units, limits, moved, found), solution
 
-    return jax.jvp(near_solution, primals, tangents)
+    converged = judged.status == Status.CONVERGED.value
+    return values, tangent_if_converged(converged, near_solution, primals[0], tangents[0])
 
 
 def _one_at_a_time(function: Callable[[Task], Any]) -> Callable[[Task], Any]:

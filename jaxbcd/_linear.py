@@ -13,9 +13,16 @@ def gram(
     return jnp.matmul(rows, others.T, precision=lax.Precision.HIGHEST)
 
 
+def combination(
+    weights: Float[Array, " rows"], rows: Float[Array, "rows samples"]
+) -> Float[Array, " samples"]:
+    """A weighted sum of rows. As a product it is many times faster than a sum down an axis."""
+    return jnp.matmul(weights, rows, precision=lax.Precision.HIGHEST)
+
+
 def ridge(dtype: jnp.dtype) -> float:
     """What is added to a unit diagonal so that singular equations still have a solution."""
-    return 4 * float(jnp.finfo(dtype).eps)
+    return (64 if dtype == jnp.float64 else 4) * float(jnp.finfo(dtype).eps)
 
 
 def equilibrated(

@@ -14,7 +14,7 @@ from jaxbcd._model import Model
 from jaxbcd._objective import InitialState
 from jaxbcd._order import Order
 from jaxbcd._planning import plan_fit
-from jaxbcd._start import Placement, Pursuit
+from jaxbcd._start import Pursuit
 from jaxbcd._transfer_function import TransferFunction
 
 # Room for this many modes on an input is tried first, since empty places cost time too.
@@ -78,13 +78,13 @@ def _nothing(plan: Plan, task: Task) -> tuple[Float[Array, " unknowns"], Bool[Ar
 def _grown(plan: Plan, task: Task, x: Array, placed: Array, additions: Array) -> tuple[Array, ...]:
     problem, units, _, limits = posed(plan, task)
     pursuit = Pursuit(problem, limits, [block.order for block in task.start.blocks])
-    found: Placement = pursuit.grown(pursuit.empty(x)._replace(placed=placed), additions, _REVISITS)
+    found = pursuit.grown(x, placed, additions, _REVISITS)
     cost = found.error * units.output**2 / problem.count
     return found.x, found.placed, units.params(found.x), cost
 
 
 def _with_silent_blocks(model: Model) -> Model:
-    """An empty place has no poles. Give it a mode that its zero cancels, to keep its direct term."""
+    """Give each empty place a mode that its zeros cancel, which keeps its direct term."""
     dens = [np.asarray(block.den) for block in model.blocks]
     spare = next((den for den in dens if den[0] > 0), np.ones_like(dens[0]))
     blocks = [

@@ -199,7 +199,9 @@ def _modes_with_errors(model: Model, covariance: Float[Array, "parameters parame
     slopes = jax.jacfwd(of)(model.params)
     pairs = slopes[..., :, None] * slopes[..., None, :]
     # An infinite variance counts only for the modes that depend on that parameter.
-    variance = jnp.sum(pairs * jnp.where(pairs != 0, covariance, 0), axis=(-2, -1))
+    endless = jnp.isinf(covariance)
+    variance = jnp.sum(pairs * jnp.where(endless, 0, covariance), axis=(-2, -1))
     varies = variance != 0
     std = jnp.where(varies, jnp.sqrt(jnp.where(varies, jnp.abs(variance), 1)), 0)
+    std = jnp.where(jnp.any(endless & (pairs != 0), axis=(-2, -1)), jnp.inf, std)
     return replace(model.modes(), frequency_std=std[0], damping_std=std[1])

@@ -1,5 +1,6 @@
 """The colour of the residual, and what it does to the variance of the gradient."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,17 +26,31 @@ def gradient_variance(
         expected = record.count * (1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length)
         correlation *= expected / jnp.maximum(lagged_products(record.weight), 1)
     whitener, variance, order = autoregression(correlation, record.count)
+    return variance * _shaped(jacobian, whitener, information, order)
 
-    def coloured() -> Array:
-        size = next_fast_len(len(error) + len(error) // 8 + _LAGS, real=True)
-        lines = np.arange(size // 2 + 1)
-        share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(error.dtype)
-        spectra = jnp.fft.rfft(jacobian, size)
-        response = jnp.fft.rfft(whitener, size)
-        parts = jnp.concatenate([spectra.real, spectra.imag], axis=1)
-        return gram(parts * jnp.tile(share / (response.real**2 + response.imag**2), 2), parts)
 
-    return variance * lax.cond(order > 0, coloured, lambda: information)
+@jax.custom_jvp
+def _shaped(jacobian: Array, whitener: Array, information: Array, order: Array) -> Array:
+    return lax.cond(order > 0, _coloured, lambda *_: information, jacobian, whitener)
+
+
+@_shaped.defjvp
+def _shaped_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # No shortcut for white noise here: JAX cannot transpose the `vmap` of a `cond` of tangents.
+    return jax.jvp(_coloured, primals[:2], tangents[:2])
+
+
+def _coloured(
+    jacobian: Float[Array, "local samples"], whitener: Float[Array, " lags"]
+) -> Float[Array, "local local"]:
+    samples = jacobian.shape[1]
+    size = next_fast_len(samples + samples // 8 + _LAGS, real=True)
+    lines = np.arange(size // 2 + 1)
+    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(jacobian.dtype)
+    spectra = jnp.fft.rfft(jacobian, size)
+    response = jnp.fft.rfft(whitener, size)
+    parts = jnp.concatenate([spectra.real, spectra.imag], axis=1)
+    return gram(parts * jnp.tile(share / (response.real**2 + response.imag**2), 2), parts)
 
 
 def lagged_products(signal: Float[Array, " samples"]) -> Float[Array, " lags"]:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._assessment.noise import gradient_variance
-from jaxbcd._linear import gram, inverse_where
-from jaxbcd._objective import Problem, Record, linearised
+from jaxbcd._linear import combination, gram, inverse_where
+from jaxbcd._objective import Problem, Record, linearised, visible
 
 _SEGMENTS = 32
 
@@ -62,7 +62,7 @@ def statistics(
 
     groups = problem.each(of_record)
     sums = Sums._make(sum(group[0][i].sum(0) for group in groups) for i in range(len(Sums._fields)))
-    inverse = inverse_where(free, sums.products)
+    inverse = inverse_where(free & visible(problem, x, jnp.diag(sums.products)), sums.products)
     spare = jnp.maximum(problem.count - free.sum(), 1)
     # The white part is taken apart: for singular equations the sandwich would cancel it away.
     white = sums.error / jnp.maximum(problem.count, 1)
@@ -85,8 +85,10 @@ def _accumulated(
 ) -> Float[Array, " segments"]:
     samples = signals.shape[1]
     width = -(-samples // (4 * _SEGMENTS))
-    pieces = jnp.pad(signals**2, ((0, 0), (0, -samples % width))).reshape(len(signals), -1, width)
-    energy = pieces.sum((0, 2))
+    squares = combination(jnp.ones_like(signals[:, 0]), signals**2)
+    energy = jnp.pad(squares, (0, -samples % width)).reshape(-1, width) @ jnp.ones(
+        width, squares.dtype
+    )
     ends = record.length * (np.arange(1, _SEGMENTS + 1, dtype=energy.dtype) / _SEGMENTS)
     starts = width * np.arange(len(energy), dtype=energy.dtype)
     lengths = jnp.clip(record.length - starts, 1, width)

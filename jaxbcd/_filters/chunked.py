@@ -4,6 +4,7 @@ Within a chunk, each channel is a linear map of the chunk's inputs U and its fir
 the scan takes one step a chunk, and all other work is matrix products.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,14 +19,15 @@ from jaxbcd._filters.exponential import compose, expm1, product
 _CHUNK = 16
 # Accelerators otherwise round the factors of a float32 product to ten bits.
 _EXACT = lax.Precision.HIGHEST
+_matmul = partial(jnp.matmul, precision=_EXACT)
 
 
 class ChunkedSignals(NamedTuple):
     """Signals cut into chunks, with the inner products that no filter changes."""
 
     chunks: Float[Array, "chunks signals*span"]
+    transposed: Float[Array, "signals*span chunks"]
     corner: Float[Array, "signals*span signals*span"]
-    inputs: Float[Array, "blocks chunks span"]
     wiring: Float[Array, "blocks signals"]
 
 
@@ -49,7 +51,8 @@ def respond_even(
     if delay is not None:
         system, held = _delayed(system, held, dt, delay)
     maps, inputs = _chunk_maps(system, dt, terms), _cut(held)
-    known = jnp.concatenate([inputs, _first_states(maps, inputs).swapaxes(0, 1)], axis=-1)
+    forcing = _matmul(inputs, maps.input_to_state).swapaxes(0, 1)
+    known = jnp.concatenate([inputs, _first_states(maps.growth, forcing).swapaxes(0, 1)], axis=-1)
     to_output = jnp.concatenate([maps.input_to_output, maps.state_to_output], axis=1)
     signals = jnp.einsum("knw,kwcl->kcnl", known, to_output, precision=_EXACT)
     return signals.reshape(count, system.readout.shape[1], -1)[..., -samples:]
@@ -59,11 +62,11 @@ def chunk_signals(
     signals: Float[Array, "signals samples"], sources: tuple[int, ...], clock: Clock
 ) -> ChunkedSignals:
     """Prepare for `inner_products`. Block i reads signal `sources[i]`."""
-    each = _cut(clock.held(signals))
-    chunks = each.swapaxes(0, 1).reshape(each.shape[1], -1)
+    chunks = jnp.concatenate(list(_cut(clock.held(signals))), axis=1)
     wiring = jnp.asarray(np.eye(len(signals), dtype=signals.dtype)[list(sources)])
-    corner = jnp.matmul(chunks.T, chunks, precision=_EXACT)
-    return ChunkedSignals(chunks, corner, each[np.array(sources)], wiring)
+    # The barrier keeps both layouts: products with a transposed factor take twice as long.
+    transposed = lax.optimization_barrier(chunks.T)
+    return ChunkedSignals(chunks, transposed, _matmul(transposed, chunks), wiring)
 
 
 def inner_products(
@@ -75,25 +78,28 @@ def inner_products(
     rows of WᵀW that hold states depend on the filters. Delays are not supported.
     """
     maps = _chunk_maps(state_space(blocks, channels, clock.terms), clock.dt, clock.terms)
-    states = _first_states(maps, signals.inputs).reshape(len(signals.chunks), -1)
-    mixed = jnp.matmul(states.T, signals.chunks, precision=_EXACT)
-    own = jnp.matmul(states.T, states, precision=_EXACT)
-    gram = jnp.block([[signals.corner, mixed.T], [mixed, own]])
+    count, chunks = len(blocks.den), len(signals.chunks)
 
-    def spread(wiring: Array, to_output: Array) -> Float[Array, "rows channels chunk"]:
-        wired = wiring.T[:, None, :, None, None] * to_output.swapaxes(0, 1)
-        return wired.reshape(wired.shape[0] * wired.shape[1], -1, _CHUNK)
+    def spread(wiring: Array, by_block: Array) -> Float[Array, "rows columns"]:
+        """One matrix from each block's own, with rows where its source is, and zeros elsewhere."""
+        wired = wiring.T[:, None, :, None] * by_block.reshape(*by_block.shape[:2], -1).swapaxes(
+            0, 1
+        )
+        return wired.reshape(wired.shape[0] * wired.shape[1], -1)
 
-    own_states = jnp.eye(len(blocks.den), dtype=gram.dtype)
-    filtered = jnp.concatenate(
-        [spread(signals.wiring, maps.input_to_output), spread(own_states, maps.state_to_output)]
-    )
-    last = np.zeros((len(gram), 1, _CHUNK), gram.dtype)
-    last[len(signals.corner) - clock.terms * np.arange(_CHUNK, 0, -1), 0, np.arange(_CHUNK)] = 1
-    weights = jnp.concatenate([filtered, last], axis=1).transpose(1, 2, 0)
-    weighted = jnp.matmul(weights.reshape(-1, len(gram)), gram, precision=_EXACT)
-    count = len(weights)
-    return jnp.matmul(weighted.reshape(count, -1), weights.reshape(count, -1).T, precision=_EXACT)
+    forcing = _matmul(signals.chunks, spread(signals.wiring, maps.input_to_state))
+    states = _first_states(maps.growth, forcing.reshape(chunks, count, -1)).reshape(chunks, -1)
+    mixed = _matmul(signals.transposed, states)
+    own = _matmul(lax.optimization_barrier(states.T), states)
+    gram = jnp.block([[signals.corner, mixed], [mixed.T, own]])
+
+    from_inputs = spread(signals.wiring, maps.input_to_output)
+    from_states = spread(jnp.eye(count, dtype=gram.dtype), maps.state_to_output)
+    last = np.zeros((len(gram), _CHUNK), gram.dtype)
+    last[len(signals.corner) - clock.terms * np.arange(_CHUNK, 0, -1), np.arange(_CHUNK)] = 1
+    weights = jnp.concatenate([jnp.concatenate([from_inputs, from_states]), last], axis=1).T
+    size = len(weights) // _CHUNK
+    return _matmul(_matmul(weights, gram).reshape(size, -1), weights.reshape(size, -1).T)
 
 
 def _cut(held: Float[Array, "rows samples terms"]) -> Float[Array, "rows chunks span"]:
@@ -126,12 +132,11 @@ def _chunk_maps(system: StateSpace, dt: Float[Array, ""], terms: int) -> _ChunkM
 
 
 def _first_states(
-    maps: _ChunkMaps, inputs: Float[Array, "blocks chunks span"]
+    growth: Float[Array, "blocks states states"], forcing: Float[Array, "chunks blocks states"]
 ) -> Float[Array, "chunks blocks states"]:
     def advance(state: Array, forcing: Array) -> tuple[Array, Array]:
-        return state + (jnp.sum(maps.growth * state[:, None], axis=-1) + forcing), state
+        return state + (jnp.sum(growth * state[:, None], axis=-1) + forcing), state
 
-    forcing = jnp.einsum("kns,ksd->nkd", inputs, maps.input_to_state, precision=_EXACT)
     return lax.scan(advance, jnp.zeros_like(forcing[0]), forcing)[1]
 
 

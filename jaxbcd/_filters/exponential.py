@@ -1,12 +1,16 @@
 """The matrix exponential, kept as its difference from the identity."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-# Exact to rounding for poles up to 2²³ radians a sample, and bounded up to 2³¹.
-_SQUARINGS = 30
-_TAYLOR_TERMS = 6
+_TAYLOR_TERMS = 8
+_TAYLOR_RADIUS = 0.07
+_MOST_SQUARINGS = 60
+# Exact to rounding for poles up to 10⁷ radians a sample.
+_FIXED_SQUARINGS = 28
 
 
 def product(left: Float[Array, "... i j"], right: Float[Array, "... j k"]) -> Array:
@@ -19,18 +23,30 @@ def compose(first: Float[Array, "... n n"], second: Float[Array, "... n n"]) -> 
     return first + second + product(first, second)
 
 
+@jax.custom_jvp
 def expm1(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """exp(matrix) − I, by a Taylor series and repeated squaring.
 
-    Without the identity, surplus squarings lose no digits. So their number can be fixed, which
-    makes this differentiable to any order. It uses products alone, whose rounding a diagonal
-    scaling does not change, so a companion matrix needs no balancing.
+    Without the identity, surplus squarings lose no digits. And it uses products alone, whose
+    rounding a diagonal scaling does not change, so a companion matrix needs no balancing.
     """
-    small = matrix * 2.0**-_SQUARINGS
+    size = jnp.abs(matrix).max() * matrix.shape[-1]
+    needed = jnp.nan_to_num(jnp.ceil(jnp.log2(size / _TAYLOR_RADIUS)))
+    return _squared_series(matrix, jnp.clip(needed, 0, _MOST_SQUARINGS).astype(int))
+
+
+@expm1.defjvp
+def _expm1_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Reverse mode needs a loop of known length.
+    return jax.jvp(lambda matrix: _squared_series(matrix, _FIXED_SQUARINGS), primals, tangents)
+
+
+def _squared_series(matrix: Float[Array, "... n n"], squarings: int | Int[Array, ""]) -> Array:
+    small = matrix * 0.5 ** jnp.asarray(squarings, matrix.dtype)
 
     def horner(tail: Array, term: Array) -> tuple[Array, None]:
         return (small + product(small, tail)) / term, None
 
-    terms = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
+    terms = np.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
     growth, _ = lax.scan(horner, jnp.zeros_like(small), terms)
-    return lax.scan(lambda step, _: (compose(step, step), None), growth, length=_SQUARINGS)[0]
+    return lax.fori_loop(0, squarings, lambda _, step: compose(step, step), growth)

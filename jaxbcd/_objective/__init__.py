@@ -9,6 +9,7 @@ from jaxbcd._objective.normal import (
     settled,
     squared_error,
     steepest_descent,
+    visible,
 )
 from jaxbcd._objective.posing import Units, check_options, distinct_transients, pose
 from jaxbcd._objective.problem import Problem, Record
@@ -35,4 +36,5 @@ __all__ = [
     "settled",
     "squared_error",
     "steepest_descent",
+    "visible",
 ]

@@ -27,7 +27,7 @@ class Normal(NamedTuple):
         error: Σe².
         descent: Σφ̂e, which is minus half the gradient of `error`.
         matrix: Σφ̂φ̂ᵀ, or Σφ̂φᵀ with the regressor φ of SRIVC.
-        weight: The diagonal of Σφ̂φ̂ᵀ: how much each unknown moves the output.
+        weight: The diagonal of Σφ̂φ̂ᵀ: how much each unknown moves the output, if `visible`.
         rounding: Changes of `error` below this may be rounding alone.
     """
 
@@ -106,7 +106,24 @@ def normal_equations(
         local = route(problem, x, record, instrumental)
         return Normal(*(problem.spread(part, record) if part.ndim else part for part in local))
 
-    return problem.total(of_record)
+    normal = problem.total(of_record)
+    return normal._replace(weight=jnp.where(visible(problem, x, normal.weight), normal.weight, 0))
+
+
+def visible(
+    problem: Problem, x: Float[Array, " unknowns"], weight: Float[Array, " unknowns"]
+) -> Bool[Array, " unknowns"]:
+    """Which unknowns move the output by more than rounding does.
+
+    Poles that die out between samples leave only rounding in some filters, and a solver would
+    scale that up and fit it. The yardstick for pʲ/D u is d_j pʲ/D u, which has the size of u.
+    """
+    layout, parts = problem.layout, problem.layout.split(x)
+    den = as_blocks(problem, parts).den
+    den = jnp.where(den == 0, 1, den)
+    size = layout.join(parts.a, den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1)
+    energy = jnp.where(layout.linear, problem.count, problem.variation)
+    return weight * size**2 > jnp.finfo(x.dtype).eps ** 1.4 * energy
 
 
 def settled(

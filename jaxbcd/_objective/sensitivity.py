@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
+from jaxbcd._linear import combination
 from jaxbcd._objective.layout import Parts
 from jaxbcd._objective.problem import Problem, Record
 
@@ -34,7 +35,10 @@ def block_outputs(
 def prediction(
     problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> Float[Array, " samples"]:
-    return sum(block_outputs(problem, x, record), start=problem.parts(x, record).offset.sum())
+    signals = block_outputs(problem, x, record)
+    return (
+        combination(jnp.ones_like(signals[:, 0]), signals) + problem.parts(x, record).offset.sum()
+    )
 
 
 def residual(
@@ -55,21 +59,20 @@ def linearised(
     steady, ramping = _levels(problem, record)
     if record.level is not None:
         rows = rows.at[:, first_b].add(steady)
-    own, error = [], record.y - parts.offset.sum()
+    own = []
     if layout.states:
         channels = _channels(problem, layout.states + 1, x.dtype)
         released = _released(blocks, parts, ramping)
         free = respond(released, channels, jnp.ones_like(inputs), _step_clock(record.clock))
         rows = rows.at[:, :first_b].add(free[:, :first_b])
         rows = rows.at[:, first_b].add(ramping * free[:, first_b])
-        own.append(free[:, first_b + 1 :].reshape(-1, len(error)))
-        error -= parts.transient.ravel() @ own[0]
+        own.append(free[:, first_b + 1 :].reshape(-1, len(record.y)))
     if layout.offset:
-        own.append(jnp.ones_like(error)[None])
-    by_block = sum(parts.b[:, term, None] * rows[:, first_b + term] for term in range(layout.terms))
-    error -= jnp.sum(by_block, axis=0)
-    jacobian = jnp.concatenate([rows.reshape(-1, len(error)), *own])
-    return record.observed(jacobian), record.observed(error)
+        own.append(jnp.ones_like(record.y)[None])
+    jacobian = record.observed(jnp.concatenate([rows.reshape(-1, len(record.y)), *own]))
+    local = replace(layout, records=1)
+    linear = local.join(0, parts.b, 0, parts.transient, parts.offset)
+    return jacobian, record.y - combination(linear, jacobian)
 
 
 def as_blocks(problem: Problem, parts: Parts[Array]) -> Blocks:

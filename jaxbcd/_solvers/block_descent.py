@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._arrays import as_count
+from jaxbcd._linear import combination
 from jaxbcd._objective import (
     Limits,
     Problem,
@@ -18,7 +19,7 @@ from jaxbcd._objective import (
     prepared,
     settled,
 )
-from jaxbcd._solvers.iteration import Run, as_tolerance, choose, is_small, loop
+from jaxbcd._solvers.iteration import Run, as_tolerance, choose, is_small, loop, relative_change
 from jaxbcd._solvers.region import (
     bounded_step,
     kink_width,
@@ -90,7 +91,6 @@ class BlockDescent:
         layout = problem.layout
         order = np.array(self.blocks or range(layout.blocks))
         places = jnp.array([np.flatnonzero(np.isin(layout.owner, (block, -1))) for block in order])
-        in_model = np.arange(layout.size) < layout.shared
 
         def visit(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
             (run, weight, reach), turn = state
@@ -112,7 +112,7 @@ class BlockDescent:
             begun = before._replace(run=before.run._replace(x=x, repelled=jnp.array(False)))
             visits = len(order)
             after, _ = loop(lambda s: s[1] < visits, visit, (begun, jnp.array(0)), visits, unrolled)
-            small = is_small(after.run.x - x, jnp.where(in_model, x, 0), after.weight, self.tol)
+            small = is_small(relative_change(problem, after.run.x - x, x, after.weight), self.tol)
             return after._replace(run=after.run._replace(exhausted=~small)), count + 1
 
         history = jnp.zeros(self.sweeps * len(order) * self.inner, x.dtype)
@@ -133,7 +133,6 @@ class BlockDescent:
         """Steps on a problem of one block."""
         srivc = self.step == "srivc"
         problem = prepared(problem, srivc)
-        in_model = np.arange(problem.layout.size) < problem.layout.shared
 
         def advance(visit: _Visit) -> _Visit:
             """Judge the last step by the cost at its end, then take the next or half the last."""
@@ -159,7 +158,7 @@ class BlockDescent:
             )
             weight = jnp.where(accepted, normal.weight, visit.progress.weight)
             halvings = jnp.where(accepted, 0, visit.halvings + 1)
-            small = is_small(trial - x, jnp.where(in_model, x, 0), weight, self.tol)
+            small = is_small(relative_change(problem, trial - x, x, weight), self.tol)
             # SRIVC has no safeguard, so its last step needs no further look.
             ends_at_trial = takes & (small | (srivc & (visit.taken + 1 == self.inner)))
             run = run._replace(x=jnp.where(ends_at_trial, trial, x))
@@ -191,10 +190,8 @@ def _alone(problem: Problem, x: Float[Array, " unknowns"], block: Int[Array, ""]
     def of_record(record: Record) -> Record:
         target = record.y
         if problem.layout.blocks > 1:
-            others = np.arange(problem.layout.blocks)[:, None] != block
-            target -= record.observed(
-                jnp.where(others, block_outputs(problem, x, record), 0).sum(0)
-            )
+            others = (np.arange(problem.layout.blocks) != block).astype(x.dtype)
+            target -= record.observed(combination(others, block_outputs(problem, x, record)))
         level = None if record.level is None else record.level[column]
         return record._replace(u=record.u[column], level=level, y=target)
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._objective import Problem
+
 State = TypeVar("State")
 
 
@@ -54,14 +56,18 @@ def choose(condition: Bool[Array, ""], first: State, second: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def is_small(
-    step: Float[Array, " n"], x: Float[Array, " n"], weight: Float[Array, " n"], tol: float
-) -> Bool[Array, ""]:
-    """‖step‖ < tol·‖x‖, with each unknown weighted by its effect, so that units do not matter."""
-    if tol == 0:
-        return jnp.array(False)
-    reachable = max(tol, 4 * float(jnp.finfo(x.dtype).eps))
-    return jnp.sum(weight * step**2) <= reachable**2 * jnp.sum(weight * x**2)
+def relative_change(
+    problem: Problem, step: Array, x: Array, weight: Float[Array, " unknowns"]
+) -> Float[Array, ""]:
+    """‖step‖ / ‖x‖, with each unknown weighted by its effect, so that units do not matter."""
+    size = jnp.sum((weight * x**2)[: problem.layout.shared])
+    change = jnp.sum(weight * step**2) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
+    return jnp.sqrt(lax.stop_gradient(change))
+
+
+def is_small(change: Float[Array, ""], tol: float) -> Bool[Array, ""]:
+    """Whether a relative change is below `tol`, or as near to it as the precision allows."""
+    return (tol > 0) & ~(change > max(tol, 4 * float(jnp.finfo(change.dtype).eps)))
 
 
 def as_tolerance(tol: Any) -> float:

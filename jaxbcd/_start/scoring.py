@@ -73,9 +73,7 @@ def explained(
     gain = 1 / (real**2 + imaginary**2)
 
     def of_record(record: Record) -> tuple[Array, Array]:
-        signals = _evenly(record, residual(problem, x, record), problem.layout.offset)
-        size = next_fast_len(2 * signals.shape[1], real=True)
-        spectra = jnp.fft.rfft(signals, size)
+        spectra, size = _spectra(problem, x, record)
         spacing = 2 * np.pi / (size * record.clock.dt)
         omega = spacing * np.arange(size // 2 + 1, dtype=dtype)
         lag = record.clock.dt / 2 if record.clock.hold == "zoh" else 0
@@ -106,6 +104,27 @@ def explained(
     # 1/A and p/A are in quadrature, so their shares add.
     shares = correlations**2 / jnp.where(energies > 0, energies, jnp.inf)[:, None]
     return shares.at[:, :, 1].add(shares[:, :, 0])
+
+
+def strongest_lags(
+    problem: Problem, x: Float[Array, " unknowns"], low: Array, high: Array
+) -> Float[Array, "blocks 1"]:
+    """For each block, the lag in its range at which its input is most like the residual."""
+    longest = jax.tree.map(lambda leaf: leaf[0], problem.groups[0])
+    spectra, size = _spectra(problem, x, longest)
+    products = spectra[-1] * jnp.conj(spectra[np.array(problem.columns)])
+    correlation = jnp.abs(jnp.fft.irfft(products, size))[:, : len(longest.y)]
+    lags = longest.clock.dt * np.arange(len(longest.y), dtype=x.dtype)
+    return lags[jnp.argmax(jnp.where((lags >= low) & (lags <= high), correlation, -1), 1)][:, None]
+
+
+def _spectra(
+    problem: Problem, x: Array, record: Record
+) -> tuple[Complex[Array, "rows lines"], int]:
+    """The spectra of the inputs and the residual, padded so that no lag wraps, and their size."""
+    signals = _evenly(record, residual(problem, x, record), problem.layout.offset)
+    size = next_fast_len(2 * signals.shape[1], real=True)
+    return jnp.fft.rfft(signals, size), size
 
 
 def _evenly(record: Record, error: Float[Array, " samples"], centre: bool) -> Array:
