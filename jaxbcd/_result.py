@@ -105,7 +105,7 @@ class Result(
                 "Notices are text, so they are made for one result outside jit and vmap. "
                 "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
             )
-        if self.status == Status.NOT_FINITE:
+        if self.status is Status.NOT_FINITE or self.status is Status.NOT_EXCITED:
             return ()
         return notices(
             self.model, self.covariance, self._evidence, float(self.fit_percent), self.initial_state

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._assessment.instability import anticipates, diverges
 from jaxbcd._assessment.noise import gradient_variance
 from jaxbcd._linear import combination, gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, visible
@@ -14,82 +16,76 @@ _SEGMENTS = 32
 
 
 class Sums(NamedTuple):
-    """Over all records: products of the signals [φ̂, e, 1], of φ̂ in the second half, and the
-    variance of Σφ̂v."""
+    """Sums over all records."""
 
-    products: Float[Array, "unknowns unknowns"]
-    late_products: Float[Array, "unknowns unknowns"]
-    gradient_variance: Float[Array, "unknowns unknowns"]
-    descent: Float[Array, " unknowns"]
-    column_sums: Float[Array, " unknowns"]
-    error: Float[Array, ""]
-    error_sum: Float[Array, ""]
+    information: Float[Array, "unknowns unknowns"]  # Σφ̂φ̂ᵀ
+    late_information: Float[Array, "unknowns unknowns"]  # the same over second halves
+    gradient_variance: Float[Array, "unknowns unknowns"]  # the covariance of Σφ̂v
+    descent: Float[Array, " unknowns"]  # Σφ̂e
+    column_sums: Float[Array, " unknowns"]  # Σφ̂
+    error: Float[Array, ""]  # Σe²
+    error_sum: Float[Array, ""]  # Σe
+    early_excess: Float[Array, ""]  # the part of Σe² by which the start exceeds its due
+    unstable_records: Int[Array, ""]
 
 
 class Statistics(NamedTuple):
-    """Attributes:
-    inverse: The inverse of Σφ̂φ̂ᵀ in the free unknowns.
-    variance: The variance of the residual, corrected for the number of unknowns.
-    error_energy: For each record, Σe² up to the end of each of its equal segments.
-    input_energy: The same for the inputs.
-    """
+    """The sums, the inverse of their information in the free unknowns, and what follows."""
 
     sums: Sums
     inverse: Float[Array, "unknowns unknowns"]
     covariance: Float[Array, "unknowns unknowns"]
-    variance: Float[Array, ""]
-    error_energy: Float[Array, "records segments"]
-    input_energy: Float[Array, "records segments"]
+    noise_variance: Float[Array, ""]
 
 
 def statistics(
     problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
 ) -> Statistics:
     """The covariance is the sandwich H⁻¹·var(Σφ̂v)·H⁻¹, which holds for coloured noise."""
-
-    def of_record(record: Record) -> tuple[Sums, Array, Array]:
-        jacobian, error = linearised(problem, x, record)
-        ones = record.observed(jnp.ones_like(error))
-        signals, half = jnp.concatenate([jacobian, error[None], ones[None]]), len(error) // 2
-        late = gram(signals[:, half:])
-        products = gram(signals[:, :half]) + late
-        information = products[:-2, :-2]
-        variance = gradient_variance(record, jacobian, error, information)
-        local = (information, late[:-2, :-2], variance, products[:-2, -2], products[:-2, -1])
-        spread = (problem.spread(part, record) for part in local)
-        sums = Sums._make((*spread, products[-2, -2], products[-2, -1]))
-        return sums, _accumulated(error[None], record), _accumulated(record.u, record)
-
-    groups = problem.each(of_record)
-    sums = Sums._make(sum(group[0][i].sum(0) for group in groups) for i in range(len(Sums._fields)))
-    inverse = inverse_where(free & visible(problem, x, jnp.diag(sums.products)), sums.products)
+    sums = problem.total(lambda record: _sums(problem, x, record))
+    seen = free & visible(problem, x, jnp.diag(sums.information))
+    inverse = inverse_where(seen, sums.information)
     spare = jnp.maximum(problem.count - free.sum(), 1)
     # The white part is taken apart: for singular equations the sandwich would cancel it away.
     white = sums.error / jnp.maximum(problem.count, 1)
-    colour = sums.gradient_variance - white * sums.products
+    colour = sums.gradient_variance - white * sums.information
     covariance = white * inverse + gram(gram(inverse, colour), inverse)
     covariance = (covariance + covariance.T) * (problem.count / spare / 2)
-    sound = jnp.all((jnp.diag(covariance) > 0) | (jnp.diag(inverse) == 0))
-    return Statistics(
-        sums,
-        inverse,
-        jnp.where(sound, covariance, sums.error / spare * inverse),
-        sums.error / spare,
-        jnp.concatenate([group[1] for group in groups]),
-        jnp.concatenate([group[2] for group in groups]),
-    )
+    positive = jnp.all((jnp.diag(covariance) > 0) | ~seen)
+    variance = sums.error / spare
+    return Statistics(sums, inverse, jnp.where(positive, covariance, variance * inverse), variance)
 
 
-def _accumulated(
-    signals: Float[Array, "rows samples"], record: Record
-) -> Float[Array, " segments"]:
-    samples = signals.shape[1]
-    width = -(-samples // (4 * _SEGMENTS))
-    squares = combination(jnp.ones_like(signals[:, 0]), signals**2)
-    energy = jnp.pad(squares, (0, -samples % width)).reshape(-1, width) @ jnp.ones(
-        width, squares.dtype
-    )
-    ends = record.length * (np.arange(1, _SEGMENTS + 1, dtype=energy.dtype) / _SEGMENTS)
-    starts = width * np.arange(len(energy), dtype=energy.dtype)
-    lengths = jnp.clip(record.length - starts, 1, width)
-    return jnp.sum(jnp.clip((ends[:, None] - starts) / lengths, 0, 1) * energy, axis=1)
+def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Sums:
+    jacobian, error = linearised(problem, x, record)
+    ones = record.observed(jnp.ones_like(error))
+    signals, half = jnp.concatenate([jacobian, error[None], ones[None]]), len(error) // 2
+    late = gram(signals[:, half:])
+    products = gram(signals[:, :half]) + late
+    information = products[:-2, :-2]
+    variance = gradient_variance(record, jacobian, error, information)
+    local = (information, late[:-2, :-2], variance, products[:-2, -2], products[:-2, -1])
+
+    error, record, total = lax.stop_gradient((error, record, products[-2, -2]))
+    energies = _running_energies(error, record)
+    elapsed = np.arange(1, _SEGMENTS // 2 + 1, dtype=error.dtype) / _SEGMENTS
+    excess = jnp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
+    poor = total / record.count > 0.4 * problem.variation / problem.count
+    unstable = diverges(energies, record) | anticipates(error, record, poor)
+    spread = (problem.spread(part, record) for part in local)
+    return Sums._make((*spread, products[-2, -2], products[-2, -1], excess, unstable.astype(int)))
+
+
+def _running_energies(
+    error: Float[Array, " samples"], record: Record
+) -> Float[Array, "3 segments"]:
+    """Sums of squares of the residual, output and inputs, up to the end of each equal segment."""
+    inputs = combination(jnp.ones_like(record.u[:, 0]), record.u**2)
+    squares = jnp.stack([error**2, record.y**2, inputs])
+    # Fixed pieces first, since the length of a padded record is known only at run time.
+    width = -(-len(error) // (4 * _SEGMENTS))
+    pieces = jnp.pad(squares, ((0, 0), (0, -len(error) % width))).reshape(3, -1, width)
+    ends = record.length * (np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS)
+    starts = width * np.arange(pieces.shape[1], dtype=error.dtype)
+    covered = (ends[:, None] - starts) / jnp.clip(record.length - starts, 1, width)
+    return gram(pieces @ jnp.ones(width, error.dtype), jnp.clip(covered, 0, 1))

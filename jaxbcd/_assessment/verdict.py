@@ -7,10 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment.statistics import Statistics
+from jaxbcd._assessment.excitation import excitation
+from jaxbcd._assessment.statistics import Statistics, Sums
 from jaxbcd._filters import is_stable
 from jaxbcd._linear import inverse_where, ridge, solve_where
-from jaxbcd._objective import Limits, Problem, Record, steepest_descent
+from jaxbcd._objective import Limits, Problem, steepest_descent
 from jaxbcd._solvers import Run, kink_width
 from jaxbcd._status import Status
 
@@ -21,127 +22,92 @@ _RUN_OFF = 100.0
 
 
 class Verdict(NamedTuple):
-    """Attributes:
-    held: The free unknowns that a bound, or a kink of the cost, holds in place.
-    offset_share: The share of Σe² that an offset would remove.
-    transient_share: The share of Σe² by which the start of the records exceeds its due.
-    """
-
     status: Int[Array, ""]
-    held: Bool[Array, " unknowns"]
-    offset_share: Float[Array, ""]
-    transient_share: Float[Array, ""]
+    held: Bool[Array, " unknowns"]  # free, but held in place by a bound or a kink of the cost
+    offset_share: Float[Array, ""]  # of Σe², that an offset would remove
+    transient_share: Float[Array, ""]  # of Σe², by which the start exceeds its due
 
 
 def verdict(
     problem: Problem, run: Run, limits: Limits, found: Statistics, sound: Bool[Array, ""]
 ) -> Verdict:
     """`sound` says that the data and the start were finite."""
-    x, sums, layout = run.x, found.sums, problem.layout
-    weight, eps = jnp.diag(sums.products), jnp.finfo(x.dtype).eps
+    x, sums, eps = run.x, found.sums, jnp.finfo(run.x.dtype).eps
     rounding = eps**1.15 * problem.variation + (16 * eps) ** 2 * problem.energy
     # Stationary: a Newton step would be a thousandth of a standard error, or mere rounding.
-    allowed = eps**0.4 * found.variance + rounding
-
-    def promise(held: Array) -> Float[Array, ""]:
-        step = solve_where(limits.free & ~held, sums.products, sums.descent, weight)
-        return jnp.abs(jnp.sum(step * sums.descent))
-
-    held = limits.free & jnp.where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
-    gain = promise(held)
-    if layout.delayed:
-        held |= lax.cond(gain > allowed, _at_kinks, lambda *_: jnp.zeros_like(held), problem, x)
-        held &= limits.free
-        gain = promise(held)
+    allowed = eps**0.4 * found.noise_variance + rounding
+    held, gain = _held_and_gain(problem, x, limits, sums, allowed)
     stationary = gain <= allowed
 
-    in_model = limits.free & (np.arange(layout.size) < layout.shared)
-    is_a = layout.join(True, False, False, False, False)
-    idle = (jnp.diag(found.inverse) == 0) | (is_a & (weight * x**2 <= rounding))
-    singular = jnp.any(in_model & idle) | _is_singular(in_model, sums.products, found.inverse)
+    in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
+    singular = _is_singular(in_model, sums.information, found.inverse)
+    inputs = excitation(problem, limits.free)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
-    late = inverse_where(in_model, sums.late_products)
-    constant, moving, few_lines = _excitation(problem, in_model)
-    fades = moving & _is_singular(in_model, sums.late_products, late)
+    late = inverse_where(in_model, sums.late_information)
+    fades = inputs.all_keep_moving & _is_singular(in_model, sums.late_information, late)
+    too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
+    pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
+    unstable = ((too_slow | run.repelled) & pushes) | (sums.unstable_records > 0)
+    finite = sound & jnp.isfinite(sums.error + jnp.trace(sums.information)) & jnp.isfinite(x).all()
 
-    a, may_move = layout.split(x).a, layout.split(limits.free & ~held).a.any(axis=1)
-    at_edge = jnp.any(may_move & ~is_stable(a, problem.poles, 1 / (_RUN_OFF * problem.duration)))
-    below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-    is_last = np.arange(1, layout.poles + 1) == problem.poles[:, None]
-    too_fast = jnp.any(may_move[:, None] & is_last & (a * _RUN_OFF < below))
-    pushes = ~stationary & (gain > _SIGNIFICANT * found.variance)
-    unstable = ((at_edge | run.repelled) & pushes) | _diverges(problem, found)
-
-    finite = sound & jnp.isfinite(sums.error) & jnp.isfinite(x).all() & jnp.isfinite(weight).all()
+    # The first that applies decides.
     causes = {
         Status.NOT_FINITE: ~finite,
-        Status.NOT_EXCITED: few_lines | (singular & constant),
-        Status.UNSTABLE: unstable & ~fades,
-        Status.UNIDENTIFIABLE: singular | (~stationary & (at_edge | too_fast)),
+        Status.NOT_EXCITED: inputs.too_few_lines | jnp.where(singular, inputs.some_constant, fades),
+        Status.UNSTABLE: unstable,
+        Status.UNIDENTIFIABLE: singular | (~stationary & (too_slow | too_fast)),
         Status.CONVERGED: stationary,
         Status.MAX_ITERATIONS: run.exhausted,
     }
-    causes[Status.NOT_EXCITED] |= fades & ~singular
-    status = jnp.array(Status.STALLED.value)
+    status = jnp.array(Status.STALLED.value, np.int32)
     for cause, applies in reversed(causes.items()):
         status = jnp.where(applies, cause.value, status)
 
-    shares = jnp.stack([_offset_gain(problem, found), _early_excess(found)])
-    clear = shares > _SIGNIFICANT * found.variance + 1e6 * rounding
-    return Verdict(status, held, *jnp.where(clear, shares / sums.error, 0))
+    gains = jnp.stack([_offset_gain(problem, found), sums.early_excess])
+    clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
+    return Verdict(status, held, *jnp.where(clear, gains / sums.error, 0))
+
+
+def _held_and_gain(
+    problem: Problem, x: Array, limits: Limits, sums: Sums, allowed: Array
+) -> tuple[Bool[Array, " unknowns"], Float[Array, ""]]:
+    """The unknowns that cannot move downhill, and what a Newton step in the others would gain."""
+
+    def gain(held: Array) -> Float[Array, ""]:
+        matrix = sums.information
+        step = solve_where(limits.free & ~held, matrix, sums.descent, jnp.diag(matrix))
+        return jnp.abs(jnp.sum(step * sums.descent))
+
+    held = limits.free & jnp.where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
+    if problem.layout.delayed:
+        kinks = lax.cond(gain(held) > allowed, lambda: _at_kinks(problem, x), lambda: held)
+        held |= kinks & limits.free
+    return held, gain(held)
 
 
 def _at_kinks(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, " unknowns"]:
     """The delays on either side of which the cost rises."""
     nudge = kink_width(x) * problem.layout.join(False, False, True, False, False)
-    before, after = lax.map(
-        lambda at: steepest_descent(problem, at), jnp.stack([x - nudge, x + nudge])
-    )
+    sides = jnp.stack([x - nudge, x + nudge])
+    before, after = lax.map(lambda side: steepest_descent(problem, side), sides)
     return (before > 0) & (after < 0) & (nudge > 0)
 
 
 def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
-    """Whether the ridge, more than the data, bounds the variance of any of `which`."""
+    """Whether any of `which` is unseen, or has a variance that only the ridge keeps finite."""
     inflation = jnp.abs(jnp.diag(matrix) * jnp.diag(inverse))
-    return jnp.any(which & ~(inflation < 0.02 / ridge(matrix.dtype)))
+    return jnp.any(which & ~((inflation > 0) & (inflation < 0.02 / ridge(matrix.dtype))))
 
 
-def _excitation(problem: Problem, in_model: Array) -> tuple[Array, Array, Array]:
-    """Whether some input is constant; all still move late; or a periodic one has too few lines."""
-
-    def of_record(record: Record) -> tuple[Array, Array, Array]:
-        samples = record.u.shape[1]
-        changes = (jnp.diff(record.u) != 0) & (np.arange(1, samples) < record.length)
-        half = samples // 2
-        late = changes[:, half:].sum(1)
-        lines = jnp.full(len(record.u), samples)
-        if record.clock.hold == "periodic":
-            size = jnp.abs(jnp.fft.rfft(record.u))
-            present = size > jnp.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
-            lines = 2 * present.sum(1) - present[:, 0]
-        return changes[:, :half].sum(1) + late, late, lines
-
-    changes, late, lines = problem.total(of_record)
-    wiring = np.array(problem.columns) == np.arange(len(changes))[:, None]
-    needed = jnp.sum(
-        wiring * in_model[: problem.layout.shared].reshape(wiring.shape[1], -1).sum(1), 1
-    )
-    return jnp.any(changes == 0), jnp.all(late > 2 * needed), jnp.any(lines < needed)
-
-
-def _diverges(problem: Problem, found: Statistics) -> Bool[Array, ""]:
-    """Whether a large residual grows geometrically to the end of a record, and the input does not."""
-
-    def growth(energy: Array, width: int) -> tuple[Array, Array]:
-        spans = -jnp.diff(energy[:, ::-width][:, :4])
-        return spans[:, 0] / spans[:, 1], spans[:, 1] / spans[:, 2]
-
-    grows = jnp.zeros(len(found.error_energy), bool)
-    for width in (2, 8):
-        last, before = growth(found.error_energy, width)
-        grows |= (last > 4) & (before > 4) & ~(growth(found.input_energy, width)[0] > 2)
-    large = found.error_energy[:, -1] > 0.05 * problem.variation
-    return jnp.any(grows & large) & (problem.count > 100)
+def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether a pole that may move has all but reached the imaginary axis, and infinity."""
+    layout = problem.layout
+    a, may_move = layout.split(x).a, layout.split(moving).a.any(axis=1)
+    decays = is_stable(a, problem.poles, 1 / (_RUN_OFF * problem.duration))
+    # The sum of the poles is −a_(n−1)/a_n.
+    below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    fast = jnp.any(problem.is_last_pole & (a * _RUN_OFF < below), axis=1)
+    return jnp.any(may_move & ~decays), jnp.any(may_move & fast)
 
 
 def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
@@ -153,11 +119,3 @@ def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     novelty = problem.count - jnp.sum(imitation * sums.column_sums)
     gain = (sums.error_sum - jnp.sum(imitation * sums.descent)) ** 2 / novelty
     return jnp.where(novelty > 1e-6 * problem.count, jnp.minimum(gain, sums.error), 0)
-
-
-def _early_excess(found: Statistics) -> Float[Array, ""]:
-    energy = found.error_energy
-    segments = energy.shape[1]
-    elapsed = np.arange(1, segments // 2 + 1, dtype=energy.dtype) / segments
-    excess = (energy[:, : segments // 2] - elapsed * energy[:, -1:]) / (1 - elapsed)
-    return jnp.maximum(excess.max(axis=1), 0).sum()

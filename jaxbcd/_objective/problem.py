@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._filters import ChunkedSignals, Clock
 from jaxbcd._objective.layout import Layout, Parts
@@ -69,6 +69,11 @@ class Problem:
     members: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     columns: tuple[int, ...] = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
+
+    @property
+    def is_last_pole(self) -> Bool[Array, "blocks poles"]:
+        """Where each block's a_n is."""
+        return np.arange(1, self.layout.poles + 1) == self.poles[:, None]
 
     def each(self, function: Callable[[Record], Value]) -> tuple[Value, ...]:
         """`function` of every record, stacked by group."""

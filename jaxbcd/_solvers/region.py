@@ -37,7 +37,7 @@ def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> 
     layout = problem.layout
     parts = layout.split(reflected(problem, jnp.clip(x, *limits), limits))
     power = np.arange(1, layout.poles + 1)
-    leading = jnp.sum(jnp.where(power == problem.poles[:, None], parts.a, 0), axis=1)
+    leading = jnp.sum(jnp.where(problem.is_last_pole, parts.a, 0), axis=1)
     lag = jnp.where(leading > 0, leading, 1) ** (1 / jnp.maximum(problem.poles, 1).astype(x.dtype))
     binomials = [[math.comb(n, j) for j in power] for n in range(layout.poles + 1)]
     equal = jnp.array(binomials, x.dtype)[problem.poles] * lag[:, None] ** power.astype(x.dtype)
@@ -51,8 +51,9 @@ def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> L
     below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     above = jnp.pad(a[:, 1:], ((0, 0), (0, 1)))
     slowest = problem.duration / _WALL
-    is_last = np.arange(1, layout.poles + 1) == problem.poles[:, None]
-    least = jnp.clip(jnp.where(is_last, below * _WALL, above / slowest), a / _MOST_GROWTH, a)
+    least = jnp.clip(
+        jnp.where(problem.is_last_pole, below * _WALL, above / slowest), a / _MOST_GROWTH, a
+    )
     most = jnp.clip(below * slowest, a, a * _MOST_GROWTH)
     return Limits(
         jnp.clip(layout.join(least, *[-np.inf] * 4), *limits),

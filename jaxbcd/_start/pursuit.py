@@ -127,8 +127,7 @@ class Pursuit:
         keeps_b = np.arange(layout.terms) <= np.array(last_b)[:, None]
         keeps_state = np.arange(layout.states) < self.problem.integrators[:, None]
         present = layout.join(placed, placed | keeps_b, True, placed | keeps_state, True)
-        is_last = np.arange(1, layout.poles + 1) == self.problem.poles[:, None]
-        fastest = is_last * np.array(_FASTEST[: layout.poles], placement.x.dtype)
+        fastest = self.problem.is_last_pole * np.array(_FASTEST[: layout.poles], placement.x.dtype)
         lower = jnp.clip(layout.join(fastest, *[-np.inf] * 4), *self.limits)
         limits = Limits(lower, self.limits.upper).fixing(~present, jnp.zeros_like(lower))
         x = jnp.clip(placement.x, *limits)

@@ -1,0 +1,39 @@
+"""Whether the inputs of a record could determine a model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxbcd._objective import Problem, Record
+
+
+class Excitation(NamedTuple):
+    some_constant: Bool[Array, ""]
+    all_keep_moving: Bool[Array, ""]
+    too_few_lines: Bool[Array, ""]
+
+
+def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
+    """How each input moves, against the number of free parameters of the blocks that read it."""
+
+    def of_record(record: Record) -> tuple[Array, Array, Array]:
+        samples = record.u.shape[1]
+        sample = np.arange(1, samples)
+        changes = (jnp.diff(record.u) != 0) & (sample < record.length) & (sample > record.padding)
+        lines = jnp.full(len(record.u), samples)
+        if record.clock.hold == "periodic":
+            size = jnp.abs(jnp.fft.rfft(record.u))
+            present = size > jnp.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
+            # A sinusoid determines two parameters, and a constant one.
+            lines = 2 * present.sum(1) - present[:, 0]
+        return changes.sum(1), changes[:, samples // 2 :].sum(1), lines
+
+    changes, late_changes, lines = problem.total(of_record)
+    reads = np.array(problem.columns) == np.arange(len(changes))[:, None]
+    per_block = free[: problem.layout.shared].reshape(problem.layout.blocks, -1).sum(1)
+    needed = jnp.sum(reads * per_block, axis=1)
+    return Excitation(
+        jnp.any(changes == 0), jnp.all(late_changes > 2 * needed), jnp.any(lines < needed)
+    )

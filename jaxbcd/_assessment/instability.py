@@ -1,0 +1,50 @@
+"""Signs of an unstable plant that the best stable model cannot show by its poles."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from scipy.fft import next_fast_len
+
+from jaxbcd._objective import Record
+
+_FEWEST_SAMPLES = 100
+
+
+def diverges(energies: Float[Array, "3 segments"], record: Record) -> Bool[Array, ""]:
+    """Whether a badly fitted output grows geometrically to its end, and the input does not.
+
+    `energies` are the running sums of squares of the residual, the output and the inputs.
+    """
+    ends = energies.shape[1] - 1 - np.array([[2], [8]]) * np.arange(4)
+    last, before, earlier = jnp.moveaxis(-jnp.diff(energies[:, ends]), -1, 0)
+    grows = (last > 4 * before) & (before > 4 * earlier)
+    unforced = (grows[0] | grows[1]) & (last[2] <= 2 * before[2])
+    poor = energies[0, -1] > 0.05 * energies[1, -1]
+    return unforced.any() & poor & (record.count > _FEWEST_SAMPLES)
+
+
+def anticipates(
+    error: Float[Array, " samples"], record: Record, poor: Bool[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the residual of a `poor` fit is largely a response to inputs still to come.
+
+    That is what an unstable pole looks like when feedback keeps the signals bounded.
+    """
+    if len(error) < _FEWEST_SAMPLES:
+        return jnp.array(False)
+    size = next_fast_len(len(error), real=True)
+    windows = 2 ** np.arange(2, int(np.log2(size / 8)) + 1)
+
+    def test() -> Bool[Array, ""]:
+        spectra = jnp.fft.rfft(jnp.concatenate([record.u, error[None]]), size)
+        # With the input's phase alone, each lag holds its own share of the residual's energy.
+        magnitude = jnp.abs(spectra[:-1])
+        phase = spectra[:-1] / (magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True))
+        shares = jnp.fft.irfft(spectra[-1] * jnp.conj(phase), size) ** 2 / jnp.sum(error**2)
+        within = (np.arange(windows[-1])[:, None] < windows).astype(error.dtype)
+        past, future = (side[:, : windows[-1]] @ within for side in (shares, shares[:, ::-1]))
+        chance = ((2 * windows + 20) / size).astype(error.dtype)
+        return jnp.any((future > 0.25 + chance) & (future > 3 * past))
+
+    return lax.cond(poor & (record.count >= _FEWEST_SAMPLES), test, lambda: jnp.array(False))
