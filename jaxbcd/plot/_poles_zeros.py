@@ -1,0 +1,82 @@
+"""Poles and zeros in the s-plane."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag, eigvals
+
+from jaxbcd._model import Model, TransferFunction
+from jaxbcd._result import Result
+from jaxbcd._validation import single_model
+from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend_above, names_of_inputs
+from jaxbcd.plot._response import blocks_on, polynomials
+
+# Zeros this many times further out than every pole are counted in the legend, and not drawn.
+_FAR = 5
+
+
+def poles_zeros(
+    result_or_model: Result | Model | TransferFunction,
+    *,
+    input_names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the poles (×) and zeros (○) from each input to the output.
+
+    The zeros are those of the sum of an input's blocks, or those of each block if their delays
+    differ, since such a sum has infinitely many.
+    """
+    model = single_model(result_or_model)
+    names, columns = names_of_inputs(input_names, model._width), sorted(set(model.inputs))
+    (axes,) = axes_for(ax, 1, (5, 4.5))
+    axes.axhline(0, color=GUIDE, linewidth=0.6)
+    axes.axvline(0, color=GUIDE, linewidth=0.6)
+    for column in columns:
+        poles, zeros = _roots(list(blocks_on(model, column).values()))
+        far = np.abs(zeros) > _FAR * (np.abs(poles).max(initial=0) or np.inf)
+        alone, beyond = len(columns) == 1, f" ({far.sum()} far off)" * bool(far.any())
+        (line,) = axes.plot(poles.real, poles.imag, "x", markersize=7, markeredgewidth=1.5)
+        line.set_label("poles" if alone else names[column])
+        if len(zeros):
+            label = f"zeros{beyond}" if alone or beyond else None
+            near = zeros[~far]
+            axes.plot(near.real, near.imag, "o", color=line.get_color(), mfc="none", label=label)
+    axes.set(xlabel="real part", ylabel="imaginary part")
+    axes.margins(0.12)
+    axes.locator_params(nbins=5)
+    # Among the points, the legend's markers would pass for poles and zeros.
+    legend_above(axes, 2)
+    return axes
+
+
+def _roots(blocks: list[TransferFunction]) -> tuple[np.ndarray, np.ndarray]:
+    fractions = [(num, np.trim_zeros(den, "f")) for num, den in map(polynomials, blocks)]
+    if not all(np.isfinite(part).all() for fraction in fractions for part in fraction):
+        return np.zeros(0), np.zeros(0)
+    poles = np.concatenate([np.roots(den) for _, den in fractions])
+    if len(blocks) == 1 or len({float(block.delay) for block in blocks}) > 1:
+        return poles, np.concatenate([np.roots(num) for num, _ in fractions])
+    moving = np.abs(poles[poles != 0])
+    unit = np.exp(np.mean(np.log(moving))) if len(moving) else 1.0
+    return poles, unit * _zeros_of_sum([_realised(*fraction, unit) for fraction in fractions])
+
+
+def _realised(num: np.ndarray, den: np.ndarray, unit: float) -> tuple[np.ndarray, ...]:
+    """The companion form, with frequency counted in `unit`."""
+    powers = unit ** -np.arange(len(den), dtype=float) / den[0]
+    top, bottom = np.pad(num, (len(den), 0))[-len(den) :] * powers, den * powers
+    a = np.eye(len(den) - 1, k=-1)
+    a[:1] = -bottom[1:]
+    return a, np.eye(1, len(a))[0], top[1:] - top[0] * bottom[1:], top[:1]
+
+
+def _zeros_of_sum(systems: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """As eigenvalues of the system's pencil: the polynomial of many modes has no digits left."""
+    a, b, c, d = zip(*systems, strict=True)
+    output = np.append(np.concatenate(c), sum(d))
+    if not output.any():
+        return np.zeros(0)
+    states = np.column_stack([block_diag(*a), np.concatenate(b)])
+    pencil = np.vstack([states, output / np.abs(output).max()])
+    zeros = eigvals(pencil, np.diag([1.0] * len(states) + [0.0]))
+    return zeros[np.abs(zeros) < 1e7]
