@@ -1,0 +1,5 @@
+"""The `jaxbcd` command."""
+
+from jaxbcd._cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,203 @@
+"""The flags of the command, and its help."""
+
+import argparse
+import math
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple, NoReturn, get_args
+
+from jaxbcd._filters import Hold
+from jaxbcd._objective import InitialState
+
+_EXAMPLES = """\
+examples:
+  jaxbcd fit run.csv --plot run.png
+      choose a structure, and draw one page that shows whether to trust it
+  jaxbcd fit furnace.csv --dt 9 --orders 2,0 --delay 0:54 --validate 0.3
+      two poles and a delay of up to 54, checked on the last 30 % of the record
+  jaxbcd fit lab.csv --inputs "Heater 1" "Heater 2" --output 3 --orders 2,0 1,0
+      a block for each input
+  jaxbcd fit arm.dat --dt 0.01 --modes 2 --zeros 2 --save arm.json --json
+      two modes and a direct term, saved, and printed as JSON
+
+exit codes:
+  0 converged; 1 did not converge (the model is still shown and saved); 2 refused
+"""
+
+
+class Block(NamedTuple):
+    """One of `--orders`. `column` counts the chosen inputs from 0."""
+
+    poles: int
+    zeros: int
+    column: int | None
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
+
+
+def parser() -> argparse.ArgumentParser:
+    def style(prog: str) -> argparse.HelpFormatter:
+        return argparse.RawDescriptionHelpFormatter(prog, max_help_position=28)
+
+    root = _Parser(
+        prog="jaxbcd",
+        description="Identify a linear continuous-time model from sampled data.",
+        epilog=_EXAMPLES,
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"jaxbcd {version()}")
+    fit = root.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "fit",
+        help="fit a model to a file; jaxbcd fit --help lists the options",
+        description="Fit a continuous-time model to a record, and test it.",
+        usage="jaxbcd fit FILE [options]",
+        prog="jaxbcd fit",
+        epilog=_EXAMPLES,
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    fit.add_argument("file", metavar="FILE", help="a CSV, TSV or whitespace table, .mat or .npz")
+    _add_reading(fit)
+    _add_structure(fit)
+    _add_results(fit)
+    return root
+
+
+def version() -> str:
+    try:
+        return metadata.version("jaxbcd")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _add_reading(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("reading (a COLUMN is a name, or a number from 0)").add_argument
+    add("--inputs", "--input", nargs="+", action="extend", metavar="COLUMN", help="the inputs")
+    add("--output", metavar="COLUMN", help="the output; of two signals, the second by default")
+    add("--time", metavar="COLUMN", help="the time stamps, unless their name makes it obvious")
+    add("--dt", type=float, metavar="PERIOD", help="the sampling period, in place of --time")
+    add(
+        "--hold",
+        choices=get_args(Hold),
+        default="zoh",
+        help="the input between samples: constant (the default), linear, or band-limited periods",
+    )
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if 1,234 leaves it open")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+    add("--encoding", metavar="NAME", help="of a text table, if its names come out garbled")
+
+
+def _add_structure(fit: argparse.ArgumentParser) -> None:
+    group = fit.add_argument_group("structure (chosen from the data without --orders or --modes)")
+    add, either = group.add_argument, group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--orders",
+        "--order",
+        nargs="+",
+        action="extend",
+        type=_block,
+        metavar="POLES,ZEROS",
+        help="of each block: a sum on one input, or a block for each input; 2,1@0 names the input",
+    )
+    either.add_argument(
+        "--modes", type=_modes, metavar="N", help="the number of modes on each input, or auto"
+    )
+    add(
+        "--zeros",
+        type=int,
+        choices=(0, 1, 2),
+        help="of each mode (default 1); 2 adds a direct term, as accelerations need",
+    )
+    add("--max-modes", type=_count, default=20, metavar="N", help="on one input (default 20)")
+    add(
+        "--delay",
+        nargs="+",
+        action="extend",
+        type=_delay,
+        metavar="TIME",
+        help="known, or LOW:HIGH to estimate it; one for all inputs, or one for each",
+    )
+    add(
+        "--integrators",
+        nargs="+",
+        action="extend",
+        type=int,
+        choices=(0, 1, 2),
+        metavar="N",
+        help="poles at the origin; one number for all inputs, or one for each",
+    )
+    add(
+        "--offset",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="estimate a constant in the output, which is the default",
+    )
+    add(
+        "--initial-state",
+        choices=get_args(InitialState),
+        default="estimate",
+        help="at rest, settled at the first input, or estimated (the default)",
+    )
+
+
+def _add_results(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("results").add_argument
+    add(
+        "--validate",
+        type=_share,
+        metavar="SHARE",
+        help="hold the end of the record out of the fit, such as 0.3, and test on that",
+    )
+    add("--save", type=_path, metavar="PATH", help="write the result, for jaxbcd.load")
+    add("--plot", type=_path, metavar="PATH", help="draw a one-page report: .png, .pdf or .svg")
+    add("--json", action="store_true", help="print JSON in place of text")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _block(text: str) -> Block:
+    if not (parts := re.fullmatch(r"\(?(\d+)(?:, ?(\d+))?\)?(?:@(\d+))?", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not POLES,ZEROS, such as 2,0 or 2,1@0")
+    poles, zeros, column = parts.groups()
+    return Block(int(poles), int(zeros or 0), None if column is None else int(column))
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 200:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 200")
+    return int(text)
+
+
+def _modes(text: str) -> int | str:
+    return text if text == "auto" else _count(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _delay(text: str) -> float | tuple[float, float]:
+    ends = [_number(end) for end in text.split(":")]
+    if len(ends) > 2 or not 0 <= ends[0] <= ends[-1] < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a delay nor a range, such as 0:54")
+    return ends[0] if ends[0] == ends[-1] else (ends[0], ends[1])
+
+
+def _share(text: str) -> float:
+    share = _number(text[:-1]) / 100 if text.endswith("%") else _number(text)
+    if not 0 < share < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.3")
+    return share
+
+
+def _path(text: str) -> Path:
+    if not text or text.endswith(("/", "\\")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not the name of a file")
+    return Path(text).expanduser()
