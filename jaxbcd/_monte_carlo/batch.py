@@ -49,10 +49,12 @@ def run_batch(
     visits = isinstance(design.plan.solver, BlockDescent) and not design.plan.searches
     if visits and design.hold != "periodic":
         start, read = Model.miso(*start.blocks), [columns[column] for column in start.inputs]
-    task = design.task._replace(start=start, records=(), padding=np.int32(length - size))
+    padding: Any = np.int32(length - size)
+    task = design.task._replace(start=start, records=(), padding=padding)
     dt, noise_std = np.array([design.dt, design.noise_std], design.dtype)
     shared = (Model.miso(*design.system.blocks), task, dt, noise_std)
-    return _fit(mesh, design.plan, design.hold, shared, indices, (driving, read, noise))
+    program = (mesh, design.plan, design.hold, design.standard_errors)
+    return _fit(*program, shared, indices, (driving, read, noise))
 
 
 def draw_inputs(
@@ -96,14 +98,19 @@ def _draw(
     return _over_runs(one, mesh, in_turn)(shared, indices, indices)
 
 
-@compiled(0, 1, 2)
-def _fit(mesh: Mesh, plan: Plan, hold: Hold, shared: Any, indices: Array, signals: Any) -> Outcome:
+@compiled(0, 1, 2, 3)
+def _fit(
+    mesh: Mesh, plan: Plan, hold: Hold, with_std: bool, shared: Any, indices: Numbers, signals: Any
+) -> Outcome:
     def one(shared: tuple[Model, Task, Array, Array], signals: Any) -> Outcome:
         (system, task, dt, noise_std), (driving, read, noise) = shared, signals
         y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise_std * noise
         data = Data(jnp.stack(read, 1), y, dt, hold=hold)
         result = estimate(plan, task._replace(records=(data,)))
-        return Outcome(result.params, result.std, result.cost, result._status, result.iterations)
+        # The compiler leaves out the work for what is not returned.
+        lower, upper = task.constraints.on(task.start)
+        std = result.std if with_std else jnp.where(lower < upper, jnp.nan, 0).astype(y.dtype)
+        return Outcome(result.params, std, result.cost, result._status, result.iterations)
 
     return _over_runs(one, mesh, _is_cpu(mesh))(shared, indices, signals)
 

@@ -49,7 +49,7 @@ class Checkpoint:
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                     outcome = Outcome(*(arrays[name] for name in Outcome._fields))
-                    entry = Entry(arrays["row"], arrays["index"], outcome)
+                    entry = Entry(arrays["row"], arrays["run"], outcome)
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
                 raise ValueError(
                     f"{path} is damaged ({error}). Delete it, and its runs will be made again."
@@ -64,9 +64,9 @@ class Checkpoint:
     def flush(self) -> None:
         if not self._unsaved:
             return
-        row, index, outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *self._unsaved)
+        row, run, outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *self._unsaved)
         content = io.BytesIO()
-        np.savez(content, row=row, index=index, **outcome._asdict())
+        np.savez(content, row=row, run=run, **outcome._asdict())
         _write(self._folder / f"runs-{uuid.uuid4().hex}.npz", content.getvalue())
         self._unsaved, self._last_write = [], time.monotonic()
 

@@ -14,12 +14,16 @@ from jaxbcd._arrays import as_count, warn_if_truncated
 from jaxbcd._estimator import Plan, Task
 from jaxbcd._filters import Hold
 from jaxbcd._model import Model
+from jaxbcd.signals._noise import Coloured, White
 from jaxbcd.signals._source import BuiltIn
 from jaxbcd.theory._inputs import as_columns
 
 # Sizes share a compilation if the longest is within this factor, or within this many samples.
 _MOST_PADDING = 1.7
 _CHEAP_PADDING = 6_000
+# A fit looks for a lack of excitation in the second half of the record, which padding moves. So
+# an input that may have few frequencies gets little.
+_MOST_PADDING_IF_NARROW = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class Design:
     inputs: tuple[Partial, ...]
     noise: Partial
     hold: Hold
+    standard_errors: bool
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,9 +62,11 @@ class Design:
         # Only a system at rest, under a held input, is blind to those zeros.
         if self.hold != "zoh" or self.plan.offset or self.plan.initial_state != "zero":
             return {size: size for size in self.sizes}
+        broad = all(isinstance(source.func, White | Coloured) for source in self.inputs)
+        factor, cheap = (_MOST_PADDING, _CHEAP_PADDING) if broad else (_MOST_PADDING_IF_NARROW, 0)
         lengths, length = {}, max(self.sizes)
         for size in sorted(self.sizes, reverse=True):
-            if length > max(size * _MOST_PADDING, size + _CHEAP_PADDING):
+            if length > max(size * factor, size + cheap):
                 length = size
             lengths[size] = length
         return lengths
@@ -147,4 +154,7 @@ def check_sources(sources: Iterable[Partial], sizes: Sequence[int], dt: float) -
 
 def drawing(source: Partial, samples: int, dt: float) -> Any:
     """The source as a function of the key alone."""
+    if isinstance(white := source.func, White):
+        # In float32 it takes less than half the time, and is the same for either precision.
+        return lambda key: white.std * jax.random.normal(key, (samples,), "float32").astype(float)
     return lambda key: jnp.asarray(source(key, samples, dt))

@@ -59,6 +59,7 @@ def monte_carlo(
     initial_state: InitialState = "zero",
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
+    standard_errors: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     batch_size: int | None = None,
@@ -82,6 +83,7 @@ def monte_carlo(
             an array, whose first samples are the input of every run.
         noise: The source of the noise on the output.
         hold: The input between samples, as in `Data`, for both simulation and fit.
+        standard_errors: False saves the time that `std` takes, and leaves it NaN.
         checkpoint: A folder that keeps finished runs, from which the same call resumes.
         progress: Whether to show a bar. By default, only on a terminal.
         batch_size: The runs in one call to the devices. By default it suits the backend.
@@ -95,6 +97,8 @@ def monte_carlo(
     truth, sizes, period = as_model(system), as_sizes(samples), float(as_period(dt))
     if truth.blocks[0].den.ndim != 1:
         raise ValueError("system is a batch of models. Make a study of each.")
+    if any(np.any(np.roots(np.asarray(block.den, float)).real > 0) for block in truth.blocks):
+        raise ValueError("system is unstable, and only stable models are fitted. Check its poles.")
     runs, mesh = as_count("runs", runs, 1), as_mesh(devices)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size, 1)
     width = max(truth._width, start._width if isinstance(start, Model) else 1)
@@ -122,6 +126,7 @@ def monte_carlo(
         inputs=sources,
         noise=as_source("noise", noise),
         hold=hold,
+        standard_errors=bool(standard_errors),
     )
     check_sources((*design.inputs, design.noise), sizes, period)
     outcome = _make_runs(design, mesh, runs, batch_size, checkpoint, progress)
@@ -157,7 +162,7 @@ def _make_runs(
                 ledger.add(entry)
                 if checkpoint:
                     checkpoint.add(entry)
-                bar.update(len(entry.index))
+                bar.update(len(entry.run))
     finally:
         if checkpoint:
             checkpoint.flush()

@@ -34,6 +34,7 @@ def describe(design: Design) -> dict[str, Any]:
         "hold": design.hold,
         "offset": design.plan.offset,
         "initial_state": design.plan.initial_state,
+        "standard_errors": design.standard_errors,
         # As text, because JSON has no infinity.
         "fixed or bounds": [list(map(str, lower)), list(map(str, upper)), kept],
         "precision": [design.dtype.name, jax.dtypes.canonicalize_dtype(float).name],

@@ -13,10 +13,10 @@ _PENDING = -1
 
 
 class Entry(NamedTuple):
-    """Finished runs of the size at `row` in the list of sizes."""
+    """Finished runs: the place of each one's size in the list of sizes, and its index."""
 
     row: Int[np.ndarray, " runs"]
-    index: Int[np.ndarray, " runs"]
+    run: Int[np.ndarray, " runs"]
     outcome: Outcome
 
 
@@ -38,9 +38,9 @@ class Ledger:
 
     def add(self, entry: Entry) -> None:
         """Enter runs. Those beyond this study's number of runs are left out."""
-        wanted = entry.index < self.outcome.status.shape[1]
+        wanted = entry.run < self.outcome.status.shape[1]
         for whole, part in zip(self.outcome, entry.outcome, strict=True):
-            whole[entry.row[wanted], entry.index[wanted]] = part[wanted]
+            whole[entry.row[wanted], entry.run[wanted]] = part[wanted]
 
     def exchange(self) -> None:
         """Enter what the other hosts have. All of them must call this."""

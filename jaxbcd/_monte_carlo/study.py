@@ -87,12 +87,12 @@ class Study:
     def coverage(self, level: float = 0.95) -> Summary:
         """The share of runs whose normal interval at `level`, from `std`, holds the truth.
 
-        It is NaN for a parameter that is fixed, or has no truth.
+        It is NaN for a parameter that is fixed, or has no truth or no standard errors.
         """
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Pass a probability such as 0.95.")
         covered = np.abs(self.params - self.truth) <= ndtri((1 + level) / 2) * self.std
-        meaningful = np.isfinite(self.truth) & (self.std != 0).any(axis=-2)
+        meaningful = np.isfinite(self.truth) & (self.std > 0).any(axis=-2)
         return np.where(meaningful, self._average(covered), np.nan)
 
     def over(self, included: Any) -> "Study":
