@@ -1,8 +1,12 @@
 """Derivatives of a stationary point, from the condition that makes it one."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._linear import solve_where
@@ -11,22 +15,15 @@ from jaxbcd._objective import Problem, hessian, steepest_descent
 
 @jax.custom_jvp
 def stationary_point(
-    x: Float[Array, " unknowns"],
-    problem: Problem,
-    moving: Bool[Array, " unknowns"],
-    converged: Bool[Array, ""],
+    x: Float[Array, " unknowns"], problem: Problem, moving: Bool[Array, " unknowns"]
 ) -> Float[Array, " unknowns"]:
-    """`x` itself, with the derivatives that keep ∇V = 0 in its `moving` unknowns.
-
-    Without convergence they are NaN. A zero still gives a zero, so such a fit can be left out
-    of a loss with `jnp.where` and does not spoil what it shares with the rest of a batch.
-    """
+    """`x` itself, with the derivatives that keep ∇V = 0 in its `moving` unknowns."""
     return x
 
 
 @stationary_point.defjvp
 def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    _, problem, moving, converged = primals
+    _, problem, moving = primals
     # Calling itself makes the rule right at every order.
     x = stationary_point(*primals)
     frozen = jnp.where(moving, 0, tangents[0])
@@ -35,11 +32,62 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(curvature)
 
     def solve(_: object, right: Array) -> Array:
-        answer = solve_where(moving, fixed, right, jnp.abs(jnp.diag(fixed)))
-        return jnp.where(converged, answer, jnp.where(moving & jnp.any(right != 0), jnp.nan, 0))
+        return solve_where(moving, fixed, right, jnp.abs(jnp.diag(fixed)))
 
     def apply(vector: Array) -> Array:
         return jnp.where(moving, jnp.sum(curvature * jnp.where(moving, vector, 0), axis=1), 0)
 
     change = lax.custom_linear_solve(apply, jnp.where(moving, drift, 0), solve, symmetric=True)
     return x, frozen + change
+
+
+def tangent_if_converged(
+    converged: Bool[Array, ""], function: Callable[[Any], Any], primal: Any, tangent: Any
+) -> Any:
+    """The tangent of `function`, which without convergence is NaN at every order.
+
+    A zero still gives a zero, whatever overflows inside `function`. So a failed fit can be left
+    out of a loss with `jnp.where`, and does not spoil what it shares with the rest of a batch.
+    """
+
+    def select(good: Any, failed: Any) -> Any:
+        return jax.tree.map(
+            lambda a, b: jnp.where(converged, a, b) if _is_float(a) else a, good, failed
+        )
+
+    def guarded(inputs: Any) -> Any:
+        return select(inputs, lax.stop_gradient(inputs))
+
+    _, sound = jax.jvp(lambda inputs: function(guarded(inputs)), (primal,), (tangent,))
+    leaves, structure = jax.tree.flatten(sound)
+    incoming, (outgoing, unravel) = _flat(tangent)[0], _flat(sound)
+    padded = jnp.pad(incoming.astype(outgoing.dtype), (0, len(outgoing)))
+    spoilt = _nan_unless_zero(padded, ~converged, _flat(primal)[0])
+    pieces = iter(unravel(spoilt[: len(outgoing)]))
+    return select(sound, structure.unflatten(next(pieces) if _is_float(x) else x for x in leaves))
+
+
+def _nan_unless_zero(
+    vector: Float[Array, " n"], failed: Bool[Array, ""], inputs: Float[Array, " m"]
+) -> Float[Array, " n"]:
+    """Posed as a linear solve, the one way to have JAX transpose what is not quite linear.
+
+    Its matrix depends on `inputs` only so that higher derivatives in them are NaN too.
+    """
+    matrix = jnp.sum(inputs, where=jnp.isfinite(inputs)).astype(vector.dtype)
+
+    def solve(_: object, right: Array) -> Array:
+        return jnp.where(failed & jnp.any(right != 0), jnp.nan, jnp.zeros_like(right))
+
+    def apply(vector: Array) -> Array:
+        return matrix * vector
+
+    return lax.custom_linear_solve(apply, vector, solve, symmetric=True)
+
+
+def _flat(tree: Any) -> tuple[Float[Array, " n"], Callable[[Array], list[Array]]]:
+    return ravel_pytree([leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)])
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
