@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._arrays import as_count
@@ -16,6 +16,9 @@ from jaxbcd._solvers.stable_coordinates import stable_coordinates
 
 if TYPE_CHECKING:
     import optax
+
+# A bound begins to be felt at a distance that changes the output by this share.
+_EASING = 0.01
 
 
 class _State(NamedTuple):
@@ -57,16 +60,14 @@ class Optax:
         optimizer = optax.with_extra_args_support(self.optimizer)
         x = settled(problem, x, limits.free)
         unknowns = stable_coordinates(problem, x, limits).unknowns
-        weight = normal_equations(problem, x).weight
-        size = 2 * jnp.where(problem.variation > 0, problem.variation, 1)
+        size = jnp.where(problem.variation > 0, problem.variation, 1)
+        margin = _margins(problem, x, limits, size)
 
         def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array]]:
-            wanted = unknowns(coordinates)
-            inside = (wanted > limits.lower) & (wanted < limits.upper)
-            allowed = jnp.where(inside, wanted, jnp.clip(lax.stop_gradient(wanted), *limits))
+            allowed, beyond = _eased(unknowns(coordinates), limits, margin)
             error = squared_error(problem, allowed)
             # Beyond a bound the error is flat, so a penalty leads back.
-            return (error + jnp.sum(weight * (wanted - allowed) ** 2)) / size, (allowed, error)
+            return (error / size + jnp.sum((_EASING * beyond) ** 2)) / 2, (allowed, error)
 
         def advance(state: _State) -> _State:
             (value, (at, error)), slope = jax.value_and_grad(loss, has_aux=True)(state.coordinates)
@@ -100,4 +101,36 @@ class Optax:
             jnp.array(False),
         )
         last = loop(lambda s: ~s.done & (s.steps < most), advance, first, most, unrolled)
-        return Run(last.best[0], last.history, last.steps - 1, ~last.done, jnp.array(False))
+        # A bound is met in the limit only, and the verdict needs it met exactly.
+        end, near = last.best[0], jnp.finfo(x.dtype).eps ** 0.5 * margin
+        for side in limits:
+            end = jnp.where(jnp.abs(end - side) <= near, side, end)
+        return Run(end, last.history, last.steps - 1, ~last.done, jnp.array(False))
+
+
+def _margins(
+    problem: Problem, x: Float[Array, " unknowns"], limits: Limits, size: Float[Array, ""]
+) -> Float[Array, " unknowns"]:
+    """How far from each bound the easing begins."""
+    layout, weight = problem.layout, normal_equations(problem, x).weight
+    reach = jnp.sqrt(size / jnp.where(weight > 0, weight, size))
+    most = jnp.minimum(layout.join(layout.split(x).a, *[np.inf] * 4), limits.upper - limits.lower)
+    return _EASING * jnp.where(limits.free, jnp.minimum(reach, most), 1)
+
+
+def _eased(
+    wanted: Float[Array, " unknowns"], limits: Limits, margin: Float[Array, " unknowns"]
+) -> tuple[Float[Array, " unknowns"], Float[Array, " unknowns"]]:
+    """Clipping with its corners rounded, and how many margins `wanted` lies beyond them.
+
+    A sharp corner would put a minimum at a bound on a kink, where Adam never comes to rest.
+    """
+    allowed, beyond = wanted, jnp.zeros_like(wanted)
+    for side, inward in zip(limits, (1, -1), strict=True):
+        binds = limits.free & jnp.isfinite(side)
+        bound = jnp.where(binds, side, 0)
+        depth = jnp.where(binds, inward * (wanted - bound) / margin + 1, 2)
+        rounded = bound + inward * margin * jnp.maximum(depth, 0) ** 2 / 4
+        allowed = jnp.where(depth < 2, rounded, allowed)
+        beyond += jnp.minimum(depth, 0)
+    return jnp.where(limits.free, allowed, limits.lower), beyond

@@ -1,13 +1,16 @@
 """Coordinates in which every point is a stable model, and every direction is equally steep."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._filters import is_stable
 from jaxbcd._linear import gram
 from jaxbcd._objective import Layout, Limits, Problem, normal_equations
 
@@ -15,6 +18,7 @@ from jaxbcd._objective import Layout, Limits, Problem, normal_equations
 _LEAST_STEEPNESS = 1e-3
 # No ratio changes by more than this many e-folds, so wild coordinates cannot overflow.
 _WIDEST = 12.0
+_SHARES = 0.5 ** np.arange(8)
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +33,7 @@ class StableCoordinates:
 
     origin: Float[Array, " unknowns"]
     free: Bool[Array, " unknowns"]
+    poles: Int[Array, " blocks"]
     by_ratios: Bool[Array, "blocks 1"]
     ratios: Float[Array, "blocks poles"]
     whitening: Float[Array, "unknowns unknowns"]
@@ -36,14 +41,41 @@ class StableCoordinates:
 
     def unknowns(self, coordinates: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         change = jnp.where(self.free, jnp.sum(self.whitening * coordinates, axis=1), 0)
+        a, *others = self.layout.split(change)
+        logarithms = jnp.clip(a, -_WIDEST, _WIDEST)
+        if self.layout.poles > 2:
+            logarithms *= self._safe_share(lax.stop_gradient(logarithms))
+        return self._moved(self.layout.join(logarithms, *others))
+
+    def _moved(self, change: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
         split = self.layout.split
-        factors = jnp.exp(jnp.clip(split(change).a, -_WIDEST, _WIDEST))
-        a = jnp.where(
-            self.by_ratios,
-            _from_routh_ratios(self.ratios * factors),
-            split(self.origin).a * factors,
+        return self.layout.join(
+            self._denominators(split(change).a), *split(self.origin + change)[1:]
         )
-        return self.layout.join(a, *split(self.origin + change)[1:])
+
+    def _denominators(self, logarithms: Float[Array, "blocks poles"]) -> Array:
+        factors = jnp.exp(logarithms)
+        singly = self.layout.split(self.origin).a * factors
+        return jnp.where(self.by_ratios, _from_routh_ratios(self.ratios * factors), singly)
+
+    def _safe_share(self, logarithms: Float[Array, "blocks poles"]) -> Float[Array, "blocks 1"]:
+        """The largest share of a change that leaves each block stable, in spite of rounding.
+
+        Far out, ratios give damping so light that coefficients cannot hold it. By Kharitonov's
+        theorem, four polynomials vouch for all whose coefficients are a few roundings away.
+        """
+        dtype, power = logarithms.dtype, np.arange(1, self.layout.poles + 1)
+        shares = _SHARES.astype(dtype)[:, None, None]
+        a, first = (
+            jax.vmap(self._denominators)(shares * logarithms),
+            self.layout.split(self.origin).a,
+        )
+        signs = np.where((power + np.arange(4)[:, None, None, None]) % 4 < 2, 1, -1)
+        corners = a * (1 + 8 * np.finfo(dtype).eps * signs).astype(dtype)
+        most = math.exp(2 * _WIDEST)
+        in_range = jnp.all((a <= first * most) & (a >= first / most), axis=-1)
+        safe = is_stable(corners, self.poles).all(axis=0) & in_range
+        return jnp.max(shares * safe[..., None], axis=0)
 
 
 def stable_coordinates(
@@ -54,9 +86,9 @@ def stable_coordinates(
     padding = np.arange(layout.poles) >= problem.poles[:, None]
     by_ratios = jnp.all(layout.split(limits.free).a | padding, axis=1, keepdims=True)
     ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0])
-    plain = StableCoordinates(x, limits.free, by_ratios, ratios, identity, layout)
+    plain = StableCoordinates(x, limits.free, problem.poles, by_ratios, ratios, identity, layout)
 
-    chain = jax.jacfwd(plain.unknowns)(jnp.zeros_like(x))
+    chain = jax.jacfwd(plain._moved)(jnp.zeros_like(x)) * limits.free
     size = jnp.where(problem.variation > 0, problem.variation, 1)
     metric = gram(gram(chain.T, normal_equations(problem, x).matrix), chain.T) / size
     steepness = jnp.diag(metric)
