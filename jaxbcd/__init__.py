@@ -10,9 +10,10 @@ from jaxbcd._model import Model, TransferFunction
 from jaxbcd._modes import Modes
 from jaxbcd._monte_carlo import Study, monte_carlo
 from jaxbcd._order import Order
+from jaxbcd._ranking import Selection
 from jaxbcd._reading import read
 from jaxbcd._result import Result
-from jaxbcd._selection import Selection, select
+from jaxbcd._selection import select
 from jaxbcd._solvers import BlockDescent, Joint, Optax
 from jaxbcd._status import FitWarning, Status
 from jaxbcd._storage import load, save

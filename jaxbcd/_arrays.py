@@ -38,8 +38,8 @@ def as_numbers(name: str, value: Any) -> Numbers:
 def _host_array(value: Any) -> np.ndarray:
     if value is None:
         raise TypeError("it is None")
-    if np.ma.isMaskedArray(value):
-        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     array = np.asarray(value)
     if array.dtype.kind in "mM":
         raise TypeError("it holds dates or durations")

@@ -36,6 +36,9 @@ def notices(
     initial_state: InitialState,
 ) -> tuple[str, ...]:
     evidence, spread = jax.device_get(evidence), np.asarray(covariance, float)
+    # On exact data the residual is rounding, whose standard errors would vouch for anything.
+    eps = float(np.finfo(covariance.dtype).eps)
+    spread = spread * max(1, eps**0.6 / max(1 - fit_percent / 100, eps)) ** 2
     found = []
     if evidence.offset_share > 0.1:
         found.append("The output seems to have an offset that is not modelled. Set offset=True.")

@@ -33,7 +33,7 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
                 yield f"  {name:<10}{value:>13.6g} " + (
                     f"± {error:.2g}" if error else "(exact or fixed)"
                 )
-        yield from (f"  {_mode(modes, row)}" for row in np.flatnonzero(modes.block == index))
+        yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
 
 
 def _formula(block: TransferFunction) -> str:

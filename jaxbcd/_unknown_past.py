@@ -52,7 +52,7 @@ def without_lead(problem: Problem, lead: Float[Array, ""] | None) -> Problem:
         return record._replace(y=record.y * weight, weight=weight)
 
     rest = problem.with_records(of_record)
-    return replace(rest, count=rest.total(lambda record: record.count))
+    return replace(rest, count=rest.total(lambda record: record.observations))
 
 
 def lead_errors(

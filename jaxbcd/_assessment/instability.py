@@ -21,7 +21,7 @@ def diverges(energies: Float[Array, "3 segments"], record: Record) -> Bool[Array
     grows = (last > 4 * before) & (before > 4 * earlier)
     unforced = (grows[0] | grows[1]) & (last[2] <= 2 * before[2])
     poor = energies[0, -1] > 0.05 * energies[1, -1]
-    return unforced.any() & poor & (record.count > _FEWEST_SAMPLES)
+    return unforced.any() & poor & (record.observations > _FEWEST_SAMPLES)
 
 
 def anticipates(
@@ -47,4 +47,4 @@ def anticipates(
         chance = ((2 * windows + 20) / size).astype(error.dtype)
         return jnp.any((future > 0.25 + chance) & (future > 3 * past))
 
-    return lax.cond(poor & (record.count >= _FEWEST_SAMPLES), test, lambda: jnp.array(False))
+    return lax.cond(poor & (record.observations >= _FEWEST_SAMPLES), test, lambda: jnp.array(False))

@@ -20,12 +20,14 @@ def gradient_variance(
     information: Float[Array, "local local"],
 ) -> Float[Array, "local local"]:
     """The covariance of Σφ̂v, for noise v with the spectrum of the residual."""
-    correlation = lagged_products(error) / jnp.maximum(record.count, 1)
+    correlation = lagged_products(error) / jnp.maximum(record.observations, 1)
     if record.weight is not None:
         # Gaps thin out the pairs at each lag, which would pass for whiter noise.
-        expected = record.count * (1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length)
+        expected = record.observations * (
+            1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length
+        )
         correlation *= expected / jnp.maximum(lagged_products(record.weight), 1)
-    whitener, variance, order = autoregression(correlation, record.count)
+    whitener, variance, order = autoregression(correlation, record.observations)
     return variance * _shaped(jacobian, whitener, information, order)
 
 

@@ -70,7 +70,7 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Sum
     energies = _running_energies(error, record)
     elapsed = np.arange(1, _SEGMENTS // 2 + 1, dtype=error.dtype) / _SEGMENTS
     excess = jnp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
-    poor = total / record.count > 0.4 * problem.variation / problem.count
+    poor = total / record.observations > 0.4 * problem.variation / problem.count
     unstable = diverges(energies, record) | anticipates(error, record, poor)
     spread = (problem.spread(part, record) for part in local)
     return Sums._make((*spread, products[-2, -2], products[-2, -1], excess, unstable.astype(int)))

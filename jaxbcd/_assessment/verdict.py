@@ -118,4 +118,7 @@ def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     imitation = jnp.sum(found.inverse * sums.column_sums, axis=1)
     novelty = problem.count - jnp.sum(imitation * sums.column_sums)
     gain = (sums.error_sum - jnp.sum(imitation * sums.descent)) ** 2 / novelty
-    return jnp.where(novelty > 1e-6 * problem.count, jnp.minimum(gain, sums.error), 0)
+    gain = jnp.where(novelty > 1e-6 * problem.count, gain, 0)
+    # A slow pole can mimic the offset so well that the test misses it, but then little else fits.
+    mimicked = jnp.where(sums.error > problem.variation / 2, problem.energy - problem.variation, 0)
+    return jnp.minimum(jnp.maximum(gain, mimicked), sums.error)

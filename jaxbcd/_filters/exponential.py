@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -47,6 +46,6 @@ def _squared_series(matrix: Float[Array, "... n n"], squarings: int | Int[Array,
     def horner(tail: Array, term: Array) -> tuple[Array, None]:
         return (small + product(small, tail)) / term, None
 
-    terms = np.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
+    terms = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
     growth, _ = lax.scan(horner, jnp.zeros_like(small), terms)
     return lax.fori_loop(0, squarings, lambda _, step: compose(step, step), growth)

@@ -135,7 +135,7 @@ def distinct_transients(problem: Problem) -> Array:
     power_of_time = integrators - 1 - state
     earlier = lax.cummax(jnp.append(int(problem.layout.offset), problem.integrators[:-1]))
     repeated = (power_of_time >= 0) & (power_of_time < earlier[:, None])
-    return (state < problem.poles[:, None] + integrators) & ~repeated
+    return (problem.poles[:, None] + integrators > state) & ~repeated
 
 
 def _places(model: Model, layout: Layout) -> tuple[int, ...]:
@@ -147,9 +147,9 @@ def _places(model: Model, layout: Layout) -> tuple[int, ...]:
 
 
 def _sums_of_squares(record: Record) -> tuple[Array, Array, Array]:
-    mean = record.y.sum() / jnp.maximum(record.count, 1)
+    mean = record.y.sum() / jnp.maximum(record.observations, 1)
     variation = jnp.sum(record.observed(record.y - mean) ** 2) - record.padding * mean**2
-    return record.count, jnp.sum(record.y**2), variation
+    return record.observations, jnp.sum(record.y**2), variation
 
 
 def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Array]:

@@ -38,7 +38,7 @@ class Record(NamedTuple):
         return signals if self.weight is None else signals * self.weight
 
     @property
-    def count(self) -> Float[Array, ""]:
+    def observations(self) -> Float[Array, ""]:
         weighted = self.length.astype(self.y.dtype) if self.weight is None else self.weight.sum()
         return weighted - self.padding
 

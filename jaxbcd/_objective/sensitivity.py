@@ -106,7 +106,7 @@ def gradient_channels(problem: Problem, blocks: Blocks) -> Channels:
 
 def _channels(problem: Problem, terms: int, dtype: np.dtype) -> Channels:
     nested = jnp.pad(-powers_of_a(problem, dtype), ((0, 0), (0, terms), (0, 0)))
-    direct = np.eye(*nested.shape[1:], -problem.layout.poles, dtype=dtype)
+    direct = np.eye(nested.shape[1], nested.shape[2], -problem.layout.poles, dtype=dtype)
     return Channels(jnp.broadcast_to(direct, nested.shape), nested)
 
 

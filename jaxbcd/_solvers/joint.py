@@ -87,7 +87,7 @@ def levenberg_marquardt(
 
     It also stops when a step promises less than the share `negligible` of the error.
     """
-    linear = problem.layout.linear & jnp.isinf(limits.lower) & jnp.isinf(limits.upper)
+    linear = jnp.isinf(limits.lower) & jnp.isinf(limits.upper) & problem.layout.linear
 
     def propose(point: _Point, damping: Array, reach: Array, settles: Array) -> _Trial:
         region = trusted(problem, point.x, limits)

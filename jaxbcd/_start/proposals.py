@@ -1,7 +1,7 @@
 """Where a new block might go: the best denominator of all, and the best of a few other kinds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def propose(
     log_frequency, broad = np.log(atoms.frequency).astype(x.dtype), atoms.damping > _BROAD
     best = jnp.argmax(scores) % len(broad)
     apart = jnp.abs(log_frequency - jnp.asarray(log_frequency)[best]) > 1.5
-    kinds = [
+    kinds: list[Any] = [
         np.True_,
         _beside_modes(problem, x, atoms)[:, None],
         broad & (apart | ~jnp.asarray(broad)[best]),
