@@ -1,11 +1,14 @@
 """Whether one model explains a record better than another, by more than the noise could."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
+from jaxbcd._data import Data
+from jaxbcd._model import Model
 from jaxbcd._validation import Comparison
 
 
@@ -31,6 +34,23 @@ def beats(challenger: Entrant, holder: Entrant) -> bool:
     fall = len(new) * np.log((np.mean(old**2) + floor) / (np.mean(new**2) + floor))
     colour = _colour(new if fall > 0 else old, old - new)
     return bool(fall / colour > (challenger.unknowns - holder.unknowns) * np.log(len(new)))
+
+
+def is_far_closer(challenger: Entrant, holder: Entrant) -> bool:
+    """Whether it halves the residual."""
+    return 2 * challenger.comparison.rmse < holder.comparison.rmse
+
+
+def are_resolved(model: Model, data: Data) -> bool:
+    """Whether the resonances on each input are a line of the record's spectrum or more apart."""
+    spacing = 2 * np.pi / (len(data) * float(data.dt))
+    resonances = [
+        (column, pole)
+        for block, column in zip(model.blocks, model.inputs, strict=True)
+        for pole in np.roots(np.nan_to_num(np.asarray(block.den)))
+        if pole.imag > 0
+    ]
+    return all(i != j or abs(p - q) >= spacing for (i, p), (j, q) in combinations(resonances, 2))
 
 
 def _colour(noise: Float[np.ndarray, " samples"], change: Float[np.ndarray, " samples"]) -> float:

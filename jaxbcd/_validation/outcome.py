@@ -112,7 +112,7 @@ def judged(past: float, white: float, future: float, level: float, fit_percent: 
         return ResidualTest(p_value, p_value >= level, if_failed if p_value < level else if_passed)
 
     return (
-        test(past, "The inputs explain none of the residual: no sign of missed dynamics.", missed),
+        test(past, "The residual is unrelated to past inputs: no sign of missed dynamics.", missed),
         test(white, "The residual looks like white noise.", coloured),
         test(future, "The residual is unrelated to future inputs: no sign of feedback.", feedback),
     )

@@ -1,0 +1,205 @@
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import jaxbcd as jb
+from jaxbcd._cli import cache, main
+from jaxbcd._cli.arguments import Block
+from jaxbcd._cli.console import in_flags
+from jaxbcd._cli.evidence import Entrant, are_resolved, beats
+from jaxbcd._cli.structure import Channels
+from jaxbcd._validation import Comparison
+
+pytest.importorskip("pandas")
+
+N, DT = 400, 0.1
+B, A, _ = signal.cont2discrete(([2.0], [0.25, 0.25, 1.0]), DT)
+
+
+def write(path, u, y):
+    table = np.column_stack([DT * np.arange(len(u)), u, y])
+    np.savetxt(path, table, delimiter=",", header="time,Force ($),Travel ($)", comments="")
+    return str(path)
+
+
+def refuse_constant(name):
+    raise AssertionError(f"{name} is not JSON")
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    monkeypatch.setenv("JAXBCD_CACHE_DIR", "")
+
+
+@pytest.fixture
+def file(tmp_path):
+    """Cut from mid-run, with an offset."""
+    u, v = np.random.default_rng(0).normal(size=(2, N + 100))
+    y = signal.lfilter(B[0], A, u) + 5 + 0.05 * v
+    return write(tmp_path / "run.csv", u[100:], y[100:])
+
+
+def test_from_a_file_to_a_model_a_picture_and_json(file, tmp_path, capsys):
+    pytest.importorskip("matplotlib")
+    saved, picture = tmp_path / "model.json", tmp_path / "report.png"
+    columns = ["--input", "force", "--output", "2", "--orders", "2,0", "--validate", "25%"]
+    assert (
+        main(["fit", file, *columns, "--save", str(saved), "--plot", str(picture), "--json"]) == 0
+    )
+    out, err = capsys.readouterr()
+    document, result = json.loads(out, parse_constant=refuse_constant), jb.load(saved)
+    assert document["version"] == 1 and document["converged"] is True and "Fitting" in err
+    np.testing.assert_allclose(document["blocks"][0]["den"], [0.25, 0.25, 1], rtol=0.02)
+    assert document["offset"]["value"] == pytest.approx(5, abs=0.02)
+    assert document["blocks"][0]["num"] == result.model.blocks[0].num.tolist()
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    data = jb.read(file)
+    held_out = np.asarray(data.y - result.simulate(data))[300:]
+    assert document["validation"]["samples"] == 100
+    assert document["validation"]["rmse"] == pytest.approx(np.sqrt(np.mean(held_out**2)))
+
+
+def test_text_shows_the_model_and_the_verdicts(file, capsys):
+    assert main(["fit", file, "--modes", "1", "--zeros", "0", "--validate", ".25", "--quiet"]) == 0
+    out, err = capsys.readouterr()
+    assert "Status: converged" in out and "Independence of the inputs: passed" in out and not err
+
+
+def test_a_fit_that_fails_is_shown_saved_and_an_error(tmp_path, capsys):
+    u = np.random.default_rng(1).normal(size=N)
+    file = write(tmp_path / "unstable.csv", u, signal.lfilter([0, 1], [1, -1.05], u))
+    saved = tmp_path / "model.json"
+    flags = ["--orders", "2,0", "--validate", "0.25", "--json", "--quiet", "--save", str(saved)]
+    assert main(["fit", file, *flags]) == 1
+    out, err = capsys.readouterr()
+    assert json.loads(out, parse_constant=refuse_constant)["converged"] is False
+    assert not jb.load(saved).converged
+    assert err.count("\n") == 1 and "has not converged" in err
+
+
+def test_automatic_choice_drops_what_the_data_do_not_need(tmp_path, capsys):
+    u, v = np.random.default_rng(2).normal(size=(2, N))
+    y = signal.lfilter([0, 3 * (1 - np.exp(-DT))], [1, -np.exp(-DT)], u)
+    file = write(tmp_path / "lag.csv", u, y + signal.lfilter([0.02], [1, -0.9], v))
+    flags = ["--delay", "0", "--initial-state", "zero", "--no-offset", "--json"]
+    assert main(["fit", file, *flags]) == 0
+    (block,) = json.loads(capsys.readouterr().out)["blocks"]
+    np.testing.assert_allclose([*block["num"], *block["den"]], [3, 1, 1], rtol=0.05)
+
+
+def test_coloured_noise_buys_no_mode_and_a_real_one_is_kept():
+    rng = np.random.default_rng(3)
+    u, zeros = rng.normal(size=N), np.zeros(N)
+    data, mode = jb.Data(u, zeros, DT), signal.lfilter(B[0], A, u)
+
+    def entrant(residual, unknowns):
+        return Entrant(Comparison(None, (data,), (-residual,), False, "zero", False), unknowns)
+
+    noise = signal.lfilter([1], [1, -0.95], rng.normal(size=N))
+    spectrum = np.fft.rfft(noise)
+    spectrum[np.abs(spectrum).argmax()] = 0
+    notched = np.fft.irfft(spectrum)
+    assert N * np.log(np.mean(noise**2) / np.mean(notched**2)) > 6 * np.log(N)  # BIC falls for it.
+    assert not beats(entrant(notched, 12), entrant(noise, 6))
+    assert beats(entrant(0.1 * noise, 12), entrant(0.1 * noise + mode, 6))
+
+
+def test_modes_within_a_line_of_the_spectrum_are_not_resolved():
+    data, line = jb.Data(np.ones(N), np.ones(N), DT), 2 * np.pi / (N * DT)
+    first, near, far = (
+        jb.TransferFunction([1], [1, 0.1, (5 + lines * line) ** 2]) for lines in (0, 0.9, 1.1)
+    )
+    assert not are_resolved(jb.Model.additive(first, near), data)
+    assert are_resolved(jb.Model.additive(first, far), data)
+    assert are_resolved(jb.Model.miso(first, near), data)
+
+
+def test_flags_become_orders():
+    channels = Channels(delays=((0.0, 5.0), 2.0), integrators=(1, 0))
+    first, second = jb.Order(2, 1, 1, (0, 5)), jb.Order(2, 1, 0, 2)
+    assert channels.with_blocks([Block(2, 1, None)]) == ((first, second), (0, 1))
+    wired = channels.with_blocks([Block(2, 1, 1), Block(2, 1, 0), Block(1, 0, 0)])
+    assert wired == ((second, first, jb.Order(1, 0, 0, (0, 5))), (1, 0, 0))
+    rigid = Channels((0.0,), (2,)).with_modes(2, zeros=2)
+    assert rigid.orders == (jb.Order(0, 0, 2), jb.Order(2, 2), jb.Order(2, 1))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--orders two", "POLES,ZEROS"),
+        ("--orders 1,2", "improper"),
+        ("--orders 2,0@1", "does not match"),
+        ("--orders 2,0 --modes 2", "not allowed"),
+        ("--orders 2,0 --zeros 1", "--modes"),
+        ("--delay 5:1", "range"),
+        ("--delay 1 2", "one for each"),
+        ("--validate 30", "between 0 and 1"),
+        ("--validate 0.001", "to test"),
+        ("--output speed", "No column is named"),
+        ("--time 0 --dt 1", "--time and --dt"),
+        ("--dt nan", "positive"),
+        ("--save run.csv", "overwrite the input"),
+        ("--save link.csv", "overwrite the input"),
+        ("--save a.png --plot ./a.png", "overwrite the file of --save"),
+        ("--save missing/model.json", "cannot be written"),
+        ("--save .", "folder"),
+        ("--plot report.doc", ".png"),
+    ],
+)
+def test_refusals_are_one_line_and_come_before_the_work(
+    file, tmp_path, monkeypatch, capsys, flags, message
+):
+    monkeypatch.chdir(tmp_path)
+    os.link(file, "link.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(["fit", file, *flags.split()]) == 2
+    out, err = capsys.readouterr()
+    assert not out and err.count("\n") == 1 and message in err
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_a_constant_input_names_the_flag_that_settles_it(tmp_path, capsys):
+    file = write(tmp_path / "step.csv", np.ones(N), signal.lfilter(B[0], A, np.ones(N)))
+    assert main(["fit", file]) == 2
+    assert "--initial-state zero" in capsys.readouterr().err
+
+
+def test_messages_name_flags_and_not_arguments():
+    assert in_flags('Set initial_state="estimate".') == "Set --initial-state estimate."
+    assert in_flags("Use Order(...,\n  integrators=1) here") == "Use --integrators 1 here"
+    assert not any("=" in in_flags(status.message) for status in jb.Status)
+
+
+def test_help_and_version(capsys):
+    assert main(["fit", "--help"]) == 0 and "examples:" in capsys.readouterr().out
+    assert main(["--version"]) == 0 and capsys.readouterr().out.startswith("jaxbcd ")
+    assert main([]) == 2 and "--help" in capsys.readouterr().err
+
+
+def test_a_cache_folder_that_cannot_be_made_is_done_without(file, monkeypatch):
+    monkeypatch.setenv("JAXBCD_CACHE_DIR", os.path.join(file, "cache"))
+    before = jax.config.jax_compilation_cache_dir
+    cache.keep_compilations()
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+def test_a_second_process_compiles_nothing(file, tmp_path):
+    folder = tmp_path / "cache"
+    flags = ["--orders", "1,0", "--initial-state", "zero", "--json"]
+    environment = {**os.environ, "JAXBCD_CACHE_DIR": str(folder), "JAX_ENABLE_X64": "0"}
+
+    def run():
+        command = [sys.executable, "-m", "jaxbcd", "fit", file, *flags]
+        done = subprocess.run(command, env=environment, capture_output=True, check=True)
+        return json.loads(done.stdout), {p: p.stat().st_mtime_ns for p in folder.glob("*-cache")}
+
+    document, programs = run()
+    assert programs and (document, programs) == run()
+    assert document["cost"] != float(np.float32(document["cost"]))
