@@ -175,6 +175,9 @@ def _as_study(design: Design, mesh: Mesh, outcome: Outcome) -> Study:
     params, std, cost, status, iterations = map(np.asarray, outcome)
     places = np.stack([matched_places(pairing, of_size) for of_size in params])
     unknown = np.full(params.shape[-1], np.nan)
+    out_of_steps = status == Status.MAX_ITERATIONS
+    # Where most runs end so, the solver was cut short on purpose. Elsewhere they are failures.
+    truncated = out_of_steps.mean(axis=1, keepdims=True) > 0.5
     return Study(
         samples=np.array(design.sizes),
         param_names=pairing.model.param_names,
@@ -184,6 +187,6 @@ def _as_study(design: Design, mesh: Mesh, outcome: Outcome) -> Study:
         cost=cost,
         status=status,
         iterations=iterations,
-        included=np.isin(status, (Status.CONVERGED, Status.MAX_ITERATIONS)),
+        included=(status == Status.CONVERGED) | (out_of_steps & truncated),
         cramer_rao=least_std(design, mesh, pairing.truth, design.free[pairing.places]),
     )

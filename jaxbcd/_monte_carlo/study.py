@@ -29,8 +29,8 @@ class Study:
         cost: V at the end of each fit.
         status: The number of the `Status` of each fit.
         iterations: The steps that each fit took.
-        included: The runs that summaries are made of: those that converged, or took all the steps
-            that the solver allows. `over` makes another choice.
+        included: The runs that summaries are made of: those that converged, and also those that
+            ran out of steps if most did. `over` makes another choice.
         cramer_rao: The least `spread` of an unbiased estimate; zero for a fixed parameter, and
             NaN without a truth or for noise other than `signals.white`.
     """
