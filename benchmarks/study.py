@@ -1,0 +1,136 @@
+"""The paper's Monte Carlo study: its speed, its scaling with cores, its memory and its accuracy.
+
+Each timing is a fresh process with no compilation cache, bound to one core or two, so this
+needs Linux and an idle machine. Run it as `python -m benchmarks.study`.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxbcd as jb
+from benchmarks import baseline
+from examples import paper_study as paper
+
+ROOT = Path(__file__).parents[1]
+
+
+def whole_study(runs, sizes):
+    """The number of fits that end with each status."""
+    statuses = np.array([study.status for study in paper.run_studies(runs, sizes).values()])
+    return {str(status): int(np.sum(statuses == status)) for status in jb.Status}
+
+
+def baseline_seconds(repeats, sizes):
+    """The time for one run of every case at every size, drawing and simulating included."""
+    cases = [(case, *map(blocks_of, case.models())) for case in paper.CASES]
+    random, began = np.random.default_rng(0), time.perf_counter()
+    for case, system, start in cases:
+        solver, columns = paper.SOLVERS[case.figure], paper.WIRINGS[case.wiring]
+        settings = (solver.step, solver.sweeps, solver.inner, solver.tol, solver.blocks)
+        for samples in sizes * repeats:
+            inputs = random.standard_normal((max(columns) + 1, samples))[columns]
+            y = paper.NOISE_STD * random.standard_normal(samples)
+            for block, u in zip(system, inputs, strict=True):
+                y += baseline.simulate(block, u, paper.DT)
+            baseline.descend(start, inputs, y, paper.DT, *settings)
+    return (time.perf_counter() - began) / repeats
+
+
+def blocks_of(model):
+    return [(np.asarray(jb.Model([block]).params), block.order.poles) for block in model.blocks]
+
+
+def additive_study(runs, samples, seed=0, **options):
+    system, start = paper.Case(2, "additive", "Gb").models()
+    settings = {"dt": paper.DT, "noise_std": paper.NOISE_STD, **options}
+    key = jax.random.key(seed)
+    return jb.monte_carlo(key, system, start, runs=runs, samples=samples, **settings)
+
+
+def warm_seconds(runs, samples):
+    additive_study(1, samples, solver=paper.SOLVERS[2])
+    began = time.perf_counter()
+    additive_study(runs, samples, solver=paper.SOLVERS[2])
+    return time.perf_counter() - began
+
+
+def peak_megabytes(runs, samples):
+    additive_study(runs, samples)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def in_new_process(cores, function, *arguments):
+    """What the function returns there, and the seconds from start to exit."""
+    allowed = sorted(os.sched_getaffinity(0))
+    if len(allowed) < cores:
+        sys.exit(f"This part needs {cores} cores, and only {len(allowed)} may be used.")
+    program = (
+        f"import os; os.sched_setaffinity(0, {allowed[-cores:]})\n"
+        "import jax, json; jax.config.update('jax_enable_x64', True)\n"
+        f"from benchmarks import study; print(json.dumps(study.{function.__name__}(*{arguments})))"
+    )
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    began = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, env=environment)
+    return json.loads(output), time.perf_counter() - began
+
+
+def speed(quick):
+    runs, sizes = (paper.QUICK_RUNS, paper.QUICK_SIZES) if quick else (paper.RUNS, paper.SIZES)
+    repeats, each = 1 if quick else 4, len(paper.CASES) * len(sizes)
+    estimate = runs * in_new_process(1, baseline_seconds, repeats, sizes)[0]
+    print(f"SciPy, one core: {estimate:.0f} s for {runs * each} fits, from {repeats * each} fits")
+    counts, seconds = in_new_process(2, whole_study, runs, sizes)
+    tally = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+    print(f"jaxbcd, two cores, with imports and compilation: {seconds:.1f} s ({tally})")
+    print(f"Study: {estimate / seconds:.1f}× the baseline")
+
+
+def cores(quick):
+    runs, samples = 300 if quick else 4000, 10_000
+    one, two = (in_new_process(count, warm_seconds, runs, samples)[0] for count in (1, 2))
+    print(f"{runs} runs of {samples} samples, warm: {one:.2f} s on one core, {two:.2f} s on two")
+    print(f"Two cores: {one / two:.2f}× one core")
+
+
+def memory(quick):
+    runs, samples = 1000 if quick else 10_000, 2000
+    count = min(2, len(os.sched_getaffinity(0)))
+    few, many = (in_new_process(count, peak_megabytes, n, samples)[0] for n in (runs, 10 * runs))
+    print(f"Peak at {samples} samples: {few:.0f} MB for {runs} runs, {many:.0f} MB for {10 * runs}")
+    print(f"Ten times the runs: {many / few:.2f}× the memory")
+
+
+def accuracy(quick):
+    jax.config.update("jax_enable_x64", True)
+    for noise in (jb.signals.white(), jb.signals.coloured(0.9)):
+        for seed in range(1 if quick else 3):
+            study = additive_study(200 if quick else 2000, 10_000, seed, noise=noise)
+            reported = np.sqrt(np.mean(study.std[study.included] ** 2, axis=0))
+            print(f"{noise}, key {seed}: {study.converged.sum()} converged")
+            print("  spread / bound   ", np.round(study.spread / study.cramer_rao, 3))
+            print("  spread / reported", np.round(study.spread / reported, 3))
+            print("  95 % coverage    ", np.round(study.coverage(), 3), flush=True)
+
+
+def main(argv=None):
+    parts = {part.__name__: part for part in (speed, cores, memory, accuracy)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=parts, help="run only this part")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    arguments = parser.parse_args(argv)
+    for name in [arguments.part] if arguments.part else parts:
+        parts[name](arguments.quick)
+
+
+if __name__ == "__main__":
+    main()
