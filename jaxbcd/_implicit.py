@@ -1,11 +1,12 @@
 """Derivatives of a stationary point, from the condition that makes it one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
@@ -59,12 +60,39 @@ def tangent_if_converged(
         return select(inputs, lax.stop_gradient(inputs))
 
     _, sound = jax.jvp(lambda inputs: function(guarded(inputs)), (primal,), (tangent,))
-    leaves, structure = jax.tree.flatten(sound)
     incoming, (outgoing, unravel) = _flat(tangent)[0], _flat(sound)
     padded = jnp.pad(incoming.astype(outgoing.dtype), (0, len(outgoing)))
     spoilt = _nan_unless_zero(padded, ~converged, _flat(primal)[0])
     pieces = iter(unravel(spoilt[: len(outgoing)]))
-    return select(sound, structure.unflatten(next(pieces) if _is_float(x) else x for x in leaves))
+    return select(sound, jax.tree.map(lambda x: next(pieces) if _is_float(x) else x, sound))
+
+
+@custom_vmap
+def only_by_rule(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, but an error to differentiate. It marks the body of a function with a custom rule.
+
+    After one derivative of a `scan`, JAX forgets the custom rules inside, and a second derivative
+    would be silently wrong. It does not look into a `custom_vmap`, so this rule is kept.
+    """
+    return _refusing(x)
+
+
+@only_by_rule.def_vmap
+def _of_batch(_: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return only_by_rule(x), batched[0]
+
+
+@jax.custom_jvp
+def _refusing(x: Array) -> Array:
+    return x
+
+
+@_refusing.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise ValueError(
+        "JAX cannot take second derivatives of a fit inside lax.scan, lax.map or fori_loop. "
+        "Use jax.vmap or a Python loop, or take the derivatives inside the loop."
+    )
 
 
 def _nan_unless_zero(

@@ -62,6 +62,7 @@ class Optax:
         unknowns = stable_coordinates(problem, x, limits).unknowns
         size = jnp.where(problem.variation > 0, problem.variation, 1)
         margin = _margins(problem, x, limits, size)
+        tol = self.tol and max(self.tol, 8 * float(jnp.finfo(x.dtype).eps))
 
         def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array]]:
             allowed, beyond = _eased(unknowns(coordinates), limits, margin)
@@ -87,7 +88,7 @@ class Optax:
                 choose(as_good & stays_stable(problem, at, limits), (at, error), state.best),
                 state.history.at[state.steps].set(error, mode="drop"),
                 state.steps + 1,
-                ~(jnp.sum(slope**2) >= self.tol**2)
+                ~(jnp.sum(slope**2) >= tol**2)
                 | (stuck & jnp.all(updates == 0) & (state.steps > 20)),
             )
 

@@ -65,7 +65,7 @@ class StableCoordinates:
         theorem, four polynomials vouch for all whose coefficients are a few roundings away.
         """
         dtype, power = logarithms.dtype, np.arange(1, self.layout.poles + 1)
-        shares = _SHARES.astype(dtype)[:, None, None]
+        shares = jnp.asarray(_SHARES, dtype)[:, None, None]
         a, first = (
             jax.vmap(self._denominators)(shares * logarithms),
             self.layout.split(self.origin).a,
