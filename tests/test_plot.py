@@ -162,7 +162,7 @@ def test_residuals_point_at_the_lag_that_is_missed(result, data):
 def test_convergence_shows_the_history(result):
     ax = jb.plot.convergence({"_joint": result})
     history = np.asarray(result.history)
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), history - history.min(), atol=1e-15)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), history - history.min(), atol=1e-14)
     assert "_joint: converged" in ax.get_legend().get_texts()[0].get_text()
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxbcd._cli.arguments import Block
 from jaxbcd._cli.evidence import Entrant, are_resolved, beats, is_far_closer
 from jaxbcd._cli.pruning import with_fewer_zeros, with_lower_orders
@@ -18,7 +20,9 @@ from jaxbcd._validation import compare, validate
 
 # The count of modes stops growing after this many in a row that do not help.
 _PATIENCE = 3
-_LONGEST_DELAY = 0.2  # As a share of the record.
+_CLOSE_FIT_PERCENT = 95.0
+_RESONANT_DAMPING = 0.5
+_LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
 
 _Stage = tuple[Model, Entrant]
 
@@ -50,25 +54,43 @@ class Search:
             initial_state=self.initial_state,
         )
         self.attempts.append(Attempt(structure, float(result.fit_percent)))
+        self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
         return result
 
     def automatic(self, most_modes: int, zeros: int | None, finds_delay: bool) -> Result:
         """Two poles and a delay on each input; modes, if the inputs explain what that leaves."""
-        channels, count = self.channels, len(self.channels.delays)
-        if finds_delay:
-            longest = float(f"{_LONGEST_DELAY * len(self.data) * float(self.data.dt):.2g}")
-            channels = replace(channels, delays=((0.0, longest),) * count)
-        process = self.fit(channels.with_blocks([Block(2, 0, None)]))
-        found = validate(process, self.data)
-        if found.independence.p_value < found.level:
-            leaders = self._count_modes(most_modes, zeros)
-            if beats(leaders[-1][1], self._entrant(process)):
-                return self._polished(leaders, zeros)
+        process = self._process(finds_delay)
+        if self._leaves_room_for_modes(process):
+            leaders, holder = self._count_modes(most_modes, zeros), self._entrant(process)
+            if beats(leaders[-1][1], holder):
+                modal = self._polished(leaders, zeros)
+                if modal.converged or is_far_closer(self._entrant(modal), holder):
+                    return modal
         period = float(self.data.dt)
         return self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
 
     def modes(self, most: int, zeros: int | None) -> Result:
         return self._polished(self._count_modes(most, zeros), zeros)
+
+    def _process(self, finds_delay: bool) -> Result:
+        blocks, duration = [Block(2, 0, None)], len(self.data) * float(self.data.dt)
+        if not finds_delay:
+            return self.fit(self.channels.with_blocks(blocks))
+        delays = ((0.0, float(f"{_LONGEST_DELAY * duration:.2g}")),) * len(self.channels.delays)
+        delayed = self.fit(replace(self.channels, delays=delays).with_blocks(blocks))
+        if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
+            return delayed
+        # A long delay excuses a model from the start of the record, so it has to earn its place.
+        prompt = self.fit(self.channels.with_blocks(blocks))
+        return delayed if beats(self._entrant(delayed), self._entrant(prompt)) else prompt
+
+    def _leaves_room_for_modes(self, process: Result) -> bool:
+        """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
+        resonates = np.any(np.asarray(process.model.modes().damping) < _RESONANT_DAMPING)
+        if process.fit_percent >= _CLOSE_FIT_PERCENT and not resonates:
+            return False
+        found = validate(process, self.data)
+        return found.independence.p_value < found.level
 
     def _polished(self, leaders: list[_Stage], zeros: int | None) -> Result:
         """The last leader's fit; if that fails, an earlier one's that is nearly as close."""

@@ -41,7 +41,7 @@ def reduced(
     """A short matrix whose columns have the inner products of `columns(rows)`."""
     triangle = columns(rows[:0])
     for part in _in_parts(rows):
-        triangle = np.linalg.qr(np.vstack([triangle, columns(part)]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, columns(part)]), mode="r"))
     return triangle
 
 

@@ -103,7 +103,7 @@ def _finish(
     gain_ax.set_ylabel("magnitude (dB)")
     phase_ax.set_ylabel("phase (degrees)")
     phase_ax.set_xlabel(f"frequency ({'cycles' if hertz else 'rad'} per time unit)")
-    ticks = matplotlib("ticker").MaxNLocator(6, steps=[1, 1.8, 3.6, 4.5, 9, 10])
+    ticks = matplotlib("ticker").MaxNLocator(6, steps=[1, 1.8, 4.5, 9, 10])
     phase_ax.yaxis.set_major_locator(ticks)
     legend(gain_ax, ncols=2, columnspacing=1)
 
@@ -143,7 +143,7 @@ def _dots(
 def _frequencies(model: Model, records: tuple[Data, ...]) -> Frequencies:
     """An even spread on a log axis, and more points around each lightly damped root."""
     parts = [part for block in model.blocks for part in polynomials(block)]
-    roots = np.concatenate([np.roots(part) for part in parts if np.isfinite(part).all()] or [[]])
+    roots = np.concatenate([np.roots(np.nan_to_num(part, posinf=0, neginf=0)) for part in parts])
     roots = roots[roots != 0]
     sizes = np.abs(roots) if len(roots) else np.ones(1)
     low, high = sizes.min() / 10, sizes.max() * 10

@@ -25,7 +25,7 @@ def convergence(results: Result | Mapping[str, Result], *, ax: Axes | None = Non
     costs = np.concatenate(histories)
     lowest = costs[np.isfinite(costs)].min(initial=np.inf)
     # The last step has no excess, and a log axis has no zero: it is drawn at the rounding of V.
-    floor = max(np.finfo(costs.dtype).eps * lowest, np.finfo(costs.dtype).tiny)
+    floor = max(32 * np.finfo(costs.dtype).eps * lowest, np.finfo(costs.dtype).tiny)
     (axes,) = axes_for(ax, 1, (6.5, 4))
     for (name, result), history in zip(named.items(), histories, strict=True):
         label = f"{literal(name)}: " * bool(name) + str(result.status)

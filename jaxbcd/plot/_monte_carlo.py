@@ -70,3 +70,6 @@ def _against_size(ax: Axes, study: Study, index: int) -> None:
         band = ax.fill_between(samples, truth - bound, truth + bound, label="± Cramér-Rao")
         band.set(color="C1", alpha=0.25, linewidth=0)
     ax.set(xscale="log", xlabel="samples", ylabel=study.param_names[index])
+    ticks = np.unique(samples[np.linspace(0, len(samples) - 1, 3).astype(int)])
+    ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+    ax.tick_params("x", which="minor", labelbottom=False)
