@@ -36,7 +36,8 @@ def fit(
             searched for; or a model to start from.
         inputs: With orders, the column of u that each block reads. By default all blocks share
             a single column, or each has its own.
-        solver: `Joint`, which is the default, `BlockDescent` or `Optax`.
+        solver: `Joint`, `BlockDescent` or `Optax`. The default is `Joint`; if that is slow from
+            a starting model, it is also tried after sweeps over the blocks, and the better wins.
         offset: Estimate a constant in the output of each record.
         initial_state: Each record starts at rest (`"zero"`), in equilibrium with its first
             input (`"steady"`), or in a state to be found (`"estimate"`).

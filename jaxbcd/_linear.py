@@ -53,3 +53,9 @@ def inverse_where(free: Bool[Array, " n"], matrix: Float[Array, "n n"]) -> Float
     """The inverse of the free part of a Gram matrix, with zeros elsewhere."""
     scaled, scale = equilibrated(free, matrix, jnp.diag(matrix))
     return scale[:, None] * jnp.linalg.inv(scaled) * scale
+
+
+def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with a slope of zero at zero, where a fixed parameter would give NaN."""
+    none = variance <= 0
+    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, variance)))

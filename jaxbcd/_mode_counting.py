@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._compiling import compiled
 from jaxbcd._data import Data
-from jaxbcd._estimator import Plan, Task, posed
 from jaxbcd._model import Model
 from jaxbcd._objective import InitialState
 from jaxbcd._order import Order
 from jaxbcd._planning import plan_fit
 from jaxbcd._start import Pursuit
+from jaxbcd._task import Plan, Task, posed
 from jaxbcd._transfer_function import TransferFunction
 
 # Room for this many modes on an input is tried first, since empty places cost time too.

@@ -1,6 +1,7 @@
 """Models: sums of transfer functions."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
         return jnp.concatenate([block._theta for block in self.blocks] + delays, axis=-1)
 
-    @property
+    @cached_property
     def param_names(self) -> tuple[str, ...]:
         """A name for each of `params`: `"a2[0]"` is a_2 of block 0."""
         names = []

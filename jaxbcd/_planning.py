@@ -9,11 +9,11 @@ import numpy as np
 from jaxbcd._arrays import float_type, is_traced
 from jaxbcd._constraints import Bounds, Constraints, Fixed, as_constraints
 from jaxbcd._data import Data, as_records
-from jaxbcd._estimator import Plan, Task
 from jaxbcd._model import Model, TransferFunction, as_model
 from jaxbcd._objective import InitialState, check_options
 from jaxbcd._order import Order, Orders, as_orders
-from jaxbcd._solvers import BlockDescent, Joint, Solver
+from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
+from jaxbcd._task import Plan, Task
 
 # Well above real use. Beyond them a fit would take hours, or have no digits left.
 MOST_POLES = 24
@@ -36,8 +36,7 @@ def plan_fit(
     records = as_records(data)
     searches = not isinstance(model_or_orders, Model | TransferFunction)
     start = _as_start(model_or_orders, inputs, records[0].u.shape[1])
-    solver = Joint() if solver is None else solver
-    if not isinstance(solver, Solver):
+    if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
     if derivative not in ("implicit", "unrolled"):
         raise ValueError(f'derivative is {derivative!r}. Use "implicit" or "unrolled".')
@@ -49,7 +48,8 @@ def plan_fit(
             'and give the values, as in fixed={"gain[0]": 2.0}.'
         )
     several = not isinstance(data, Data)
-    plan = Plan(solver, bool(offset), initial_state, searches, derivative == "unrolled", several)
+    chosen = solver or (Joint() if searches else JointWithFallback())
+    plan = Plan(chosen, bool(offset), initial_state, searches, derivative == "unrolled", several)
     _check_determinable(start, records, constraints, plan)
     return plan, Task(start, records, constraints)
 
@@ -93,7 +93,7 @@ def _check_size(orders: Sequence[Order]) -> None:
         )
 
 
-def _unvisited(solver: Solver, model: Model) -> set[int]:
+def _unvisited(solver: Solver | None, model: Model) -> set[int]:
     if not isinstance(solver, BlockDescent) or solver.blocks is None:
         return set()
     count = len(model.blocks)

@@ -1,6 +1,5 @@
 """The base of the immutable pytrees whose constructors check their arguments."""
 
-import copy
 from typing import Any, ClassVar, Self
 
 import jax
@@ -36,6 +35,7 @@ class Frozen:
         vars(self).update(fields)
 
     def _replace(self, **fields: object) -> Self:
-        changed = copy.copy(self)
-        changed._set(**fields)
+        # Only the fields pass on, and not what was cached from them.
+        changed = object.__new__(type(self))
+        changed._set(**{name: getattr(self, name) for name in self._leaves + self._static} | fields)
         return changed

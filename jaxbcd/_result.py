@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbcd._arrays import is_traced
 from jaxbcd._compiling import compiled
 from jaxbcd._data import Data, as_records
+from jaxbcd._linear import root
 from jaxbcd._model import Model
 from jaxbcd._modes import Modes
 from jaxbcd._notices import Evidence, notices
@@ -169,7 +170,7 @@ class Result(
     @property
     def _is_plain(self) -> bool:
         """Whether this is one result, and its numbers can be read."""
-        return not is_traced(self) and getattr(self._status, "shape", None) == ()
+        return not is_traced(self._status, self.cost) and getattr(self._status, "shape", None) == ()
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self._status, "__array__"):
@@ -201,7 +202,6 @@ def _modes_with_errors(model: Model, covariance: Float[Array, "parameters parame
     # An infinite variance counts only for the modes that depend on that parameter.
     endless = jnp.isinf(covariance)
     variance = jnp.sum(pairs * jnp.where(endless, 0, covariance), axis=(-2, -1))
-    varies = variance != 0
-    std = jnp.where(varies, jnp.sqrt(jnp.where(varies, jnp.abs(variance), 1)), 0)
+    std = root(jnp.abs(variance))
     std = jnp.where(jnp.any(endless & (pairs != 0), axis=(-2, -1)), jnp.inf, std)
     return replace(model.modes(), frequency_std=std[0], damping_std=std[1])

@@ -1,5 +1,6 @@
 """One block of a model."""
 
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -76,10 +77,11 @@ class TransferFunction(
             _delayed=delay_range is not None or is_traced(lag) or bool(lag > 0),
         )
 
-    @property
+    @cached_property
     def order(self) -> Order:
         """The structure of this block. A known delay appears only outside JAX's transforms."""
-        known = 0.0 if is_traced(self.delay) or self.delay.ndim else float(self.delay)
+        readable = self._delayed and not is_traced(self.delay) and not self.delay.ndim
+        known = float(self.delay) if readable else 0.0
         poles = self.den.shape[-1] - 1 - self.integrators
         return Order(poles, self.num.shape[-1] - 1, self.integrators, self.delay_range or known)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._objective import Limits, Problem, Record, residual, squared_error
-from jaxbcd._solvers import Run, Solver
+from jaxbcd._solvers import JointWithFallback, Run, Solver
 
 # The first estimate of the delay may be short by this many samples.
 _MARGIN = 1.0
@@ -21,7 +21,11 @@ _PASSES = 3
 
 
 def solve_with_unknown_past(
-    solver: Solver, problem: Problem, x: Float[Array, " unknowns"], limits: Limits, unrolled: bool
+    solver: Solver | JointWithFallback,
+    problem: Problem,
+    x: Float[Array, " unknowns"],
+    limits: Limits,
+    unrolled: bool,
 ) -> tuple[Run, Float[Array, ""]]:
     """The best by BIC of a run with no lead and runs with one, and the length of its lead."""
     eps = jnp.finfo(x.dtype).eps

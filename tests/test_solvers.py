@@ -61,6 +61,14 @@ def test_safeguarded_steps_never_raise_the_cost(name):
         assert np.all(result.model.modes().damping > 0)
 
 
+def test_the_default_finds_the_weak_mode_from_a_poor_start():
+    truth = oracle.as_model(baseline.SYSTEM)
+    cases = [problem(seed, start=POOR)[2:] for seed in range(40)]
+    found = [jb.fit(data, start).cost <= jb.cost(truth, data) for data, start in cases]
+    # Joint steps alone find it in about three runs of four.
+    assert sum(found) >= 38
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_an_unstable_start_is_mirrored(name):
     _, _, data, start = problem(2)

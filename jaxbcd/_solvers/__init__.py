@@ -6,12 +6,14 @@ from jaxbcd._solvers.iteration import Run, choose
 from jaxbcd._solvers.joint import Joint, levenberg_marquardt
 from jaxbcd._solvers.region import feasible, kink_width
 from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordinates
+from jaxbcd._solvers.with_fallback import JointWithFallback
 
 Solver = BlockDescent | Joint | Optax
 
 __all__ = [
     "BlockDescent",
     "Joint",
+    "JointWithFallback",
     "Optax",
     "Run",
     "Solver",

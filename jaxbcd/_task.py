@@ -1,0 +1,43 @@
+"""A fit as the compiled code takes it: a static plan, and a task of numbers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+from jaxbcd._constraints import Constraints
+from jaxbcd._data import Data
+from jaxbcd._model import Model
+from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
+from jaxbcd._solvers import JointWithFallback, Solver
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The choices that shape the program. Each new plan compiles once for each shape of data."""
+
+    solver: Solver | JointWithFallback
+    offset: bool
+    initial_state: InitialState
+    searches: bool
+    unrolled: bool
+    several: bool
+
+
+class Task(NamedTuple):
+    """The numbers that a fit is a function of.
+
+    `padding` counts zeros in front of a record at rest. They let it share the program of a
+    longer one, and are not samples.
+    """
+
+    start: Model
+    records: tuple[Data, ...]
+    constraints: Constraints
+    padding: Int[Array, ""] | None = None
+
+
+def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
+    problem, units = pose(task.start, task.records, plan.offset, plan.initial_state, task.padding)
+    x = units.vector(task.start)
+    return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))
