@@ -71,6 +71,14 @@ def test_text_shows_the_model_and_the_verdicts(file, capsys):
     assert "Status: converged" in out and "Independence of the inputs: passed" in out and not err
 
 
+def test_a_record_that_is_mostly_a_transient_names_the_flag(tmp_path, capsys):
+    u = 30 + np.random.default_rng(4).normal(size=N)
+    file = write(tmp_path / "start.csv", u, signal.lfilter(B[0], A, u))
+    assert main(["fit", file, "--orders", "2,0", "--validate", "0.25", "--json"]) == 0
+    (notice,) = json.loads(capsys.readouterr().out)["notices"]
+    assert "--initial-state zero" in notice
+
+
 def test_a_fit_that_fails_is_shown_saved_and_an_error(tmp_path, capsys):
     u = np.random.default_rng(1).normal(size=N)
     file = write(tmp_path / "unstable.csv", u, signal.lfilter([0, 1], [1, -1.05], u))

@@ -80,9 +80,11 @@ class Search:
         delayed = self.fit(replace(self.channels, delays=delays).with_blocks(blocks))
         if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
             return delayed
-        # A long delay excuses a model from the start of the record, so it has to earn its place.
+        # With a free initial state, a long delay can imitate a slow pole: it must earn its place.
         prompt = self.fit(self.channels.with_blocks(blocks))
-        return delayed if beats(self._entrant(delayed), self._entrant(prompt)) else prompt
+        is_close = prompt.converged and prompt.fit_percent >= _CLOSE_FIT_PERCENT
+        wins = is_far_closer if is_close else beats
+        return delayed if wins(self._entrant(delayed), self._entrant(prompt)) else prompt
 
     def _leaves_room_for_modes(self, process: Result) -> bool:
         """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
@@ -107,11 +109,12 @@ class Search:
         self.progress("Counting modes")
         stages = self._stages(most, 2 if zeros is None else zeros)
         leaders, misses = [next(stages)], 0
+        previous = leaders[0][1]
         for model, entrant in stages:
-            best = leaders[-1][1]
             # Any drift or non-linearity is imitated by a second mode on top of the first.
-            credible = are_resolved(model, self.data) or is_far_closer(entrant, best)
-            if credible and beats(entrant, best):
+            credible = are_resolved(model, self.data) or is_far_closer(entrant, previous)
+            previous = entrant
+            if credible and beats(entrant, leaders[-1][1]):
                 leaders.append((model, entrant))
                 misses = 0
             elif (misses := misses + 1) == _PATIENCE:

@@ -76,4 +76,6 @@ def names_of_inputs(names: Sequence[str] | None, count: int) -> list[str]:
     names = [names] if isinstance(names, str) else list(names)
     if len(names) < count:
         raise ValueError(f"There are {len(names)} names for {count} inputs. Name each column of u.")
-    return [literal(name) for name in names]
+    # Long names would crowd out the picture, and their ends tell them apart.
+    texts = map(str, names)
+    return [literal(text if len(text) <= 16 else f"{text[:8]}…{text[-7:]}") for text in texts]

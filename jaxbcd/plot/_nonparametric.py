@@ -127,11 +127,13 @@ def _aliases(model: Model, column: int, omega: Frequencies, period: float, hold:
     images, total = omega + 2 * np.pi * shifts / period, np.zeros(len(omega), complex)
     for block in blocks_on(model, column).values():
         (num, den), delay = polynomials(block), float(block.delay)
-        direct = num[0] / den[0] if len(num) == len(den) and den[0] and hold == "zoh" else 0.0
+        direct = num[0] / den[0] if len(num) == len(den) and den[0] else 0.0
         smooth = block_response(block, images) - direct * np.exp(-1j * images * delay)
         total += np.sum(smooth * _hold_response(images, period, hold), axis=0)
-        # The images of a jump do not sum to the value just after it, which is what is sampled.
-        sampled = np.exp(-1j * omega * period * np.ceil(delay / period - 1e-9))
+        # The images of a direct term fade too slowly to sum, but its samples are known.
+        whole, back = np.ceil(delay / period - 1e-9), np.exp(-1j * omega * period)
+        later = (whole - delay / period) * (hold == "foh")
+        sampled = back**whole * (1 - later + later / back)
         in_band = np.exp(-1j * omega * delay) * _hold_response(omega, period, hold)
         total += direct * (sampled - in_band)
     return total
