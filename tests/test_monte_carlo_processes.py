@@ -155,6 +155,15 @@ def table(last):
     return lambda key, samples, dt: jax.random.choice(key, values, (samples,))
 
 
+def nested_table(last):
+    draw, own_key = jax.jit(table(last), static_argnums=1), jax.random.key(3)
+
+    def source(key, samples, dt):
+        return jax.lax.cond(jax.random.bernoulli(own_key), *[lambda: draw(key, samples, dt)] * 2)
+
+    return source
+
+
 def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path, made):
     own = {"runs": 2, "samples": 600, "checkpoint": tmp_path}
     first = study(**own)
@@ -184,7 +193,12 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path, made):
 
 @pytest.mark.parametrize(
     ("name", "build"),
-    [("noise", outliers), ("u", table), ("solver", lambda rate: jb.Optax(optax.sgd(rate)))],
+    [
+        ("noise", outliers),
+        ("u", table),
+        ("u", nested_table),
+        ("solver", lambda rate: jb.Optax(optax.sgd(rate))),
+    ],
 )
 def test_functions_are_told_apart_by_what_they_compute(name, build, tmp_path, monkeypatch):
     def stop(*arguments):

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
 from jaxbcd._estimator import estimate
@@ -82,7 +83,30 @@ def _source(source: Partial, design: Design) -> Any:
 
 def _program(function: Callable[[Any], Any], argument: Any) -> str:
     """A digest of what a function computes, with the constants that it closes over."""
-    return _digest(jax.jit(function).lower(argument).as_text().encode())
+    traced = jax.jit(function).trace(argument)
+    # Newer JAX passes large constants as arguments, so the text does not show them.
+    constants = (_digest(_as_bytes(constant)) for constant in _constants(traced.jaxpr))
+    return _digest("".join([traced.lower().as_text(), *constants]).encode())
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """The constants of a traced program, and of the programs inside it."""
+    if isinstance(node, Literal):
+        yield node.val
+    elif isinstance(node, list | tuple):
+        for part in node:
+            yield from _constants(part)
+    elif isinstance(node, Jaxpr | ClosedJaxpr):
+        yield from getattr(node, "consts", ())
+        program = getattr(node, "jaxpr", node)
+        parts = [[*step.invars, *step.params.values()] for step in program.eqns]
+        yield from _constants([*parts, program.outvars])
+
+
+def _as_bytes(constant: Any) -> bytes:
+    if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()
 
 
 def _digest(content: bytes) -> str:
