@@ -71,7 +71,7 @@ def tangent_if_converged(
 def only_by_rule(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x`, but an error to differentiate. It marks the body of a function with a custom rule.
 
-    After one derivative of a `scan`, JAX forgets the custom rules inside, and a second derivative
+    After one derivative of a `scan`, JAX 0.10 forgets the custom rules inside, and a second one
     would be silently wrong. It does not look into a `custom_vmap`, so this rule is kept.
     """
     return _refusing(x)
@@ -90,7 +90,7 @@ def _refusing(x: Array) -> Array:
 @_refusing.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
     raise ValueError(
-        "JAX cannot take second derivatives of a fit inside lax.scan, lax.map or fori_loop. "
+        "This JAX cannot take second derivatives of a fit in lax.scan, lax.map or fori_loop. "
         "Use jax.vmap or a Python loop, or take the derivatives inside the loop."
     )
 

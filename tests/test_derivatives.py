@@ -217,11 +217,21 @@ def test_failed_fits_give_nan_and_can_be_left_out_of_a_batch():
     assert np.isnan(by_all_ys[1:]).all() and np.isnan(by_u).all() and np.isnan(by_start.den).all()
 
 
-def test_second_derivatives_through_a_scan_are_refused():
-    """JAX loses the implicit rule there, and would give a wrong number."""
-    hessian = jax.hessian(lambda ks: jax.lax.map(lambda k: time_constant(k * LAG_Y), ks).sum())
-    with pytest.raises(ValueError, match="second derivatives"):
-        jax.eval_shape(hessian, np.ones(2))
+def test_second_derivatives_through_a_scan_are_right_or_refused():
+    """Older JAX loses the implicit rule there, and would give a wrong number."""
+
+    def along(k):
+        return time_constant(LAG_Y + k * ALONG_Y)
+
+    hessian = jax.jit(jax.hessian(lambda ks: jax.lax.map(along, ks).sum()))
+    try:
+        curvature = hessian(np.zeros(2))
+    except ValueError as refusal:
+        assert "second derivatives" in str(refusal)
+    else:
+        values = [along(0.05 * k) for k in range(-2, 3)]
+        expected = np.dot([-1, 16, -30, 16, -1], values) / (12 * 0.05**2)
+        np.testing.assert_allclose(curvature, expected * np.eye(2), rtol=1e-4)
 
 
 def test_memory_does_not_grow_with_the_steps():
