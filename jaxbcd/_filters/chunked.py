@@ -25,7 +25,7 @@ _matmul = partial(jnp.matmul, precision=_EXACT)
 class ChunkedSignals(NamedTuple):
     """Signals cut into chunks, with the inner products that no filter changes."""
 
-    chunks: Float[Array, "chunks signals*span"]
+    sources: Float[Array, "chunks sources*span"]
     transposed: Float[Array, "signals*span chunks"]
     corner: Float[Array, "signals*span signals*span"]
     wiring: Float[Array, "blocks signals"]
@@ -66,7 +66,8 @@ def chunk_signals(
     wiring = jnp.asarray(np.eye(len(signals), dtype=signals.dtype)[list(sources)])
     # The barrier keeps both layouts: products with a transposed factor take twice as long.
     transposed = lax.optimization_barrier(chunks.T)
-    return ChunkedSignals(chunks, transposed, _matmul(transposed, chunks), wiring)
+    read = chunks[:, : (max(sources) + 1) * _CHUNK * clock.terms]
+    return ChunkedSignals(read, transposed, _matmul(transposed, chunks), wiring)
 
 
 def inner_products(
@@ -78,7 +79,7 @@ def inner_products(
     rows of WᵀW that hold states depend on the filters. Delays are not supported.
     """
     maps = _chunk_maps(state_space(blocks, channels, clock.terms), clock.dt, clock.terms)
-    count, chunks = len(blocks.den), len(signals.chunks)
+    count, chunks = len(blocks.den), len(signals.sources)
 
     def spread(wiring: Array, by_block: Array) -> Float[Array, "rows columns"]:
         """One matrix from each block's own, with rows where its source is, and zeros elsewhere."""
@@ -87,7 +88,8 @@ def inner_products(
         )
         return wired.reshape(wired.shape[0] * wired.shape[1], -1)
 
-    forcing = _matmul(signals.chunks, spread(signals.wiring, maps.input_to_state))
+    to_state = spread(signals.wiring, maps.input_to_state)[: signals.sources.shape[1]]
+    forcing = _matmul(signals.sources, to_state)
     states = _first_states(maps.growth, forcing.reshape(chunks, count, -1)).reshape(chunks, -1)
     mixed = _matmul(signals.transposed, states)
     own = _matmul(lax.optimization_barrier(states.T), states)
@@ -112,9 +114,10 @@ def _chunk_maps(system: StateSpace, dt: Float[Array, ""], terms: int) -> _ChunkM
     step = expm1(system.generator * dt)[:, :-terms]
     count, order, _ = step.shape
     growth, drive = step[..., :order], step[..., order:]
-    whole, growths = lax.scan(
-        lambda so_far, _: (compose(so_far, growth), so_far), jnp.zeros_like(growth), length=_CHUNK
-    )
+    growths = jnp.stack([jnp.zeros_like(growth), growth])
+    while len(growths) <= _CHUNK:
+        growths = jnp.concatenate([growths, compose(growths[1:], growths[-1])])
+    whole, growths = growths[-1], growths[:-1]
     from_state, feedthrough = system.readout[..., :order], system.readout[..., order:]
     driven = drive + product(growths, drive)
     observed = from_state + product(from_state, growths)

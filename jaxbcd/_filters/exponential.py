@@ -1,5 +1,7 @@
 """The matrix exponential, kept as its difference from the identity."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -42,10 +44,10 @@ def _expm1_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 def _squared_series(matrix: Float[Array, "... n n"], squarings: int | Int[Array, ""]) -> Array:
     small = matrix * 0.5 ** jnp.asarray(squarings, matrix.dtype)
-
-    def horner(tail: Array, term: Array) -> tuple[Array, None]:
-        return (small + product(small, tail)) / term, None
-
-    terms = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
-    growth, _ = lax.scan(horner, jnp.zeros_like(small), terms)
+    square = product(small, small)
+    # Horner's rule in the square takes two terms for each product.
+    growth = None
+    for power in range(_TAYLOR_TERMS, 0, -2):
+        pair = small / math.factorial(power - 1) + square / math.factorial(power)
+        growth = pair if growth is None else pair + product(square, growth)
     return lax.fori_loop(0, squarings, lambda _, step: compose(step, step), growth)

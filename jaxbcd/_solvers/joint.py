@@ -46,22 +46,24 @@ class Joint:
 
 
 class _Point(NamedTuple):
-    """A point, with the step in the linear unknowns that is best there and the error it leaves."""
+    """A point whose linear unknowns are at their best.
+
+    `staleness` says how far its slopes in the others may be off: it is the largest share by which
+    a block's numerator changed shape since they were evaluated.
+    """
 
     x: Float[Array, " unknowns"]
     normal: Normal
-    settling: Float[Array, " unknowns"]
-    error: Float[Array, ""]
-    rounding: Float[Array, ""]
+    staleness: Float[Array, ""]
 
 
 class _Trial(NamedTuple):
-    """The next point to evaluate. One that `only_settles` is accepted whatever its error."""
+    """The next point to evaluate. One that `refreshes` the slopes of the last is always taken."""
 
     x: Float[Array, " unknowns"]
     promised: Float[Array, ""]
     change: Float[Array, ""]
-    only_settles: Bool[Array, ""]
+    refreshes: Bool[Array, ""]
 
 
 class _State(NamedTuple):
@@ -89,44 +91,45 @@ def levenberg_marquardt(
     """
     linear = jnp.isinf(limits.lower) & jnp.isinf(limits.upper) & problem.layout.linear
 
-    def propose(point: _Point, damping: Array, reach: Array, settles: Array) -> _Trial:
+    def propose(point: _Point, damping: Array, reach: Array, refreshes: Array) -> _Trial:
         region = trusted(problem, point.x, limits)
         damped = _damped(problem, point, jnp.where(linear, 0, damping))
         step = bounded_step(damped, point.x, region, reach, unrolled)
         return _Trial(
-            jnp.where(settles, point.x + point.settling, moved(point.x, step, region)),
-            _gain(point.normal, step) - (point.normal.error - point.error),
+            jnp.where(refreshes, point.x, moved(point.x, step, region)),
+            _gain(point.normal, step),
             relative_change(problem, step, point.x, point.normal.weight),
-            settles,
+            refreshes,
         )
 
     def advance(state: _State) -> _State:
         """Evaluate the trial, keep the better point, and propose the next trial."""
-        old, tried, is_first = state.point, state.trial, state.evaluations == 0
-        new = _evaluated(problem, tried.x, linear)
-        gain = old.error - new.error
-        as_good = gain >= new.rounding - 3 * old.rounding
-        accepted = tried.only_settles | (as_good & stays_stable(problem, new.x, limits))
+        old, tried, is_first = state.point.normal, state.trial, state.evaluations == 0
+        evaluated = normal_equations(problem, tried.x)
+        found = _projected(problem, tried.x, evaluated, linear)
+        gain = old.error - found.normal.error
+        as_good = gain >= found.normal.rounding - 3 * old.rounding
+        accepted = tried.refreshes | (as_good & stays_stable(problem, found.x, limits))
         judged = ~accepted | (tried.promised > 2 * old.rounding)
-        point = choose(accepted, new, old)
+        point = choose(accepted, found, state.point)
 
-        slopes = _reduced_descent(old), _reduced_descent(new)
-        reach = next_reach(problem, state.reach, old.x, new.x - old.x, *slopes)
+        x, slopes = state.point.x, (old.descent, found.normal.descent)
+        reach = next_reach(problem, state.reach, x, found.x - x, *slopes)
         ratio = jnp.where(judged, gain / jnp.where(judged, tried.promised, 1), 1)
-        keeps_damping = tried.only_settles | jnp.any(reach < state.reach)
+        keeps_damping = tried.refreshes | jnp.any(reach < state.reach)
         damping = jnp.where(keeps_damping, state.damping, _adapted(state.damping, accepted, ratio))
 
-        # The slopes in a_j are proportional to the numerator, so a poor one is mended first.
-        stale = _is_stale(problem, point, jnp.where(accepted, 0.1, 1e-3))
-        trial = propose(point, damping, reach, stale & (is_first | ~tried.only_settles))
-        unjudged = jnp.where(judged | tried.only_settles, 0, state.unjudged + 1)
+        stale = point.staleness > jnp.where(accepted, 0.1, 1e-3)
+        trial = propose(point, damping, reach, stale & (is_first | ~tried.refreshes))
+        unjudged = jnp.where(judged | tried.refreshes, 0, state.unjudged + 1)
         # Steps shrink at a steady rate, which foretells the one after this.
-        rate = jnp.where(accepted & ~tried.only_settles, trial.change / tried.change, 1)
+        rate = jnp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
         done = is_small(trial.change * jnp.clip(rate, 0.01, 1), solver.tol)
         done |= (solver.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
-        done |= (trial.promised > 0) & (trial.promised < negligible * point.error) & (damping < 1)
-        done = (done & ~trial.only_settles) | ~jnp.isfinite(point.error)
-        recorded = jnp.where(is_first, point.normal.error, point.error)
+        error = point.normal.error
+        done |= (trial.promised > 0) & (trial.promised < negligible * error) & (damping < 1)
+        done = (done & ~trial.refreshes) | ~jnp.isfinite(error)
+        recorded = jnp.where(is_first, evaluated.error, error)
         history = state.history.at[state.evaluations].set(recorded, mode="drop")
         return _State(point, trial, damping, reach, unjudged, done, history, state.evaluations + 1)
 
@@ -135,13 +138,13 @@ def levenberg_marquardt(
     last = loop(lambda s: ~s.done & (s.evaluations < most), advance, first, most, unrolled)
     point, trial = last.point, last.trial
     # A step too small for the cost to judge needs no check, and gains digits for free.
-    harmless = (trial.promised < point.rounding) & (trial.change < 1e-6)
+    harmless = (trial.promised < point.normal.rounding) & (trial.change < 1e-6)
     harmless &= stays_stable(problem, trial.x, limits)
-    end = jnp.where(harmless, trial.x, point.x + point.settling)
+    end = jnp.where(harmless, trial.x, point.x)
     end = jnp.where(jnp.isfinite(end).all(), end, x)
     steps = jnp.minimum(last.evaluations, solver.steps)
     run = Run(end, last.history, steps, ~last.done, jnp.array(False))
-    return run, point.normal._replace(error=point.error + point.rounding)
+    return run, point.normal._replace(error=point.normal.error + point.normal.rounding)
 
 
 def _first_state(x: Float[Array, " unknowns"], steps: int) -> _State:
@@ -149,7 +152,7 @@ def _first_state(x: Float[Array, " unknowns"], steps: int) -> _State:
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
     blank = Normal(zero, zeros, jnp.outer(zeros, zeros), zeros, zero)
     return _State(
-        point=_Point(x, blank, zeros, zero, zero),
+        point=_Point(x, blank, zero),
         trial=_Trial(x, zero, zero, jnp.array(True)),
         damping=zero + _FIRST_DAMPING,
         reach=zeros + jnp.inf,
@@ -160,21 +163,34 @@ def _first_state(x: Float[Array, " unknowns"], steps: int) -> _State:
     )
 
 
-def _evaluated(problem: Problem, x: Float[Array, " unknowns"], linear: Array) -> _Point:
-    normal = normal_equations(problem, x)
-    settling = solve_where(linear, normal.matrix, normal.descent, normal.weight)
-    rounding = 8 * jnp.finfo(x.dtype).eps * jnp.sum(normal.weight * settling**2)
-    error = normal.error - _gain(normal, settling)
-    return _Point(x, normal, settling, error, normal.rounding + rounding)
+def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Point:
+    """Solve for the `linear` unknowns, and carry the normal equations along without filtering.
+
+    A block's slopes in its a_j and delay are linear in its numerator. So they are rescaled with
+    it, which is exact unless it also changes shape.
+    """
+    layout = problem.layout
+    step = solve_where(linear, normal.matrix, normal.descent, normal.weight)
+    members = layout.owner == np.arange(layout.blocks)[:, None]
+    new = x + step
+    products = normal.weight * layout.linear * jnp.stack([x * x, x * new, new * new])
+    old_size, overlap, new_size = jnp.sum(members * products[:, None], axis=-1)
+    factor = jnp.where(old_size > 0, overlap / jnp.where(old_size > 0, old_size, 1), 1)
+    staleness = jnp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
+    scale = jnp.where(layout.linear, 1, factor[layout.owner])
+    carried = Normal(
+        normal.error - _gain(normal, step),
+        scale * (normal.descent - jnp.sum(normal.matrix * step, axis=1)),
+        scale[:, None] * normal.matrix * scale,
+        scale**2 * normal.weight,
+        normal.rounding + 8 * jnp.finfo(x.dtype).eps * jnp.sum(normal.weight * step**2),
+    )
+    return _Point(new, carried, lax.stop_gradient(staleness))
 
 
 def _gain(normal: Normal, step: Float[Array, " unknowns"]) -> Float[Array, ""]:
     """The fall in the error that the linearised model expects of a step."""
     return jnp.sum(step * (2 * normal.descent - jnp.sum(normal.matrix * step, axis=1)))
-
-
-def _reduced_descent(point: _Point) -> Float[Array, " unknowns"]:
-    return point.normal.descent - jnp.sum(point.normal.matrix * point.settling, axis=1)
 
 
 def _adapted(damping: Array, accepted: Array, ratio: Array) -> Float[Array, ""]:
@@ -190,14 +206,6 @@ def _damped(problem: Problem, point: _Point, damping: Float[Array, " unknowns"])
     """Marquardt's damping, plus a term that restrains the a_j which hardly move the output."""
     normal = point.normal
     is_a = problem.layout.join(True, False, False, False, False) & (normal.weight > 0)
-    relative = jnp.where(is_a, jnp.abs(point.error) / jnp.where(is_a, point.x, 1) ** 2, 0)
+    relative = jnp.where(is_a, jnp.abs(normal.error) / jnp.where(is_a, point.x, 1) ** 2, 0)
     extra = damping * (normal.weight + relative)
     return normal._replace(matrix=normal.matrix + jnp.diag(extra), weight=normal.weight + extra)
-
-
-def _is_stale(problem: Problem, point: _Point, threshold: Any) -> Bool[Array, ""]:
-    """Whether settling would change any block's response by more than a share `threshold`."""
-    layout = problem.layout
-    members = (layout.owner == np.arange(layout.blocks)[:, None]) & layout.linear
-    excess = point.normal.weight * (point.settling**2 - threshold * point.x**2)
-    return jnp.any(jnp.sum(members * excess, axis=1) > 0)

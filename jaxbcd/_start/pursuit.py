@@ -117,7 +117,9 @@ class Pursuit:
         parts = layout.split(placement.x)
         a = jnp.where(new[:, None], proposals.a[index], parts.a)
         delay = jnp.where(new[:, None], proposals.delay[index], parts.delay)
-        x = layout.join(a, parts.b, delay, *parts[3:])
+        # Any numerator but zero gives slopes in the poles at the first evaluation.
+        b = parts.b.at[:, 0].add(jnp.where(new & (parts.b[:, 0] == 0), 1e-3, 0))
+        x = layout.join(a, b, delay, *parts[3:])
         return placement._replace(x=x, placed=placement.placed | new)
 
     def _restricted(self, placement: Placement) -> tuple[Problem, Array, Limits]:
