@@ -28,14 +28,23 @@ def bank(numerators, den, x, dt):
     transition = linalg.expm(generator * dt)
     direct = numerators[:, :1] / den[0]
     observe = numerators[:, 1:] / den[0] - direct * monic[1:]
-    # A discrete numerator is the denominator times the first terms of the pulse response.
-    pulse, state = [direct[:, 0]], transition[:order, order]
-    for _ in range(order):
-        pulse.append(observe @ state)
-        state = transition[:order, :order] @ state
-    poles = np.poly(transition[:order, :order])
-    zeros = (np.convolve(row, poles)[: order + 1] for row in np.transpose(pulse))
-    return np.array([signal.lfilter(row, poles, x) for row in zeros])
+    rows, poles = to_polynomials(
+        transition[:order, :order], transition[:order, order:], observe, direct
+    )
+    return np.array([signal.lfilter(row, poles, x) for row in rows])
+
+
+def from_pulse_response(a, b, c, d):
+    """A leaner `signal.ss2tf`: a numerator is the denominator times the pulse response."""
+    pulse, poles = [d[:, 0]], np.poly(a)
+    for _ in range(len(a)):
+        pulse.append(c @ b[:, 0])
+        b = a @ b
+    return [np.convolve(row, poles)[: len(poles)] for row in np.transpose(pulse)], poles
+
+
+# `fits.py` also times the baseline with `from_pulse_response` in this place.
+to_polynomials = signal.ss2tf
 
 
 def simulate(block, u, dt):

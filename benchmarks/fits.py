@@ -1,6 +1,8 @@
 """Whole fits of the paper's additive problem, standard errors included, against SciPy."""
 
 import timing  # isort: skip
+from unittest import mock
+
 import baseline
 import jax
 import numpy as np
@@ -15,11 +17,17 @@ SOLVERS = {
 }
 
 
+def tuned_baseline_fits(us, ys):
+    with mock.patch.object(baseline, "to_polynomials", baseline.from_pulse_response):
+        return timing.baseline_fits(us, ys)
+
+
 def compare(samples):
     us, ys = timing.records(RECORDS, samples)
     on_device = jax.device_put((us, ys))
     expected = [baseline.flatten(blocks) for blocks in timing.baseline_fits(us, ys)]
     entries, first_call = {"SciPy": lambda: timing.baseline_fits(us, ys)}, {}
+    entries["tuned"] = lambda: tuned_baseline_fits(us, ys)
     for name, solver in SOLVERS.items():
 
         def fit(u, y, solver=solver):
@@ -33,6 +41,8 @@ def compare(samples):
     _, warm = timing.race(entries, rounds=5)
 
     timing.row(f"{samples:,}", "SciPy baseline", f"{1e3 * warm['SciPy'] / RECORDS:.1f} ms", "", "")
+    tuned = f"{1e3 * warm['tuned'] / RECORDS:.1f} ms, {warm['SciPy'] / warm['tuned']:.1f}×"
+    timing.row("", "the same, with `ss2tf` tuned by hand", tuned, "", "")
     for name in SOLVERS:
         # A fast wrong answer is no result.
         results = entries[name, "batched"]()

@@ -45,7 +45,7 @@ def growing_models(
     columns = sorted(set(inputs or range(records[0].u.shape[1])))
     per_mode = 4 + 2 * len(records) * (initial_state == "estimate")
     samples = sum(len(d) if d.mask is None else int(d.mask.sum()) for d in records)
-    most = max(1, min(most, samples // (2 * per_mode * len(columns))))
+    most = max(1, min(most, samples // (5 * per_mode * len(columns))))
     reached = 0
     for room in sorted({min(most, _FIRST_ROOM), most}):
         orders = [Order(2, zeros), *[Order(2, min(zeros, 1))] * (room - 1)] * len(columns)

@@ -17,9 +17,11 @@ from jaxbcd._arrays import (
     to_device,
     warn_if_truncated,
 )
+from jaxbcd._compiling import compiled
 from jaxbcd._data import as_inputs
-from jaxbcd._filters import Blocks, Hold, outputs
+from jaxbcd._filters import Blocks, Clock, Hold, outputs
 from jaxbcd._fractions import partial_fractions
+from jaxbcd._linear import combination
 from jaxbcd._modes import Modes, modes_of
 from jaxbcd._pytree import Frozen
 from jaxbcd._timing import make_clock
@@ -114,9 +116,8 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
             raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
         dtype = float_type(columns)
         clock = make_clock(len(columns), dt, t, hold, dtype)
-        unit = lax.stop_gradient(clock.dt)
-        signals = to_device(columns.T[np.array(self.inputs)], dtype)
-        return outputs(self._stacked(unit), signals, clock.in_units_of(unit)).sum(0)
+        signals = to_device(columns, dtype)
+        return _simulated(self, signals, clock)
 
     def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
         """The response at `omega`, in radians per unit of time.
@@ -189,6 +190,16 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 
     def __repr__(self) -> str:
         return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)})"
+
+
+@compiled()
+def _simulated(
+    model: Model, u: Float[Array, "samples inputs"], clock: Clock
+) -> Float[Array, " samples"]:
+    unit = lax.stop_gradient(clock.dt)
+    signals = jnp.stack([u[:, column] for column in model.inputs])
+    shares = outputs(model._stacked(unit), signals, clock.in_units_of(unit))
+    return combination(jnp.ones_like(shares[:, 0]), shares)
 
 
 def as_model(model: Model | TransferFunction) -> Model:

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     at_bound: Bool[Array, " parameters"]
     offset_share: Float[Array, ""]
     transient_share: Float[Array, ""]
+    state_share: Float[Array, ""]
 
 
 def notices(
@@ -46,6 +47,12 @@ def notices(
         found.append(
             "The misfit is largest at the start, as when a record begins with a transient. "
             'Set initial_state="estimate".'
+        )
+    if evidence.state_share > 0.5:
+        found.append(
+            "Most of the output is put down to the initial state and not to the inputs, so gains, "
+            "delays and slow poles may be far off. If the plant was at rest until the first input "
+            'was applied, set initial_state="zero".'
         )
     with np.errstate(all="ignore"):
         for index in range(len(model.blocks)):

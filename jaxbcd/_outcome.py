@@ -93,4 +93,5 @@ def _evidence(
         at_bound=(limits.free & ((x <= limits.lower) | (x >= limits.upper)))[places],
         offset_share=solution.verdict.offset_share,
         transient_share=solution.verdict.transient_share,
+        state_share=solution.verdict.state_share,
     )

@@ -13,7 +13,7 @@ from jaxbcd._mode_counting import Stage, growing_models
 from jaxbcd._objective import InitialState
 from jaxbcd._order import Orders
 from jaxbcd._planning import plan_fit
-from jaxbcd._ranking import Judge, Selection
+from jaxbcd._ranking import Candidate, Judge, Selection
 from jaxbcd._solvers import Solver
 
 # The count of modes stops growing after this many in a row that do not help.
@@ -55,7 +55,7 @@ def select(
     options: dict[str, Any] = {"solver": solver, "offset": offset, "initial_state": initial_state}
     inputs = None if inputs is None else tuple(inputs)
     hidden = None if progress is None else not progress
-    judge = Judge(records, fresh, offset)
+    judge = Judge(records, fresh, offset, initial_state)
     if candidates is None:
         most = as_count("max_modes", max_modes, 1)
         stages = growing_models(records, most, zeros, inputs, offset, initial_state)
@@ -66,9 +66,9 @@ def select(
         plans = [plan_fit(data, orders, inputs=inputs, **options) for orders in candidates]
         if not plans:
             raise ValueError("candidates is empty. List structures, as in [[(1, 0)], [(2, 0)]].")
-        results = (estimate(*plan) for plan in tqdm(plans, "Fits", disable=hidden, leave=False))
-        ranked = sorted(((judge.of_result(r), r) for r in results), key=lambda pair: pair[0].score)
-        selection = Selection(tuple(row for row, _ in ranked), ranked[0][1])
+        results = [estimate(*plan) for plan in tqdm(plans, "Fits", disable=hidden, leave=False)]
+        rows = judge.scored([judge.of_result(result) for result in results])
+        selection = Selection(tuple(sorted(rows, key=_score)), results[_best(rows)])
     warn_unless_converged(selection.best)
     return selection
 
@@ -76,14 +76,23 @@ def select(
 def _count_modes(
     data: Data | Sequence[Data], stages: Iterable[Stage], judge: Judge, options: dict[str, Any]
 ) -> Selection:
-    rows, models, best = [], [], 0
+    entries, models = [], []
     for stage in stages:
-        rows.append(judge.of_model(*stage))
+        entries.append(judge.of_model(*stage))
         models.append(stage.model)
-        best = min(range(len(rows)), key=lambda index: rows[index].score)
-        if len(rows) - 1 - best >= _PATIENCE:
+        rows = judge.scored(entries)
+        if len(rows) - 1 - _best(rows) >= _PATIENCE:
             break
+    best = _best(rows)
     result = estimate(*plan_fit(data, models[best], **options))
-    others = sorted(rows[:best] + rows[best + 1 :], key=lambda row: row.score)
+    rows[best] = judge.of_result(result).row._replace(score=rows[best].score)
     note = "The search ended at its limit, so there may be more modes. Raise max_modes."
-    return Selection((judge.of_result(result), *others), result, note * (best == len(rows) - 1))
+    return Selection(tuple(sorted(rows, key=_score)), result, note * (best == len(rows) - 1))
+
+
+def _score(row: Candidate) -> float:
+    return row.score
+
+
+def _best(rows: Sequence[Candidate]) -> int:
+    return min(range(len(rows)), key=lambda index: rows[index].score)

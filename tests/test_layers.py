@@ -16,7 +16,7 @@ LAYERS = [
     "_objective _constraints _cost _prediction",
     "_solvers _start _assessment _implicit _unknown_past _training",
     "_notices _report _result _task _outcome _estimator _planning _fit",
-    "_mode_counting _ranking _selection _gradient_check _realisation signals theory",
+    "_colour _mode_counting _ranking _selection _gradient_check _realisation signals theory",
     "_monte_carlo _validation",
     "plot _reading _storage _exchange",
     "__init__ _cli __main__",

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, signal, stats
+from scipy import optimize, signal, special, stats
 
 import jaxbcd as jb
 from jaxbcd._monte_carlo import batch, entry
@@ -33,7 +33,8 @@ def key_of(samples, run, stream):
 
 
 def white(samples, run, stream):
-    return np.array(jax.random.normal(key_of(samples, run, stream), (samples,), "float32"), float)
+    words = np.array(jax.random.key_data(jax.random.split(key_of(samples, run, stream), samples)))
+    return special.ndtri((words.ravel()[:samples] // 512 + 0.5) / 2**23)
 
 
 def simulate(den, gain, u):

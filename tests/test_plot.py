@@ -220,4 +220,4 @@ def test_the_library_imports_no_extra_and_says_how_to_get_one():
         "jb.plot.poles_zeros(jb.TransferFunction([1], [1, 1]))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert 'pip install "jaxbcd[plot]"' in done.stderr.splitlines()[-1]
+    assert "pip install matplotlib" in done.stderr.splitlines()[-1]

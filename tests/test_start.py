@@ -125,6 +125,14 @@ def test_select_counts_the_modes(family):
         assert str(selection).splitlines()[1].startswith("4 × (2, 0)")
 
 
+def test_select_does_not_take_a_slow_disturbance_for_modes():
+    for seed in range(3):
+        _, data = draw(modes, seed)
+        drift = signal.lfilter([1], [1, -0.98], np.random.default_rng(seed + 50).standard_normal(N))
+        disturbed = jb.Data(data.u, data.y + 0.3 * data.y.std() * drift / drift.std(), dt=1)
+        assert len(jb.select(disturbed, zeros=0, max_modes=6).best.model.blocks) == 4
+
+
 def test_select_ranks_candidates_by_bic_or_on_fresh_data():
     system, data = draw(modes, 2)
     candidates = [[(1, 0)] * 3, [(2, 0)] * 4]

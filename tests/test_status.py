@@ -74,6 +74,12 @@ def test_an_unstable_plant_under_feedback_is_called_so(noises):
     assert fit(noises[0] - 5 * y, y).status == Status.UNSTABLE
 
 
+def test_late_outliers_are_not_instability(noises):
+    y = resonant(*noises)
+    y[[N - 150, N - 100, N - 10]] += y.std() * np.array([5, 13, 32])
+    assert fit(noises[0], y).converged
+
+
 def test_heavy_noise_alone_is_no_fault(noises):
     result = fit(noises[0], resonant(noises[0], 20 * noises[1]))
     assert result.converged and says(result, "explains little")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxbcd._linear import gram
 from jaxbcd._objective import Problem, Record
 
 
@@ -21,14 +22,18 @@ def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
     def of_record(record: Record) -> tuple[Array, Array, Array]:
         samples = record.u.shape[1]
         sample = np.arange(1, samples)
-        changes = (jnp.diff(record.u) != 0) & (sample < record.length) & (sample > record.padding)
+        within = (sample > record.padding) & (sample < record.length)
+        spans = jnp.stack([within, within & (2 * sample > record.padding + record.length)])
+        changes = gram(
+            spans.astype(record.u.dtype), (jnp.diff(record.u) != 0).astype(record.u.dtype)
+        )
         lines = jnp.full(len(record.u), samples)
         if record.clock.hold == "periodic":
             size = jnp.abs(jnp.fft.rfft(record.u))
             present = size > jnp.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
             # A sinusoid determines two parameters, and a constant one.
             lines = 2 * present.sum(1) - present[:, 0]
-        return changes.sum(1), changes[:, samples // 2 :].sum(1), lines
+        return changes[0], changes[1], lines
 
     changes, late_changes, lines = problem.total(of_record)
     reads = np.array(problem.columns) == np.arange(len(changes))[:, None]

@@ -16,10 +16,15 @@ def diverges(energies: Float[Array, "3 segments"], record: Record) -> Bool[Array
 
     `energies` are the running sums of squares of the residual, the output and the inputs.
     """
-    ends = energies.shape[1] - 1 - np.array([[2], [8]]) * np.arange(4)
-    last, before, earlier = jnp.moveaxis(-jnp.diff(energies[:, ends]), -1, 0)
-    grows = (last > 4 * before) & (before > 4 * earlier)
-    unforced = (grows[0] | grows[1]) & (last[2] <= 2 * before[2])
+    ends = energies.shape[1] - 1 - np.array([[1], [2], [8]]) * np.arange(4)
+    last, before, earlier = jnp.moveaxis(-jnp.diff(energies[1:, ends]), -1, 0)
+    # Unlike outliers, growth keeps its rate, and soon outweighs what came before.
+    rate, earlier_rate = last[0] / before[0], before[0] / earlier[0]
+    steady = (jnp.minimum(rate, earlier_rate) > 4) & (
+        jnp.abs(jnp.log(jnp.log(rate) / jnp.log(earlier_rate))) < 0.7
+    )
+    dominant = earlier[0] > energies[1, ends[:, -1]] / np.array([8, 4, 1], energies.dtype)
+    unforced = steady & dominant & (last[1] <= 2 * before[1])
     poor = energies[0, -1] > 0.05 * energies[1, -1]
     return unforced.any() & poor & (record.observations > _FEWEST_SAMPLES)
 

@@ -13,6 +13,7 @@ from jaxbcd._linear import combination, gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, visible
 
 _SEGMENTS = 32
+_GRAM_PIECES = 16
 
 
 class Sums(NamedTuple):
@@ -42,7 +43,8 @@ def statistics(
     problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
 ) -> Statistics:
     """The covariance is the sandwich H⁻¹·var(Σφ̂v)·H⁻¹, which holds for coloured noise."""
-    sums = problem.total(lambda record: _sums(problem, x, record))
+    none_frozen = jnp.all(problem.layout.split(free).a.any(axis=1) | (problem.poles == 0))
+    sums = problem.total(lambda record: _sums(problem, x, record, none_frozen))
     seen = free & visible(problem, x, jnp.diag(sums.information))
     inverse = inverse_where(seen, sums.information)
     spare = jnp.maximum(problem.count - free.sum(), 1)
@@ -56,12 +58,16 @@ def statistics(
     return Statistics(sums, inverse, jnp.where(positive, covariance, variance * inverse), variance)
 
 
-def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Sums:
+def _sums(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record, none_frozen: Array
+) -> Sums:
     jacobian, error = linearised(problem, x, record)
     ones = record.observed(jnp.ones_like(error))
-    signals, half = jnp.concatenate([jacobian, error[None], ones[None]]), len(error) // 2
-    late = gram(signals[:, half:])
-    products = gram(signals[:, :half]) + late
+    signals = jnp.concatenate([jacobian, error[None], ones[None]])
+    pieces, starts = _in_pieces(signals, _GRAM_PIECES)
+    by_piece = jnp.einsum("apn,bpn->pab", pieces, pieces, precision=lax.Precision.HIGHEST)
+    is_late = starts >= jnp.minimum((record.padding + record.length) // 2, starts[-1])
+    products, late = by_piece.sum(0), jnp.sum(is_late[:, None, None] * by_piece, axis=0)
     information = products[:-2, :-2]
     variance = gradient_variance(record, jacobian, error, information)
     local = (information, late[:-2, :-2], variance, products[:-2, -2], products[:-2, -1])
@@ -70,7 +76,8 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Sum
     energies = _running_energies(error, record)
     elapsed = np.arange(1, _SEGMENTS // 2 + 1, dtype=error.dtype) / _SEGMENTS
     excess = jnp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
-    poor = total / record.observations > 0.4 * problem.variation / problem.count
+    # A frozen block is reason enough for a poor fit.
+    poor = none_frozen & (total / record.observations > 0.4 * problem.variation / problem.count)
     unstable = diverges(energies, record) | anticipates(error, record, poor)
     spread = (problem.spread(part, record) for part in local)
     return Sums._make((*spread, products[-2, -2], products[-2, -1], excess, unstable.astype(int)))
@@ -82,10 +89,19 @@ def _running_energies(
     """Sums of squares of the residual, output and inputs, up to the end of each equal segment."""
     inputs = combination(jnp.ones_like(record.u[:, 0]), record.u**2)
     squares = jnp.stack([error**2, record.y**2, inputs])
-    # Fixed pieces first, since the length of a padded record is known only at run time.
-    width = -(-len(error) // (4 * _SEGMENTS))
-    pieces = jnp.pad(squares, ((0, 0), (0, -len(error) % width))).reshape(3, -1, width)
-    ends = record.length * (np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS)
-    starts = width * np.arange(pieces.shape[1], dtype=error.dtype)
+    pieces, starts = _in_pieces(squares, 4 * _SEGMENTS)
+    width = pieces.shape[-1]
+    share = np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS
+    ends = record.padding + (record.length - record.padding) * share
     covered = (ends[:, None] - starts) / jnp.clip(record.length - starts, 1, width)
-    return gram(pieces @ jnp.ones(width, error.dtype), jnp.clip(covered, 0, 1))
+    return gram(pieces @ jnp.ones(width, error.dtype), jnp.clip(covered, 0, 1).astype(error.dtype))
+
+
+def _in_pieces(
+    signals: Float[Array, "rows samples"], count: int
+) -> tuple[Float[Array, "rows pieces width"], np.ndarray]:
+    """Fixed pieces and their first samples: only at run time is the padding known."""
+    rows, samples = signals.shape
+    width = -(-samples // count)
+    pieces = jnp.pad(signals, ((0, 0), (0, -samples % width))).reshape(rows, -1, width)
+    return pieces, width * np.arange(pieces.shape[1], dtype=np.int32)

@@ -26,6 +26,7 @@ class Verdict(NamedTuple):
     held: Bool[Array, " unknowns"]  # free, but held in place by a bound or a kink of the cost
     offset_share: Float[Array, ""]  # of Σe², that an offset would remove
     transient_share: Float[Array, ""]  # of Σe², by which the start exceeds its due
+    state_share: Float[Array, ""]  # of the output's variation, put down to the initial states
 
 
 def verdict(
@@ -65,7 +66,8 @@ def verdict(
 
     gains = jnp.stack([_offset_gain(problem, found), sums.early_excess])
     clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
-    return Verdict(status, held, *jnp.where(clear, gains / sums.error, 0))
+    offset_share, transient_share = jnp.where(clear, gains / sums.error, 0)
+    return Verdict(status, held, offset_share, transient_share, _state_share(problem, x, sums))
 
 
 def _held_and_gain(
@@ -122,3 +124,13 @@ def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     # A slow pole can mimic the offset so well that the test misses it, but then little else fits.
     mimicked = jnp.where(sums.error > problem.variation / 2, problem.energy - problem.variation, 0)
     return jnp.minimum(jnp.maximum(gain, mimicked), sums.error)
+
+
+def _state_share(problem: Problem, x: Float[Array, " unknowns"], sums: Sums) -> Float[Array, ""]:
+    if not problem.layout.states:
+        return jnp.zeros_like(sums.error)
+    # The state of an integrator never fades, so it is no sign of anything.
+    states = x * problem.layout.join(False, False, False, problem.integrators[:, None] == 0, False)
+    energy = jnp.sum(states[:, None] * sums.information * states)
+    variation = energy - jnp.sum(states * sums.column_sums) ** 2 / problem.count
+    return jnp.where(problem.variation > 0, variation / problem.variation, 0)

@@ -39,12 +39,6 @@ def run(options: Namespace, console: Console) -> str | None:
         save(options.save, result)
 
     console.progress("Testing the residual")
-    if result.converged and _is_mostly_transient(result, fitted):
-        console.notice(
-            "Most of the output is put down to the initial state and not to the inputs, so gains "
-            "and slow poles may be far off. If the plant was at rest until the first input was "
-            "applied, pass --initial-state zero."
-        )
     found = (
         validate(result, fitted) if split is None else validate_rest(result, reading.data, split)
     )
@@ -109,15 +103,6 @@ def _check_excitation(data: Data, reading: Reading, options: Namespace, console:
                 "tell from the initial state. If the plant had settled before that, pass "
                 "--initial-state steady."
             )
-
-
-def _is_mostly_transient(result: Result, data: Data) -> bool:
-    """Whether the estimated state accounts for over half of the output's variance."""
-    if result.initial_state != "estimate":
-        return False
-    free = np.asarray(result.simulate(data) - result.simulate(data, initial_state="steady"))
-    seen = observed_in(data)
-    return bool(free[seen].var() > 0.5 * np.asarray(data.y)[seen].var())
 
 
 def _as_text(outcome: Outcome) -> str:

@@ -89,7 +89,7 @@ def _control() -> ModuleType:
         import control
     except ImportError as error:
         raise ImportError(
-            'This needs python-control. Install it with: pip install "jaxbcd[control]"'
+            "This needs python-control. Install it with: pip install control"
         ) from error
     return control
 

@@ -71,12 +71,12 @@ def chunk_signals(
 
 
 def inner_products(
-    blocks: Blocks, channels: Channels, signals: ChunkedSignals, clock: Clock
-) -> Float[Array, "blocks*channels+1 blocks*channels+1"]:
-    """The Gram matrix of all channels and the last signal, without forming any channel.
+    blocks: Blocks, channels: Channels, signals: ChunkedSignals, clock: Clock, rows: int
+) -> Float[Array, "rows+1 blocks*channels+1"]:
+    """Of the first `rows` channels and the last signal, with all channels and the last signal.
 
-    With W = [U X], a channel is W·M, so the product of two is the trace of Mᵀ(WᵀW)M. Only the
-    rows of WᵀW that hold states depend on the filters. Delays are not supported.
+    No channel is formed. With W = [U X] it is W·M, so the product of two is the trace of
+    Mᵀ(WᵀW)M, and only the rows of WᵀW that hold states depend on the filters. There is no delay.
     """
     maps = _chunk_maps(state_space(blocks, channels, clock.terms), clock.dt, clock.terms)
     count, chunks = len(blocks.den), len(signals.sources)
@@ -100,8 +100,10 @@ def inner_products(
     last = np.zeros((len(gram), _CHUNK), gram.dtype)
     last[len(signals.corner) - clock.terms * np.arange(_CHUNK, 0, -1), np.arange(_CHUNK)] = 1
     weights = jnp.concatenate([jnp.concatenate([from_inputs, from_states]), last], axis=1).T
-    size = len(weights) // _CHUNK
-    return _matmul(_matmul(weights, gram).reshape(size, -1), weights.reshape(size, -1).T)
+    # The last signal's weights only pick its rows out.
+    picked = gram[len(signals.corner) - _CHUNK * clock.terms : len(signals.corner) : clock.terms]
+    weighted = jnp.concatenate([_matmul(weights[: rows * _CHUNK], gram), picked])
+    return _matmul(weighted.reshape(rows + 1, -1), weights.reshape(-1, _CHUNK * len(gram)).T)
 
 
 def _cut(held: Float[Array, "rows samples terms"]) -> Float[Array, "rows chunks span"]:

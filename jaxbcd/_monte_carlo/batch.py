@@ -4,7 +4,6 @@ Drawing compiles apart from fitting, so that studies with other signals share th
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +17,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbcd._arrays import Numbers
 from jaxbcd._compiling import compiled
 from jaxbcd._data import Data
-from jaxbcd._estimator import Plan, Task, estimate
+from jaxbcd._estimator import estimate
 from jaxbcd._filters import Hold
 from jaxbcd._model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
 from jaxbcd._solvers import BlockDescent
+from jaxbcd._task import Plan, Task
 
 Signals = Float[Array, "batch length"]
 
@@ -82,7 +82,7 @@ def _signals(
     return _draw(mesh, drawn, length, design.dt, design.dtype, shared, indices)
 
 
-@partial(jax.jit, static_argnums=range(5))
+@compiled(0, 1, 2, 3, 4, on_one_core=True)
 def _draw(
     mesh: Mesh, drawn: int, length: int, dt: float, dtype: np.dtype, shared: Any, indices: Array
 ) -> Signals:
@@ -98,7 +98,7 @@ def _draw(
     return _over_runs(one, mesh, in_turn)(shared, indices, indices)
 
 
-@compiled(0, 1, 2, 3)
+@compiled(0, 1, 2, 3, on_one_core=True)
 def _fit(
     mesh: Mesh, plan: Plan, hold: Hold, with_std: bool, shared: Any, indices: Numbers, signals: Any
 ) -> Outcome:

@@ -7,23 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbcd._arrays import as_count, warn_if_truncated
-from jaxbcd._estimator import Plan, Task
 from jaxbcd._filters import Hold
 from jaxbcd._model import Model
-from jaxbcd.signals._noise import Coloured, White
+from jaxbcd._task import Plan, Task
+from jaxbcd.signals._noise import White
 from jaxbcd.signals._source import BuiltIn
 from jaxbcd.theory._inputs import as_columns
 
-# Sizes share a compilation if the longest is within this factor, or within this many samples.
+# Sizes share a compilation if the longest is within this factor, or within this many samples
+# and four times as long; beyond that a fit's diagnostics would see too little of the record.
 _MOST_PADDING = 1.7
 _CHEAP_PADDING = 6_000
-# A fit looks for a lack of excitation in the second half of the record, which padding moves. So
-# an input that may have few frequencies gets little.
-_MOST_PADDING_IF_NARROW = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +61,9 @@ class Design:
         # Only a system at rest, under a held input, is blind to those zeros.
         if self.hold != "zoh" or self.plan.offset or self.plan.initial_state != "zero":
             return {size: size for size in self.sizes}
-        broad = all(isinstance(source.func, White | Coloured) for source in self.inputs)
-        factor, cheap = (_MOST_PADDING, _CHEAP_PADDING) if broad else (_MOST_PADDING_IF_NARROW, 0)
         lengths, length = {}, max(self.sizes)
         for size in sorted(self.sizes, reverse=True):
-            if length > max(size * factor, size + cheap):
+            if length > max(size * _MOST_PADDING, min(4 * size, size + _CHEAP_PADDING)):
                 length = size
             lengths[size] = length
         return lengths
@@ -155,6 +152,15 @@ def check_sources(sources: Iterable[Partial], sizes: Sequence[int], dt: float) -
 def drawing(source: Partial, samples: int, dt: float) -> Any:
     """The source as a function of the key alone."""
     if isinstance(white := source.func, White):
-        # In float32 it takes less than half the time, and is the same for either precision.
-        return lambda key: white.std * jax.random.normal(key, (samples,), "float32").astype(float)
+        return lambda key: white.std * _quick_normal(key, samples).astype(float)
     return lambda key: jnp.asarray(source(key, samples, dt))
+
+
+def _quick_normal(key: PRNGKeyArray, samples: int) -> Float[Array, " samples"]:
+    """Normal numbers in a quarter of the time, and the same ones for either precision.
+
+    They are float32, and a split key holds two words of random bits for the price of one.
+    """
+    bits = jax.random.key_data(jax.random.split(key, -(-samples // 2)))[:, :2].ravel()[:samples]
+    odd = (bits >> 8 | 1).astype(np.float32)
+    return np.float32(2**0.5) * lax.erf_inv(odd * 2.0**-23 - 1)

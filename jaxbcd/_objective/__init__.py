@@ -1,5 +1,6 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
+from jaxbcd._objective.isolation import isolated
 from jaxbcd._objective.layout import InitialState, Layout, Limits
 from jaxbcd._objective.normal import (
     Normal,
@@ -13,7 +14,7 @@ from jaxbcd._objective.normal import (
 )
 from jaxbcd._objective.posing import Units, check_options, distinct_transients, pose
 from jaxbcd._objective.problem import Problem, Record
-from jaxbcd._objective.sensitivity import block_outputs, linearised, prediction, residual
+from jaxbcd._objective.sensitivity import linearised, prediction, residual
 
 __all__ = [
     "InitialState",
@@ -23,10 +24,10 @@ __all__ = [
     "Problem",
     "Record",
     "Units",
-    "block_outputs",
     "check_options",
     "distinct_transients",
     "hessian",
+    "isolated",
     "linearised",
     "normal_equations",
     "pose",

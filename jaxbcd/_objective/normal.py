@@ -178,7 +178,7 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
             jnp.concatenate([channels.nested, jnp.zeros_like(channels.nested)]),
         )
         regressor[: layout.poles] += size
-    products = inner_products(blocks, channels, record.chunked, record.clock)
+    products = inner_products(blocks, channels, record.chunked, record.clock, size)
     b = jnp.where(layout.linear, x, 0)
     information, with_output, energy = products[:size, :size], products[:size, -1], products[-1, -1]
     descent = with_output - jnp.sum(information * b, axis=1)

@@ -22,7 +22,7 @@ def block_outputs(
     """Each block's share of the output, with its free response."""
     parts = problem.parts(x, record)
     blocks = as_blocks(problem, parts)
-    signals = outputs(blocks, record.u[np.array(problem.columns)], record.clock)
+    signals = outputs(blocks, _inputs(problem, record), record.clock)
     steady, ramping = _levels(problem, record)
     if record.level is not None:
         signals += steady * parts.b[:, :1]
@@ -54,7 +54,7 @@ def linearised(
     """The derivative of the prediction in each of the record's unknowns, and the residual."""
     layout, parts = problem.layout, problem.parts(x, record)
     blocks, first_b = as_blocks(problem, parts), layout.poles
-    inputs = record.u[np.array(problem.columns)]
+    inputs = _inputs(problem, record)
     rows = respond(blocks, gradient_channels(problem, blocks), inputs, record.clock)
     steady, ramping = _levels(problem, record)
     if record.level is not None:
@@ -102,6 +102,12 @@ def gradient_channels(problem: Problem, blocks: Blocks) -> Channels:
         jnp.pad(channels.nested, ((0, 0), (0, 1), (0, 0))),
         last_is_rate=True,
     )
+
+
+def _inputs(problem: Problem, record: Record) -> Float[Array, "blocks samples"]:
+    if problem.columns == tuple(range(len(record.u))):
+        return record.u
+    return record.u[np.array(problem.columns)]
 
 
 def _channels(problem: Problem, terms: int, dtype: np.dtype) -> Channels:

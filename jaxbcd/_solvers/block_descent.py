@@ -1,7 +1,7 @@
 """Block coordinate descent: the algorithm of González et al. (2024)."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -9,12 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._arrays import as_count
-from jaxbcd._linear import combination
 from jaxbcd._objective import (
     Limits,
     Problem,
-    Record,
-    block_outputs,
+    isolated,
     normal_equations,
     prepared,
     settled,
@@ -98,7 +96,7 @@ class BlockDescent:
             # A delay held at a kink is let go, because the other blocks have moved.
             released = jnp.maximum(reach, kink_width(run.x) / 8)
             before = _Progress(run._replace(x=run.x[own]), weight[own], released[own])
-            alone = _alone(problem, run.x, jnp.asarray(order)[turn])
+            alone = isolated(problem, run.x, jnp.asarray(order)[turn])
             after = self._visit(alone, before, Limits(*(side[own] for side in limits)), unrolled)
             run = after.run._replace(
                 x=run.x.at[own].set(after.run.x), repelled=run.repelled | after.run.repelled
@@ -181,27 +179,6 @@ class BlockDescent:
         first = _Visit(progress, zeros, zeros, no_ceiling, x, none, none, jnp.array(False))
         most = self.inner if srivc else self.inner * (_MOST_HALVINGS + 1) + 1
         return loop(lambda visit: ~visit.done, advance, first, most, unrolled).progress
-
-
-def _alone(problem: Problem, x: Float[Array, " unknowns"], block: Int[Array, ""]) -> Problem:
-    """The problem of one block: its input, and the output less the other blocks' shares."""
-    column = jnp.array(problem.columns)[block, None]
-
-    def of_record(record: Record) -> Record:
-        target = record.y
-        if problem.layout.blocks > 1:
-            others = (np.arange(problem.layout.blocks) != block).astype(x.dtype)
-            target -= record.observed(combination(others, block_outputs(problem, x, record)))
-        level = None if record.level is None else record.level[column]
-        return record._replace(u=record.u[column], level=level, y=target)
-
-    return problem.with_records(
-        of_record,
-        poles=problem.poles[block, None],
-        integrators=problem.integrators[block, None],
-        columns=(0,),
-        layout=replace(problem.layout, blocks=1),
-    )
 
 
 def _brought_back(

@@ -119,12 +119,17 @@ def levenberg_marquardt(
         keeps_damping = tried.refreshes | jnp.any(reach < state.reach)
         damping = jnp.where(keeps_damping, state.damping, _adapted(state.damping, accepted, ratio))
 
+        newly_held = jnp.any((reach == 0) & (state.reach > 0))
+        damping = jnp.where(newly_held, _FIRST_DAMPING, damping)
+
         stale = point.staleness > jnp.where(accepted, 0.1, 1e-3)
         trial = propose(point, damping, reach, stale & (is_first | ~tried.refreshes))
-        unjudged = jnp.where(judged | tried.refreshes, 0, state.unjudged + 1)
+        unjudged = jnp.where(judged | tried.refreshes | newly_held, 0, state.unjudged + 1)
         # Steps shrink at a steady rate, which foretells the one after this.
         rate = jnp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
-        done = is_small(trial.change * jnp.clip(rate, 0.01, 1), solver.tol)
+        # A step that damping or a kink has shortened says little about the distance left.
+        done = is_small(trial.change * jnp.clip(rate, 0.01, 1), solver.tol) & (damping < 1e-2)
+        done &= ~jnp.any((reach > 0) & (reach <= 1.01 * jnp.abs(trial.x - point.x)))
         done |= (solver.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
         error = point.normal.error
         done |= (trial.promised > 0) & (trial.promised < negligible * error) & (damping < 1)

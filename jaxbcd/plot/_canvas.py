@@ -21,7 +21,7 @@ def matplotlib(module: str) -> Any:
         return import_module(f"matplotlib.{module}")
     except ImportError as error:
         raise ImportError(
-            'Pictures need matplotlib. Install it with: pip install "jaxbcd[plot]"'
+            "Pictures need matplotlib. Install it with: pip install matplotlib"
         ) from error
 
 

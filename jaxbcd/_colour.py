@@ -1,0 +1,27 @@
+"""How much a smaller residual is worth when the noise is not white."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+
+
+def discounted_fall(
+    old: Float[np.ndarray, " samples"], new: Float[np.ndarray, " samples"], floor: float
+) -> float:
+    """The fall in N log V between two residuals, divided by the colour of the noise where it fell.
+
+    Plain BIC takes the noise for white, and so spends a mode on every slow disturbance. `floor`
+    is added to each V, so that rounding does not decide on exact data.
+    """
+    floor += np.finfo(float).tiny
+    fall = len(new) * np.log((np.mean(old**2) + floor) / (np.mean(new**2) + floor))
+    return float(fall / _colour(new if fall > 0 else old, old - new))
+
+
+def _colour(noise: Float[np.ndarray, " samples"], change: Float[np.ndarray, " samples"]) -> float:
+    """How far the noise exceeds its mean power at the frequencies of `change`; at least 1."""
+    power, weight = (np.abs(np.fft.fft(signal)) ** 2 for signal in (noise, change))
+    # Wide enough to bridge the notch that a fitted mode leaves in the noise.
+    smooth = uniform_filter1d(power, 2 * int(np.sqrt(len(power)) / 2) + 1, mode="wrap")
+    whole = weight.sum() * power.mean()
+    return max(float(weight @ smooth / whole), 1.0) if whole > 0 else 1.0

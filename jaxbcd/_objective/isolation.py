@@ -1,0 +1,50 @@
+"""The problem that a visit to one block solves."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxbcd._linear import combination
+from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.sensitivity import block_outputs
+
+
+def isolated(problem: Problem, x: Float[Array, " unknowns"], block: Int[Array, ""]) -> Problem:
+    """The problem of one block: its input, and the output less the other blocks' shares."""
+    count = problem.layout.blocks
+    own, others = jnp.split((block + np.arange(count)) % count, [1])
+
+    def of_record(record: Record) -> Record:
+        target = record.y
+        if count > 1:
+            rest, (a, b, delay, transient, offset) = (
+                _part_of(problem, others),
+                problem.layout.split(x),
+            )
+            frozen = rest.layout.join(
+                a[others], b[others], delay[others], transient[:, others], offset
+            )
+            shares = block_outputs(rest, frozen, _read_by(problem, record, others))
+            target -= record.observed(combination(jnp.ones(count - 1, x.dtype), shares))
+        return _read_by(problem, record, own)._replace(y=target)
+
+    return replace(_part_of(problem, own), groups=problem.each(of_record))
+
+
+def _part_of(problem: Problem, blocks: Int[Array, " chosen"]) -> Problem:
+    """The structure of some blocks, each with an input column of its own."""
+    return replace(
+        problem,
+        poles=problem.poles[blocks],
+        integrators=problem.integrators[blocks],
+        columns=tuple(range(len(blocks))),
+        layout=replace(problem.layout, blocks=len(blocks)),
+    )
+
+
+def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) -> Record:
+    columns = jnp.array(problem.columns)[blocks]
+    level = None if record.level is None else record.level[columns]
+    return record._replace(u=record.u[columns], level=level)
