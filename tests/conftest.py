@@ -29,3 +29,10 @@ def measured():
     if not folder.is_dir():
         pytest.skip("set JAXBCD_RECORDS to a folder with the measured records")
     return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """One process cannot keep the programs of the whole suite mapped in memory."""
+    yield
+    jax.clear_caches()

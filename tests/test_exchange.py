@@ -157,7 +157,7 @@ def test_bad_arguments(call, message):
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
-    with pytest.raises(ImportError, match=r"jaxbcd\[control\]"):
+    with pytest.raises(ImportError, match=r"pip install control"):
         to_control(MODE)
 
 

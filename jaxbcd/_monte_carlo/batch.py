@@ -84,7 +84,7 @@ def _signals(
 
 @compiled(0, 1, 2, 3, 4, on_one_core=True)
 def _draw(
-    mesh: Mesh, drawn: int, length: int, dt: float, dtype: np.dtype, shared: Any, indices: Array
+    mesh: Mesh, drawn: int, length: int, dt: float, dtype: np.dtype, shared: Any, indices: Numbers
 ) -> Signals:
     def one(shared: Any, index: Int[Array, ""]) -> Float[Array, " length"]:
         source, key, size, stream = shared
