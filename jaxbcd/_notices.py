@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     offset_share: Float[Array, ""]
     transient_share: Float[Array, ""]
     state_share: Float[Array, ""]
+    block_shares: Float[Array, " blocks"]
 
 
 def notices(
@@ -77,7 +78,13 @@ def _of_block(
     theta, covariance = np.asarray(model.params, float)[own], covariance[own, own]
     a, b = theta[: order.poles], theta[order.poles :]
     if len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :]):
-        yield f"Block {index} adds nothing that stands out from the noise. Remove it."
+        if evidence.block_shares[index] < 0.1:
+            yield f"Block {index} adds nothing that stands out from the noise. Remove it."
+        else:
+            yield (
+                f"The gain of block {index} is poorly determined, because other terms could take "
+                "its place. Use fewer blocks or options, or more data."
+            )
         return
     den, num = np.r_[a[::-1], 1], b[::-1]
     poles, zeros = np.roots(den), np.roots(num)

@@ -94,4 +94,5 @@ def _evidence(
         offset_share=solution.verdict.offset_share,
         transient_share=solution.verdict.transient_share,
         state_share=solution.verdict.state_share,
+        block_shares=solution.verdict.block_shares,
     )

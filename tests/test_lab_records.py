@@ -169,3 +169,16 @@ def test_the_heater_kit_reaches_its_known_fit(measured):
     result = jb.fit(data, [(2, 0), (1, 0)], offset=True)
     assert result.converged and result.fit_percent >= 97.9
     assert_allclose(result.params[2], 0.611, atol=5e-4)
+    # With a free state as well, the main heater's gain is in doubt, but that block is not idle.
+    loose = jb.fit(data, result.model, offset=True, initial_state="estimate")
+    assert any("gain of block 0 is poorly determined" in notice for notice in loose.notices)
+
+
+def test_a_record_that_is_mostly_a_transient_says_so():
+    # A warm-up under an input that hardly moves: the initial state explains the rise.
+    rng, t = np.random.default_rng(5), np.arange(300.0)
+    u = np.c_[1 + 0.002 * oracle.steps(rng, 300, 40), oracle.steps(rng, 300, 9)]
+    system = Model.miso(TF(1, [60, 1]), TF(0.1, [5, 1]))
+    data = jb.Data(u, oracle.simulate(system, u, t) + 0.003 * rng.standard_normal(300), dt=1)
+    notices = " ".join(jb.fit(data, system, initial_state="estimate").notices)
+    assert "put down to the initial state" in notices

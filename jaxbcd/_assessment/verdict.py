@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbcd._assessment.excitation import excitation
 from jaxbcd._assessment.statistics import Statistics, Sums
 from jaxbcd._filters import is_stable
-from jaxbcd._linear import inverse_where, ridge, solve_where
+from jaxbcd._linear import gram, inverse_where, ridge, solve_where
 from jaxbcd._objective import Limits, Problem, steepest_descent
 from jaxbcd._solvers import Run, kink_width
 from jaxbcd._status import Status
@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
     offset_share: Float[Array, ""]  # of Σe², that an offset would remove
     transient_share: Float[Array, ""]  # of Σe², by which the start exceeds its due
     state_share: Float[Array, ""]  # of the output's variation, put down to the initial states
+    block_shares: Float[Array, " blocks"]  # of the output's variation, put down to each block
 
 
 def verdict(
@@ -67,7 +68,8 @@ def verdict(
     gains = jnp.stack([_offset_gain(problem, found), sums.early_excess])
     clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
     offset_share, transient_share = jnp.where(clear, gains / sums.error, 0)
-    return Verdict(status, held, offset_share, transient_share, _state_share(problem, x, sums))
+    shares = _shares_of_output(problem, x, sums)
+    return Verdict(status, held, offset_share, transient_share, shares[-1], shares[:-1])
 
 
 def _held_and_gain(
@@ -126,11 +128,14 @@ def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     return jnp.minimum(jnp.maximum(gain, mimicked), sums.error)
 
 
-def _state_share(problem: Problem, x: Float[Array, " unknowns"], sums: Sums) -> Float[Array, ""]:
-    if not problem.layout.states:
-        return jnp.zeros_like(sums.error)
+def _shares_of_output(problem: Problem, x: Array, sums: Sums) -> Float[Array, " blocks+1"]:
+    """The variation of each block's forced response, then of the free ones, over the output's."""
+    layout = problem.layout
+    is_b = layout.join(False, True, False, False, False)
+    forced = is_b & (layout.owner == np.arange(layout.blocks)[:, None])
     # The state of an integrator never fades, so it is no sign of anything.
-    states = x * problem.layout.join(False, False, False, problem.integrators[:, None] == 0, False)
-    energy = jnp.sum(states[:, None] * sums.information * states)
-    variation = energy - jnp.sum(states * sums.column_sums) ** 2 / problem.count
-    return jnp.where(problem.variation > 0, variation / problem.variation, 0)
+    free = layout.join(False, False, False, problem.integrators[:, None] == 0, False)
+    parts = x * jnp.concatenate([forced, free[None]])
+    energies = jnp.sum(gram(parts, sums.information) * parts, axis=1)
+    variations = energies - jnp.sum(parts * sums.column_sums, axis=1) ** 2 / problem.count
+    return jnp.where(problem.variation > 0, variations / problem.variation, 0)
