@@ -57,8 +57,8 @@ def _coloured(
 
 def lagged_products(signal: Float[Array, " samples"]) -> Float[Array, " lags"]:
     """Σ s_k s_(k+l) for each lag l, as one product of chunks."""
-    chunks = jnp.pad(signal, (0, -len(signal) % _LAGS + _LAGS)).reshape(-1, _LAGS).T
-    pairs = gram(chunks[:, :-1], jnp.concatenate([chunks[:, :-1], chunks[:, 1:]]))
+    chunks = jnp.pad(signal, (0, -len(signal) % _LAGS + _LAGS)).reshape(-1, _LAGS)
+    pairs = gram(chunks[:-1].T, jnp.concatenate([chunks[:-1], chunks[1:]], axis=1).T)
     # Rereading the rows one longer turns diagonals into columns.
     return jnp.pad(pairs.ravel(), (0, _LAGS)).reshape(_LAGS, -1)[:, : _LAGS + 1].sum(0)
 

@@ -13,7 +13,7 @@ from jaxbcd._linear import combination, gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, visible
 
 _SEGMENTS = 32
-_GRAM_PIECES = 16
+_GRAM_PIECES = 8
 
 
 class Sums(NamedTuple):
@@ -63,9 +63,13 @@ def _sums(
 ) -> Sums:
     jacobian, error = linearised(problem, x, record)
     ones = record.observed(jnp.ones_like(error))
-    signals = jnp.concatenate([jacobian, error[None], ones[None]])
-    pieces, starts = _in_pieces(signals, _GRAM_PIECES)
-    by_piece = jnp.einsum("apn,bpn->pab", pieces, pieces, precision=lax.Precision.HIGHEST)
+    pieces, starts = _in_pieces(jacobian, _GRAM_PIECES)
+    others, _ = _in_pieces(jnp.stack([error, ones]), _GRAM_PIECES)
+    # A piece at a time stays in cache.
+    by_piece = lax.map(
+        lambda piece: gram(jnp.concatenate([pieces[:, piece], others[:, piece]])),
+        jnp.arange(len(starts)),
+    )
     is_late = starts >= jnp.minimum((record.padding + record.length) // 2, starts[-1])
     products, late = by_piece.sum(0), jnp.sum(is_late[:, None, None] * by_piece, axis=0)
     information = products[:-2, :-2]

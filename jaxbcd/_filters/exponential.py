@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+# On a CPU, XLA hands larger sums to a library that is many times slower for these shapes.
+MOST_FUSED_WORK = 4000
 _TAYLOR_TERMS = 8
 _TAYLOR_RADIUS = 0.07
 _MOST_SQUARINGS = 60
@@ -15,8 +17,11 @@ _FIXED_SQUARINGS = 28
 
 
 def product(left: Float[Array, "... i j"], right: Float[Array, "... j k"]) -> Array:
-    """left @ right for small matrices: XLA fuses this form, and runs it several times faster."""
-    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+    """left @ right for small matrices: as a sum, XLA fuses it and runs it several times faster."""
+    left, right = left[..., :, :, None], right[..., None, :, :]
+    if math.prod(jnp.broadcast_shapes(left.shape, right.shape)) > MOST_FUSED_WORK:
+        return jnp.matmul(left[..., 0], right[..., 0, :, :], precision=lax.Precision.HIGHEST)
+    return jnp.sum(left * right, axis=-2)
 
 
 def compose(first: Float[Array, "... n n"], second: Float[Array, "... n n"]) -> Array:

@@ -6,10 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import StateSpace
-from jaxbcd._filters.exponential import expm1, product
-
-# Intervals are discretised in batches that stay in cache.
-_BATCH = 64
+from jaxbcd._filters.exponential import MOST_FUSED_WORK, expm1, product
 
 
 def respond_uneven(
@@ -46,5 +43,6 @@ def _growths(
     # The checkpoint keeps reverse mode from storing every squaring of every interval.
     over = jax.checkpoint(lambda batch: expm1(system.generator * batch[..., None, None]))
     samples, count = spans.shape
-    batches = jnp.pad(spans, ((0, -samples % _BATCH), (0, 0))).reshape(-1, _BATCH, count)
+    size = max(1, MOST_FUSED_WORK // (count * system.generator.shape[-1] ** 3))
+    batches = jnp.pad(spans, ((0, -samples % size), (0, 0))).reshape(-1, size, count)
     return lax.map(over, batches).reshape(-1, *system.generator.shape)[:samples]
