@@ -1,6 +1,7 @@
 """Whole fits of the paper's additive problem, standard errors included, against SciPy."""
 
 import timing  # isort: skip
+import sys
 from unittest import mock
 
 import baseline
@@ -38,7 +39,7 @@ def compare(samples):
         batched = jax.jit(jax.vmap(fit))
         entries[name, "alone"] = lambda fit=fit: list(map(fit, us, ys))
         entries[name, "batched"] = lambda batched=batched: batched(*on_device)
-    _, warm = timing.race(entries, rounds=5)
+    _, warm = timing.race(entries, rounds=5 if samples <= 10_000 else 3)
 
     timing.row(f"{samples:,}", "SciPy baseline", f"{1e3 * warm['SciPy'] / RECORDS:.1f} ms", "", "")
     tuned = f"{1e3 * warm['tuned'] / RECORDS:.1f} ms, {warm['SciPy'] / warm['tuned']:.1f}×"
@@ -55,5 +56,5 @@ def compare(samples):
 
 if __name__ == "__main__":
     timing.header("N", "solver", "alone", "batched", "first call")
-    for samples in (2_000, 10_000, 50_000):
+    for samples in map(int, sys.argv[1:] or (2_000, 10_000, 50_000)):
         compare(samples)

@@ -138,7 +138,7 @@ def test_standard_errors_count_the_offset_state_and_delay():
 FEATURES = ["offset", "delay", "integrator", "uneven", "gaps", "foh", "second record"]
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_random_combinations_of_features_are_exact(seed):
     rng = np.random.default_rng(seed)

@@ -147,6 +147,14 @@ def test_a_block_with_a_fixed_parameter_keeps_its_place_and_lowers_the_bound():
     assert np.isnan(study.coverage()[2]) and "(fixed)" in str(study)
 
 
+@pytest.mark.filterwarnings("ignore::jaxbcd.FitWarning")
+def test_padding_does_not_hide_a_lack_of_excitation():
+    lags = jb.Model.additive(TF([2], [2, 1]), TF([1], [0.2, 1]))
+    one_line = jb.signals.multisine([1.5], period=1000)
+    study = lag(lags, lags, samples=[2000, 7000], dt=0.05, noise_std=0.01, u=one_line)
+    assert np.all(study.status == jb.Status.NOT_EXCITED)
+
+
 def test_failed_runs_are_kept_counted_and_shown():
     def sometimes_dead(key, samples, dt):
         alive, signal = jax.random.split(key)
@@ -195,13 +203,6 @@ def test_a_truncated_run_is_summarised_and_standard_errors_are_optional():
     assert study.counts == {jb.Status.MAX_ITERATIONS: 6}
     np.testing.assert_allclose(study.mean, study.params.mean(0))
     assert np.isnan(study.std).all() and np.isnan(study.coverage()).all()
-
-
-def test_padding_does_not_hide_a_lack_of_excitation():
-    system = jb.Model.additive(TF([2], [2, 1]), TF([1], [0.2, 1]))
-    sinusoid = jb.signals.multisine([1.5], period=500)
-    study = lag(system, system, samples=[2000, 2500], dt=0.05, u=sinusoid, runs=3)
-    assert study.counts == {jb.Status.NOT_EXCITED: 6}
 
 
 def test_orders_an_offset_and_a_periodic_input_give_the_truth_without_noise():

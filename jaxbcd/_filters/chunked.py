@@ -54,9 +54,7 @@ def respond_even(
     forcing = _matmul(inputs, maps.input_to_state).swapaxes(0, 1)
     known = jnp.concatenate([inputs, _first_states(maps.growth, forcing).swapaxes(0, 1)], axis=-1)
     to_output = jnp.concatenate([maps.input_to_output, maps.state_to_output], axis=1)
-    # The barrier keeps the product's rows short, so that it writes memory in order.
-    by_chunk = lax.optimization_barrier(_matmul(known, to_output.reshape(*to_output.shape[:2], -1)))
-    signals = by_chunk.reshape(count, len(inputs[0]), -1, _CHUNK).swapaxes(1, 2)
+    signals = jnp.einsum("knw,kwcl->kcnl", known, to_output, precision=_EXACT)
     return signals.reshape(count, system.readout.shape[1], -1)[..., -samples:]
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbcd._atomic import write_atomically
 from jaxbcd._monte_carlo.batch import Outcome
 from jaxbcd._monte_carlo.ledger import Entry
 
@@ -36,7 +37,7 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
             if not label.exists() and not self._files():
                 content = {"format": _FORMAT, "study": description}
-                _write(label, json.dumps(content, indent=1).encode())
+                write_atomically(label, json.dumps(content, indent=1).encode())
         except OSError as error:
             raise ValueError(
                 f"The checkpoint {folder} cannot be written ({error}). Pass another folder."
@@ -67,7 +68,7 @@ class Checkpoint:
         row, run, outcome = jax.tree.map(lambda *parts: np.concatenate(parts), *self._unsaved)
         content = io.BytesIO()
         np.savez(content, row=row, run=run, **outcome._asdict())
-        _write(self._folder / f"runs-{uuid.uuid4().hex}.npz", content.getvalue())
+        write_atomically(self._folder / f"runs-{uuid.uuid4().hex}.npz", content.getvalue())
         self._unsaved, self._last_write = [], time.monotonic()
 
     def _files(self) -> list[Path]:
@@ -94,16 +95,3 @@ def _require_same(label: Path, description: dict[str, Any]) -> None:
             f"The checkpoint {label.parent} is of another study, which differs in "
             f"{', '.join(names)}. Pass the same arguments, or another folder."
         )
-
-
-def _write(path: Path, content: bytes) -> None:
-    """Write all of the file or none of it."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
