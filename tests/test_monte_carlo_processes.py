@@ -91,7 +91,8 @@ def die_at_the_second_write(path, content):
     write(path, content)
 
 scheduling.run_batch = on_all_devices
-write, checkpoint._write = checkpoint._write, die_at_the_second_write
+write = checkpoint.write_atomically
+checkpoint.write_atomically = die_at_the_second_write
 study(checkpoint="kept", batch_size=8)
 """
     assert exit_codes(launch(tmp_path, 'jax.config.update("jax_num_cpu_devices", 3)', body)) == [9]
