@@ -1,8 +1,8 @@
 """Continuous-time filters, evaluated exactly at the samples. They know nothing of models."""
 
 from jaxbcd._filters.bank import Blocks, Channels
-from jaxbcd._filters.chunked import ChunkedSignals, chunk_signals, inner_products
 from jaxbcd._filters.clock import Clock, Hold
+from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products
 from jaxbcd._filters.response import outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
 

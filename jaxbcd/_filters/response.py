@@ -4,8 +4,8 @@ import jax
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import Blocks, Channels, state_space
-from jaxbcd._filters.chunked import respond_even
 from jaxbcd._filters.clock import Clock
+from jaxbcd._filters.even import respond_even
 from jaxbcd._filters.periodic import respond_periodic
 from jaxbcd._filters.uneven import respond_uneven
 

@@ -76,7 +76,7 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
     return information - jnp.where(curved[:, None], rows, rows.T)
 
 
-def prepared(problem: Problem, instrumental: bool = False) -> Problem:
+def prepared(problem: Problem) -> Problem:
     """Do once what all steps on plain records share. Other records need their signals formed.
 
     So does float32, because inner products give the sum of squares only by cancellation.
@@ -89,9 +89,7 @@ def prepared(problem: Problem, instrumental: bool = False) -> Problem:
         plain = record.weight is None and record.level is None and record.clock.t is None
         if not plain or record.clock.hold == "periodic":
             return record
-        sources = problem.columns + (len(record.u),) * instrumental
-        signals = jnp.concatenate([record.u, record.y[None]])
-        return record._replace(chunked=chunk_signals(signals, sources, record.clock))
+        return record._replace(chunked=chunk_signals(record.u, record.y, record.clock))
 
     return problem.with_records(prepare)
 
@@ -168,7 +166,7 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
     layout, size = problem.layout, len(x)
     blocks = as_blocks(problem, layout.split(x))
     channels = gradient_channels(problem, blocks)
-    regressor = np.arange(size)
+    regressor, sources = np.arange(size), problem.columns
     if instrumental:
         # A second copy of the block filters the target: −pʲ/A stands where −pʲB/A² did.
         assert channels.nested is not None
@@ -178,14 +176,15 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
             jnp.concatenate([channels.nested, jnp.zeros_like(channels.nested)]),
         )
         regressor[: layout.poles] += size
-    products = inner_products(blocks, channels, record.chunked, record.clock, size)
+        sources += (len(record.u),)
+    products = inner_products(blocks, channels, sources, record.chunked, record.clock, size)
     b = jnp.where(layout.linear, x, 0)
-    information, with_output, energy = products[:size, :size], products[:size, -1], products[-1, -1]
+    information, with_output, energy = products[:, :size], products[:, -1], record.chunked.energy
     descent = with_output - jnp.sum(information * b, axis=1)
     error = jnp.maximum(energy - jnp.sum(b * (with_output + descent)), 0)
     weight = jnp.diag(information)
     rounding = 32 * jnp.finfo(x.dtype).eps * _size_of_terms(problem, x, record, weight, energy) ** 2
-    return Normal(error, descent, products[:size, regressor], weight, rounding)
+    return Normal(error, descent, products[:, regressor], weight, rounding)
 
 
 def _size_of_terms(

@@ -1,0 +1,62 @@
+"""Filters on even samples.
+
+Within a chunk, each channel is a linear map of the chunk's inputs and its first state. So the
+scan takes one step a chunk, and all other work is matrix products.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbcd._filters.bank import StateSpace
+from jaxbcd._filters.chunks import cut, einsum, first_states, matmul, over_lags
+from jaxbcd._filters.exponential import expm1, product
+
+_CHUNK = 16
+
+
+def respond_even(
+    system: StateSpace,
+    held: Float[Array, "blocks samples terms"],
+    dt: Float[Array, ""],
+    delay: Float[Array, " blocks"] | None,
+) -> Float[Array, "blocks channels samples"]:
+    """Every channel at every sample, from rest."""
+    count, samples, terms = held.shape
+    if delay is not None:
+        system, held = _delayed(system, held, dt, delay)
+    lags, inputs = over_lags(system, dt, terms, _CHUNK), cut(held, _CHUNK)
+    forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
+    known = jnp.concatenate([inputs, first_states(lags.whole, forcing).swapaxes(0, 1)], axis=-1)
+    to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.transpose(1, 3, 2, 0)], 1)
+    # Without the barrier XLA transposes the long factor, and then the product again.
+    by_chunk = lax.optimization_barrier(matmul(known, to_output.reshape(count, known.shape[2], -1)))
+    signals = by_chunk.reshape(*known.shape[:2], -1, _CHUNK).swapaxes(1, 2)
+    return signals.reshape(*signals.shape[:2], -1)[..., -samples:]
+
+
+def _toeplitz(
+    markov: Float[Array, "chunk blocks channels terms"],
+) -> Float[Array, "blocks span channels chunk"]:
+    """The map from the inputs of a chunk to its outputs."""
+    chunk, count, channels, _ = markov.shape
+    lag = np.arange(chunk) - np.arange(chunk)[:, None]
+    # A product with a constant builds the matrix, and transposes faster than a gather.
+    places = (lag[..., None] == np.arange(chunk)).astype(markov.dtype)
+    return einsum("iod,dkct->ktico", places, markov).reshape(count, -1, channels, chunk)
+
+
+def _delayed(
+    system: StateSpace,
+    held: Float[Array, "blocks samples terms"],
+    dt: Float[Array, ""],
+    delay: Float[Array, " blocks"],
+) -> tuple[StateSpace, Float[Array, "blocks samples terms"]]:
+    """Shift the input by whole samples, too far, and read the output ahead by the excess."""
+    # A delay of whole samples must not gain one by rounding.
+    whole = jnp.ceil(lax.stop_gradient(delay / dt) * (1 - 8 * jnp.finfo(dt.dtype).eps))
+    ahead = expm1(system.generator * (whole * dt - delay)[:, None, None])
+    source = (jnp.arange(held.shape[1]) - whole.astype(int)[:, None])[..., None]
+    shifted = jnp.where(source >= 0, jnp.take_along_axis(held, source, 1, mode="clip"), 0)
+    return system._replace(readout=system.readout + product(system.readout, ahead)), shifted

@@ -1,0 +1,136 @@
+"""Inner products of filtered signals on even samples, without forming those signals.
+
+At lag m, a channel answers the first state x of a chunk and an input u with E[m]·[x; u]. So the
+sum of products of two channels is Σ E[m] Z[m] E[m]ᵀ over the lags of one chunk, where
+
+    Z[m] = [ Σ x xᵀ over the first samples of all chunks,   Σ x uᵀ ]
+           [ Σ u xᵀ,                                        Σ u uᵀ ]
+
+and the sums with u run over all samples that have m or more after them in their chunk.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbcd._filters.bank import Blocks, Channels, state_space
+from jaxbcd._filters.chunks import Lags, cut, einsum, first_states, matmul, over_lags
+from jaxbcd._filters.clock import Clock
+from jaxbcd._filters.exponential import product
+
+_CHUNK = 32
+# Which samples of a chunk have m or more after them.
+_HAS_LAG = np.add.outer(np.arange(_CHUNK), np.arange(_CHUNK)) < _CHUNK
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ChunkedSignals:
+    """The inputs and then the output, with the sums that no filter changes.
+
+    A row is one term of one held signal. Sums of the output with itself are left at zero.
+
+    Attributes:
+        columns: A column for each chunk.
+        earlier: The products of each sample with the `_CHUNK` samples before it, as far as those
+            are in its chunk.
+        same: The part of Z that holds no state.
+        energy: The sum of squares of the output.
+    """
+
+    columns: Float[Array, "signals span chunks"]
+    earlier: Float[Array, "signals span rows*chunk"]
+    same: Float[Array, "lags rows rows"]
+    energy: Float[Array, ""]
+
+
+def chunk_signals(
+    inputs: Float[Array, "inputs samples"], output: Float[Array, " samples"], clock: Clock
+) -> ChunkedSignals:
+    """Prepare for `inner_products`."""
+    u, y = (cut(clock.held(signals), _CHUNK) for signals in (inputs, output[None]))
+    count, chunks, span = u.shape
+    columns = _transposed(lax.optimization_barrier(jnp.concatenate([*u, *y], axis=1)))
+    with_inputs = matmul(columns, jnp.concatenate(list(u), axis=1))
+    with_output = jnp.pad(with_inputs[-span:].T, ((0, span), (0, 0)))
+    rows = (count + 1) * clock.terms
+    pairs = jnp.concatenate([with_inputs, with_output], axis=1).reshape(rows, _CHUNK, rows, _CHUNK)
+    sample = np.arange(_CHUNK)
+    before = sample[:, None] + sample - _CHUNK
+    earlier = jnp.where(before[..., None, None] >= 0, pairs[:, before, :, sample], 0)
+    same = einsum("mj,jab->mab", _HAS_LAG.astype(u.dtype), pairs[:, sample, :, sample])
+    earlier = earlier.transpose(2, 0, 3, 1).reshape(count + 1, span, -1)
+    return ChunkedSignals(columns.reshape(-1, span, chunks), earlier, same, matmul(output, output))
+
+
+def inner_products(
+    blocks: Blocks,
+    channels: Channels,
+    sources: tuple[int, ...],
+    signals: ChunkedSignals,
+    clock: Clock,
+    wanted: int,
+) -> Float[Array, "wanted blocks*channels+1"]:
+    """Of the first `wanted` channels, with all channels and then with the output.
+
+    Block i reads signal `sources[i]`, with no delay. The wanted channels must read inputs.
+    """
+    terms, count = clock.terms, len(sources)
+    lags = over_lags(state_space(blocks, channels, terms), clock.dt, terms, _CHUNK)
+    sums = _sums(lags, sources, signals)
+    wiring = np.eye(len(signals.columns), dtype=sums.dtype)[list(sources)]
+    own = np.eye(count, dtype=sums.dtype)
+    effects = jnp.concatenate([_spread(lags.observed, own), _spread(lags.markov, wiring)], axis=-1)
+    output = np.zeros((_CHUNK, 1, effects.shape[-1]), sums.dtype)
+    output[0, 0, -terms] = 1
+    weighted = matmul(effects[:, :wanted], sums)
+    return einsum("mcw,mdw->cd", weighted, jnp.concatenate([effects, output], axis=1))
+
+
+def _sums(lags: Lags, sources: tuple[int, ...], signals: ChunkedSignals) -> Array:
+    """Z, at each lag."""
+    count, chunks = len(sources), signals.columns.shape[-1]
+    forcing = _of_sources(lags.to_next_state, signals.columns, sources)
+    forcing = _transposed(forcing.reshape(-1, chunks)).reshape(chunks, count, -1)
+    states = first_states(lags.whole, forcing).reshape(chunks, -1)
+    own = matmul(_transposed(states), states)
+    first = matmul(signals.columns.reshape(-1, chunks), states)
+    first = first.reshape(-1, _CHUNK, count, len(own) // count).transpose(1, 2, 3, 0)
+    within = _of_sources(lags.to_next_state, signals.earlier, sources)
+    within = within.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
+    at_sample = first + product(lags.growths, first) + within
+    mixed = matmul(_HAS_LAG.astype(own.dtype), at_sample.reshape(_CHUNK, -1))
+    mixed = mixed.reshape(_CHUNK, len(own), -1)
+    return jnp.block(
+        [[jnp.broadcast_to(own, (_CHUNK, *own.shape)), mixed], [mixed.swapaxes(1, 2), signals.same]]
+    )
+
+
+def _of_sources(
+    weights: Float[Array, "blocks states span"],
+    by_signal: Float[Array, "signals span columns"],
+    sources: tuple[int, ...],
+) -> Float[Array, "blocks states columns"]:
+    """The weights of each block, applied to the matrix of its source."""
+    if sources == tuple(range(len(by_signal))):
+        return matmul(weights, by_signal)
+    wiring = np.eye(len(by_signal), dtype=weights.dtype)[list(sources)]
+    applied = matmul(_spread(weights, wiring), by_signal.reshape(-1, by_signal.shape[-1]))
+    return applied.reshape(*weights.shape[:2], -1)
+
+
+def _transposed(matrix: Float[Array, "... rows columns"]) -> Float[Array, "... columns rows"]:
+    """A copy in the new layout: products with a transposed factor take twice as long."""
+    return lax.optimization_barrier(matrix.swapaxes(-1, -2))
+
+
+def _spread(
+    by_block: Float[Array, "*lags blocks rows columns"], wiring: Float[np.ndarray, "blocks places"]
+) -> Float[Array, "*lags blocks*rows places*columns"]:
+    """One matrix, with that of each block at its place and zeros elsewhere."""
+    *lags, count, rows, _ = by_block.shape
+    return (by_block[..., None, :] * wiring[:, None, :, None]).reshape(*lags, count * rows, -1)
