@@ -80,7 +80,9 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
         finite = jnp.isfinite(self.y) if self.mask is None else jnp.isfinite(self.y) | ~self.mask
         periods = self.dt if self.t is None else jnp.diff(self.t)
         return (
-            finite.all() & jnp.isfinite(self.u).all() & jnp.all((periods > 0) & (periods < np.inf))
+            finite.all()
+            & jnp.isfinite(self.u.T).all()
+            & jnp.all((periods > 0) & (periods < np.inf))
         )
 
     def __len__(self) -> int:

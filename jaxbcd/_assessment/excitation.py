@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxbcd._linear import gram
 from jaxbcd._objective import Problem, Record
 
 
@@ -21,11 +20,12 @@ def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
 
     def of_record(record: Record) -> tuple[Array, Array, Array]:
         samples = record.u.shape[1]
-        sample = np.arange(1, samples)
-        within = (sample > record.padding) & (sample < record.length)
-        spans = jnp.stack([within, within & (2 * sample > record.padding + record.length)])
-        changes = gram(
-            spans.astype(record.u.dtype), (jnp.diff(record.u) != 0).astype(record.u.dtype)
+        sample = jnp.arange(1, samples, dtype=np.int32)
+        moves = (record.u[:, 1:] != record.u[:, :-1]).astype(np.float32)
+        begin, end = record.padding.astype(np.int32), record.length.astype(np.int32)
+        changes, late_changes = (
+            moves @ ((sample > after) & (sample < end)).astype(np.float32)
+            for after in (begin, (begin + end) // 2)
         )
         lines = jnp.full(len(record.u), samples)
         if record.clock.hold == "periodic":
@@ -33,7 +33,7 @@ def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
             present = size > jnp.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
             # A sinusoid determines two parameters, and a constant one.
             lines = 2 * present.sum(1) - present[:, 0]
-        return changes[0], changes[1], lines
+        return changes, late_changes, lines
 
     changes, late_changes, lines = problem.total(of_record)
     reads = np.array(problem.columns) == np.arange(len(changes))[:, None]

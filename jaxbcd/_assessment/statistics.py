@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._assessment.instability import anticipates, diverges
 from jaxbcd._assessment.noise import gradient_variance
-from jaxbcd._linear import combination, gram, inverse_where
+from jaxbcd._linear import gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, visible
 
 _SEGMENTS = 32
@@ -91,14 +91,14 @@ def _running_energies(
     error: Float[Array, " samples"], record: Record
 ) -> Float[Array, "3 segments"]:
     """Sums of squares of the residual, output and inputs, up to the end of each equal segment."""
-    inputs = combination(jnp.ones_like(record.u[:, 0]), record.u**2)
-    squares = jnp.stack([error**2, record.y**2, inputs])
-    pieces, starts = _in_pieces(squares, 4 * _SEGMENTS)
-    width = pieces.shape[-1]
+    signals = (error[None], record.y[None], record.u)
+    cuts = [_in_pieces(rows, 4 * _SEGMENTS) for rows in signals]
+    energies = jnp.stack([jnp.sum(pieces**2, axis=-1).sum(0) for pieces, _ in cuts])
+    width, starts = cuts[0][0].shape[-1], cuts[0][1]
     share = np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS
     ends = record.padding + (record.length - record.padding) * share
     covered = (ends[:, None] - starts) / jnp.clip(record.length - starts, 1, width)
-    return gram(pieces @ jnp.ones(width, error.dtype), jnp.clip(covered, 0, 1).astype(error.dtype))
+    return gram(energies, jnp.clip(covered, 0, 1).astype(error.dtype))
 
 
 def _in_pieces(
