@@ -23,10 +23,11 @@ from jaxbcd._unknown_past import solve_with_unknown_past, without_lead
 
 @compiled(0)
 def estimate(plan: Plan, task: Task) -> Result:
-    return (_solve if plan.unrolled else _solve_implicitly)(plan, task)[0]
+    return (solve if plan.unrolled else _solve_implicitly)(plan, task)[0]
 
 
-def _solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
+def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
+    """The fit itself, not compiled and with no rule for its derivative."""
     problem, units, x, limits = posed(plan, task)
     sound = jnp.isfinite(x).all() & jnp.all(limits.lower <= limits.upper)
     sound &= jnp.all(jnp.stack([data._is_sound() for data in task.records]))
@@ -47,7 +48,7 @@ def _solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, Solution]:
-    result, solution = _one_at_a_time(partial(_solve, plan))(task)
+    result, solution = _one_at_a_time(partial(solve, plan))(task)
     return result, solution._replace(run=solution.run._replace(x=only_by_rule(solution.run.x)))
 
 

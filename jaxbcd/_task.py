@@ -1,22 +1,32 @@
 """A fit as the compiled code takes it: a static plan, and a task of numbers."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+import jax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._constraints import Constraints
 from jaxbcd._data import Data
 from jaxbcd._model import Model
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
-from jaxbcd._solvers import JointWithFallback, Solver
+from jaxbcd._solvers import AnySolver
 
 
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["solver"],
+    meta_fields=["offset", "initial_state", "searches", "unrolled", "several"],
+)
 @dataclass(frozen=True)
 class Plan:
-    """The choices that shape the program. Each new plan compiles once for each shape of data."""
+    """The choices that shape the program. Each new plan compiles once for each shape of data.
 
-    solver: Solver | JointWithFallback
+    As a pytree, its only leaves are the numbers of a solver that is `Sweeps`.
+    """
+
+    solver: AnySolver
     offset: bool
     initial_state: InitialState
     searches: bool

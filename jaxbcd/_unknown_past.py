@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._objective import Limits, Problem, Record, residual, squared_error
-from jaxbcd._solvers import JointWithFallback, Run, Solver
+from jaxbcd._solvers import AnySolver, Run
 
 # The first estimate of the delay may be short by this many samples.
 _MARGIN = 1.0
@@ -21,7 +21,7 @@ _PASSES = 3
 
 
 def solve_with_unknown_past(
-    solver: Solver | JointWithFallback,
+    solver: AnySolver,
     problem: Problem,
     x: Float[Array, " unknowns"],
     limits: Limits,

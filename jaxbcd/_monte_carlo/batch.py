@@ -4,6 +4,8 @@ Drawing compiles apart from fitting, so that studies with other signals share th
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +19,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbcd._arrays import Numbers
 from jaxbcd._compiling import compiled
 from jaxbcd._data import Data
-from jaxbcd._estimator import estimate
+from jaxbcd._estimator import solve
 from jaxbcd._filters import Hold
 from jaxbcd._model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
@@ -41,20 +43,20 @@ def run_batch(
     design: Design, mesh: Mesh, size: int, key: PRNGKeyArray, indices: Int[Numbers, " batch"]
 ) -> Outcome:
     """The runs with these indices. A negative index marks an empty place, and those come last."""
-    length, start = design.lengths[size], design.task.start
+    length, start, plan = design.lengths[size], design.task.start, design.plan
     columns = draw_inputs(design, mesh, size, key, indices)
     noise = _signals(design, mesh, size, key, indices, design.noise, 0)
     driving, read = [columns[column] for column in design.system.inputs], columns
-    # A visit reads one input whatever the wiring, so all wirings can share one program.
-    visits = isinstance(design.plan.solver, BlockDescent) and not design.plan.searches
-    if visits and design.hold != "periodic":
-        start, read = Model.miso(*start.blocks), [columns[column] for column in start.inputs]
+    if isinstance(plan.solver, BlockDescent):
+        plan = replace(plan, solver=plan.solver._as_sweeps(len(start.blocks), history=False))
+        # A visit reads one input whatever the wiring, so all wirings can share one program.
+        if not plan.searches and design.hold != "periodic":
+            start, read = Model.miso(*start.blocks), [columns[column] for column in start.inputs]
     padding: Any = np.int32(length - size)
     task = design.task._replace(start=start, records=(), padding=padding)
     dt, noise_std = np.array([design.dt, design.noise_std], design.dtype)
-    shared = (Model.miso(*design.system.blocks), task, dt, noise_std)
-    program = (mesh, design.plan, design.hold, design.standard_errors)
-    return _fit(*program, shared, indices, (driving, read, noise))
+    shared = (Model.miso(*design.system.blocks), plan, task, dt, noise_std)
+    return _fit(mesh, design.hold, design.standard_errors, shared, indices, (driving, read, noise))
 
 
 def draw_inputs(
@@ -90,7 +92,11 @@ def _draw(
         source, key, size, stream = shared
         for number in (size, index, stream):
             key = jax.random.fold_in(key, number)
-        signal = drawing(source, drawn, dt)(key).astype(dtype)
+        # XLA fuses nothing across a `cond`. Fused with the shift, a draw loses its vector code.
+        draw = drawing(source, drawn, dt)
+        signal = lax.cond(
+            index >= 0, lambda: draw(key).astype(dtype), lambda: jnp.zeros(drawn, dtype)
+        )
         return lax.dynamic_slice(jnp.pad(signal, (length, 0)), (size,), (length,))
 
     # Under vmap, the "rbg" generators draw the whole batch from its first key.
@@ -98,15 +104,15 @@ def _draw(
     return _over_runs(one, mesh, in_turn)(shared, indices, indices)
 
 
-@compiled(0, 1, 2, 3, on_one_core=True)
+@compiled(0, 1, 2, on_one_core=True)
 def _fit(
-    mesh: Mesh, plan: Plan, hold: Hold, with_std: bool, shared: Any, indices: Numbers, signals: Any
+    mesh: Mesh, hold: Hold, with_std: bool, shared: Any, indices: Numbers, signals: Any
 ) -> Outcome:
-    def one(shared: tuple[Model, Task, Array, Array], signals: Any) -> Outcome:
-        (system, task, dt, noise_std), (driving, read, noise) = shared, signals
+    def one(shared: tuple[Model, Plan, Task, Array, Array], signals: Any) -> Outcome:
+        (system, plan, task, dt, noise_std), (driving, read, noise) = shared, signals
         y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise_std * noise
         data = Data(jnp.stack(read, 1), y, dt, hold=hold)
-        result = estimate(plan, task._replace(records=(data,)))
+        result, _ = solve(plan, task._replace(records=(data,)))
         # The compiler leaves out the work for what is not returned.
         lower, upper = task.constraints.on(task.start)
         std = result.std if with_std else jnp.where(lower < upper, jnp.nan, 0).astype(y.dtype)
@@ -134,7 +140,8 @@ def _over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, in_turn: bool) -
             return function(shared, jax.tree.map(lambda leaf: leaf[place], rows))
 
         def fill(place: Array, stacks: Any) -> Any:
-            return jax.tree.map(lambda stack, row: stack.at[place].set(row), stacks, at(place))
+            put = partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
+            return jax.tree.map(put, stacks, at(place))
 
         empty = jax.tree.map(
             lambda row: jnp.zeros((len(indices), *row.shape), row.dtype), jax.eval_shape(at, 0)

@@ -1,6 +1,6 @@
 """Solvers: each takes a problem, a start and limits, and returns a `Run`."""
 
-from jaxbcd._solvers.block_descent import BlockDescent
+from jaxbcd._solvers.block_descent import BlockDescent, Sweeps
 from jaxbcd._solvers.first_order import Optax
 from jaxbcd._solvers.iteration import Run, choose
 from jaxbcd._solvers.joint import Joint, levenberg_marquardt
@@ -9,8 +9,10 @@ from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordin
 from jaxbcd._solvers.with_fallback import JointWithFallback
 
 Solver = BlockDescent | Joint | Optax
+AnySolver = Solver | JointWithFallback | Sweeps
 
 __all__ = [
+    "AnySolver",
     "BlockDescent",
     "Joint",
     "JointWithFallback",

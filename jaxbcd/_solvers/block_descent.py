@@ -1,9 +1,10 @@
 """Block coordinate descent: the algorithm of González et al. (2024)."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -49,6 +50,7 @@ class _Visit(NamedTuple):
     done: Bool[Array, ""]
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class BlockDescent:
     """Sweeps that visit each block in turn, and step on it while the others are frozen.
@@ -86,17 +88,44 @@ class BlockDescent:
             object.__setattr__(self, "blocks", blocks)
 
     def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
-        layout = problem.layout
-        order = np.array(self.blocks or range(layout.blocks))
-        places = jnp.array([np.flatnonzero(np.isin(layout.owner, (block, -1))) for block in order])
+        return self._as_sweeps(problem.layout.blocks)._run(problem, x, limits, unrolled)
+
+    def _as_sweeps(self, blocks: int, history: bool = True) -> "Sweeps":
+        """For a model of this many blocks."""
+        order = self.blocks or tuple(range(blocks))
+        padded = np.pad(order, (0, max(blocks - len(order), 0)))
+        recorded = self.sweeps * len(order) * self.inner if history else 1
+        return Sweeps(padded, len(order), self.sweeps, self.step, self.inner, self.tol, recorded)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sweeps:
+    """`BlockDescent` with its schedule as numbers, so that all schedules can share one program.
+
+    A sweep visits the first `visits` blocks of `order`. To be unrolled, the counts must be known.
+    """
+
+    order: Int[np.ndarray, " places"]
+    visits: int
+    sweeps: int
+    step: Literal["srivc", "gn"] = field(metadata={"static": True})
+    inner: int = field(metadata={"static": True})
+    tol: float = field(metadata={"static": True})
+    recorded: int = field(metadata={"static": True})
+
+    def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
+        layout, order, visits = problem.layout, jnp.asarray(self.order), self.visits
+        owned = [np.isin(layout.owner, (block, -1)) for block in range(layout.blocks)]
+        places = jnp.array([np.flatnonzero(row) for row in owned])
 
         def visit(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
             (run, weight, reach), turn = state
-            own = places[turn]
+            own = places[order[turn]]
             # A delay held at a kink is let go, because the other blocks have moved.
             released = jnp.maximum(reach, kink_width(run.x) / 8)
             before = _Progress(run._replace(x=run.x[own]), weight[own], released[own])
-            alone = isolated(problem, run.x, jnp.asarray(order)[turn])
+            alone = isolated(problem, run.x, order[turn])
             after = self._visit(alone, before, Limits(*(side[own] for side in limits)), unrolled)
             run = after.run._replace(
                 x=run.x.at[own].set(after.run.x), repelled=run.repelled | after.run.repelled
@@ -108,12 +137,11 @@ class BlockDescent:
             before, count = state
             x = settled(problem, before.run.x, limits.free)
             begun = before._replace(run=before.run._replace(x=x, repelled=jnp.array(False)))
-            visits = len(order)
             after, _ = loop(lambda s: s[1] < visits, visit, (begun, jnp.array(0)), visits, unrolled)
             small = is_small(relative_change(problem, after.run.x - x, x, after.weight), self.tol)
             return after._replace(run=after.run._replace(exhausted=~small)), count + 1
 
-        history = jnp.zeros(self.sweeps * len(order) * self.inner, x.dtype)
+        history = jnp.zeros(self.recorded, x.dtype)
         run = Run(x, history, jnp.array(0), jnp.array(True), jnp.array(False))
         first = _Progress(run, jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
         last, _ = loop(
@@ -130,7 +158,7 @@ class BlockDescent:
     ) -> _Progress:
         """Steps on a problem of one block."""
         srivc = self.step == "srivc"
-        problem = prepared(problem, srivc)
+        problem = prepared(problem)
 
         def advance(visit: _Visit) -> _Visit:
             """Judge the last step by the cost at its end, then take the next or half the last."""

@@ -30,6 +30,7 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Optax:
     """An Optax optimiser, in the coordinates of `parametrize`. It returns its best iterate.

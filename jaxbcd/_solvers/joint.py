@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +21,7 @@ _MOST_DAMPING = 1e10
 _MOST_UNJUDGED = 8
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Joint:
     """Levenberg-Marquardt steps on all blocks at once. V does not rise, and poles stay stable.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -24,6 +25,7 @@ class _State(NamedTuple):
     error: Float[Array, ""]
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class JointWithFallback:
     """`Joint`, and if that was slow, also `Joint` after sweeps over the blocks; the better wins.
