@@ -79,11 +79,10 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
         """The checks on values that the constructor cannot make while they are traced."""
         finite = jnp.isfinite(self.y) if self.mask is None else jnp.isfinite(self.y) | ~self.mask
         periods = self.dt if self.t is None else jnp.diff(self.t)
-        return (
-            finite.all()
-            & jnp.isfinite(self.u.T).all()
-            & jnp.all((periods > 0) & (periods < np.inf))
-        )
+        # A column at a time compiles and runs faster than all at once.
+        for column in range(self.u.shape[1]):
+            finite &= jnp.isfinite(self.u[:, column])
+        return finite.all() & jnp.all((periods > 0) & (periods < np.inf))
 
     def __len__(self) -> int:
         return self.y.shape[-1]

@@ -63,13 +63,7 @@ def _sums(
 ) -> Sums:
     jacobian, error = linearised(problem, x, record)
     ones = record.observed(jnp.ones_like(error))
-    pieces, starts = _in_pieces(jacobian, _GRAM_PIECES)
-    others, _ = _in_pieces(jnp.stack([error, ones]), _GRAM_PIECES)
-    # A piece at a time stays in cache.
-    by_piece = lax.map(
-        lambda piece: gram(jnp.concatenate([pieces[:, piece], others[:, piece]])),
-        jnp.arange(len(starts)),
-    )
+    by_piece, starts = _gram_by_piece(jacobian, error[None], ones[None])
     is_late = starts >= jnp.minimum((record.padding + record.length) // 2, starts[-1])
     products, late = by_piece.sum(0), jnp.sum(is_late[:, None, None] * by_piece, axis=0)
     information = products[:-2, :-2]
@@ -85,6 +79,20 @@ def _sums(
     unstable = diverges(energies, record) | anticipates(error, record, poor)
     spread = (problem.spread(part, record) for part in local)
     return Sums._make((*spread, products[-2, -2], products[-2, -1], excess, unstable.astype(int)))
+
+
+def _gram_by_piece(
+    *signals: Float[Array, "_ samples"],
+) -> tuple[Float[Array, "pieces rows rows"], np.ndarray]:
+    """And the first sample of each piece. A piece at a time stays in cache."""
+    cuts = [_in_pieces(rows, _GRAM_PIECES) for rows in signals]
+    width, starts = cuts[0][0].shape[-1], cuts[0][1]
+    flat = [pieces.reshape(len(pieces), -1) for pieces, _ in cuts]
+
+    def of_piece(start: Int[Array, ""]) -> Float[Array, "rows rows"]:
+        return gram(jnp.concatenate([lax.dynamic_slice_in_dim(f, start, width, 1) for f in flat]))
+
+    return lax.map(of_piece, starts), starts
 
 
 def _running_energies(

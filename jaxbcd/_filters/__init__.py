@@ -2,7 +2,7 @@
 
 from jaxbcd._filters.bank import Blocks, Channels
 from jaxbcd._filters.clock import Clock, Hold
-from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products
+from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
 from jaxbcd._filters.response import outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
 
@@ -17,5 +17,6 @@ __all__ = [
     "is_stable",
     "mirrored",
     "outputs",
+    "quick_length",
     "respond",
 ]

@@ -48,13 +48,22 @@ class ChunkedSignals:
     energy: Float[Array, ""]
 
 
+def quick_length(samples: int) -> int:
+    """The least length from here on that is filtered at full speed: an odd multiple of 4 chunks.
+
+    Rows of chunks are then aligned for vector loads, and do not compete for sets of the cache.
+    """
+    return samples + (4 * _CHUNK - samples) % (8 * _CHUNK)
+
+
 def chunk_signals(
     inputs: Float[Array, "inputs samples"], output: Float[Array, " samples"], clock: Clock
 ) -> ChunkedSignals:
     """Prepare for `inner_products`."""
-    u, y = (cut(clock.held(signals), _CHUNK) for signals in (inputs, output[None]))
+    front = ((0, 0), (quick_length(len(output)) - len(output), 0), (0, 0))
+    u, y = (cut(jnp.pad(clock.held(signals), front), _CHUNK) for signals in (inputs, output[None]))
     count, chunks, span = u.shape
-    columns = _transposed(lax.optimization_barrier(jnp.concatenate([*u, *y], axis=1)))
+    columns = jnp.concatenate([*_transposed(u), *_transposed(y)])
     with_inputs = matmul(columns, jnp.concatenate(list(u), axis=1))
     with_output = jnp.pad(with_inputs[-span:].T, ((0, span), (0, 0)))
     rows = (count + 1) * clock.terms
@@ -77,7 +86,8 @@ def inner_products(
 ) -> Float[Array, "wanted blocks*channels+1"]:
     """Of the first `wanted` channels, with all channels and then with the output.
 
-    Block i reads signal `sources[i]`, with no delay. The wanted channels must read inputs.
+    Block i reads signal `sources[i]`, with no delay; a single block may serve all of them, with
+    other channels for each. The wanted channels must read inputs.
     """
     terms, count = clock.terms, len(sources)
     lags = over_lags(state_space(blocks, channels, terms), clock.dt, terms, _CHUNK)
@@ -94,13 +104,14 @@ def inner_products(
 def _sums(lags: Lags, sources: tuple[int, ...], signals: ChunkedSignals) -> Array:
     """Z, at each lag."""
     count, chunks = len(sources), signals.columns.shape[-1]
-    forcing = _of_sources(lags.to_next_state, signals.columns, sources)
+    weights = jnp.broadcast_to(lags.to_next_state, (count, *lags.to_next_state.shape[1:]))
+    forcing = _of_sources(weights, signals.columns, sources)
     forcing = _transposed(forcing.reshape(-1, chunks)).reshape(chunks, count, -1)
     states = first_states(lags.whole, forcing).reshape(chunks, -1)
     own = matmul(_transposed(states), states)
     first = matmul(signals.columns.reshape(-1, chunks), states)
     first = first.reshape(-1, _CHUNK, count, len(own) // count).transpose(1, 2, 3, 0)
-    within = _of_sources(lags.to_next_state, signals.earlier, sources)
+    within = _of_sources(weights, signals.earlier, sources)
     within = within.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
     at_sample = first + product(lags.growths, first) + within
     mixed = matmul(_HAS_LAG.astype(own.dtype), at_sample.reshape(_CHUNK, -1))

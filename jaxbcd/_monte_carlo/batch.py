@@ -79,7 +79,8 @@ def _signals(
     stream: int,
 ) -> Signals:
     length = design.lengths[size]
-    drawn = length if may_be_cut(source) else size
+    longest = max(other for other in design.sizes if design.lengths[other] == length)
+    drawn = longest if may_be_cut(source) else size
     shared = (source, key, np.int32(size), np.int32(stream))
     return _draw(mesh, drawn, length, design.dt, design.dtype, shared, indices)
 

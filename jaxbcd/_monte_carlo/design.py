@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,15 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbcd._arrays import as_count, warn_if_truncated
 from jaxbcd._filters import Hold
 from jaxbcd._model import Model
+from jaxbcd._monte_carlo.padding import padded_lengths
 from jaxbcd._task import Plan, Task
 from jaxbcd.signals._noise import White
 from jaxbcd.signals._source import BuiltIn
 from jaxbcd.theory._inputs import as_columns
-
-# Sizes share a compilation if the longest is within this factor, or within this many samples
-# and four times as long; beyond that a fit's diagnostics would see too little of the record.
-_MOST_PADDING = 1.7
-_CHEAP_PADDING = 6_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +52,13 @@ class Design:
         lower, upper, kept = map(np.asarray, self.task.constraints)
         return ~kept & (lower < upper)
 
-    @property
+    @cached_property
     def lengths(self) -> dict[int, int]:
         """The length to which each size is padded, with zeros in front."""
         # Only a system at rest, under a held input, is blind to those zeros.
         if self.hold != "zoh" or self.plan.offset or self.plan.initial_state != "zero":
             return {size: size for size in self.sizes}
-        lengths, length = {}, max(self.sizes)
-        for size in sorted(self.sizes, reverse=True):
-            if length > max(size * _MOST_PADDING, min(4 * size, size + _CHEAP_PADDING)):
-                length = size
-            lengths[size] = length
-        return lengths
+        return padded_lengths(self.sizes)
 
 
 def as_key(key: Any) -> PRNGKeyArray:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -47,4 +48,6 @@ def _part_of(problem: Problem, blocks: Int[Array, " chosen"]) -> Problem:
 def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) -> Record:
     columns = jnp.array(problem.columns)[blocks]
     level = None if record.level is None else record.level[columns]
-    return record._replace(u=record.u[columns], level=level)
+    # XLA would repeat a gather inside each of its readers, which then lose their vector code.
+    chosen = jax.nn.one_hot(columns, len(record.u), dtype=record.u.dtype)
+    return record._replace(u=combination(chosen, record.u), level=level)

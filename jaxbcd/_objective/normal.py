@@ -168,9 +168,8 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
     channels = gradient_channels(problem, blocks)
     regressor, sources = np.arange(size), problem.columns
     if instrumental:
-        # A second copy of the block filters the target: −pʲ/A stands where −pʲB/A² did.
+        # The same block also filters the target: −pʲ/A stands where −pʲB/A² did.
         assert channels.nested is not None
-        blocks = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), blocks)
         channels = Channels(
             jnp.concatenate([channels.direct, channels.nested]),
             jnp.concatenate([channels.nested, jnp.zeros_like(channels.nested)]),
