@@ -29,10 +29,10 @@ def whole_study(runs, sizes):
     return {str(status): int(np.sum(statuses == status)) for status in jb.Status}
 
 
-def baseline_seconds(repeats, sizes):
+def baseline_seconds(repeats, sizes, seed):
     """The time for one run of every case at every size, drawing and simulating included."""
     cases = [(case, *map(blocks_of, case.models())) for case in paper.CASES]
-    random, began = np.random.default_rng(0), time.perf_counter()
+    random, began = np.random.default_rng(seed), time.perf_counter()
     for case, system, start in cases:
         solver, columns = paper.SOLVERS[case.figure], paper.WIRINGS[case.wiring]
         settings = (solver.step, solver.sweeps, solver.inner, solver.tol, solver.blocks)
@@ -87,9 +87,15 @@ def in_new_process(cores, function, *arguments):
 def speed(quick):
     runs, sizes = (paper.QUICK_RUNS, paper.QUICK_SIZES) if quick else (paper.RUNS, paper.SIZES)
     repeats, each = 1 if quick else 4, len(paper.CASES) * len(sizes)
-    estimate = runs * in_new_process(1, baseline_seconds, repeats, sizes)[0]
-    print(f"SciPy, one core: {estimate:.0f} s for {runs * each} fits, from {repeats * each} fits")
+    # A shared machine drifts in speed, so the baseline is sampled on both sides of the study.
+    before = runs * in_new_process(1, baseline_seconds, repeats, sizes, 0)[0]
     counts, seconds = in_new_process(2, whole_study, runs, sizes)
+    after = runs * in_new_process(1, baseline_seconds, repeats, sizes, 1)[0]
+    estimate = (before + after) / 2
+    print(
+        f"SciPy, one core: {estimate:.0f} s for {runs * each} fits, from {2 * repeats * each} fits "
+        f"({before:.0f} s before the study, {after:.0f} s after)"
+    )
     tally = ", ".join(f"{count} {status}" for status, count in counts.items() if count)
     print(f"jaxbcd, two cores, with imports and compilation: {seconds:.1f} s ({tally})")
     print(f"Study: {estimate / seconds:.1f}× the baseline")

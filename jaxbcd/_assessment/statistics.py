@@ -101,7 +101,9 @@ def _running_energies(
     """Sums of squares of the residual, output and inputs, up to the end of each equal segment."""
     signals = (error[None], record.y[None], record.u)
     cuts = [_in_pieces(rows, 4 * _SEGMENTS) for rows in signals]
-    energies = jnp.stack([jnp.sum(pieces**2, axis=-1).sum(0) for pieces, _ in cuts])
+    # Behind the barrier XLA sums the squares in one pass.
+    squares = [jnp.sum(lax.optimization_barrier(pieces) ** 2, axis=-1) for pieces, _ in cuts]
+    energies = jnp.stack([by_row.sum(0) for by_row in squares])
     width, starts = cuts[0][0].shape[-1], cuts[0][1]
     share = np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS
     ends = record.padding + (record.length - record.padding) * share

@@ -154,5 +154,5 @@ def _quick_normal(key: PRNGKeyArray, samples: int) -> Float[Array, " samples"]:
     They are float32, and a split key holds two words of random bits for the price of one.
     """
     bits = jax.random.key_data(jax.random.split(key, -(-samples // 2)))[:, :2].ravel()[:samples]
-    odd = (bits >> 8 | 1).astype(np.float32)
+    odd = (bits >> 8 | 1).astype(np.int32).astype(np.float32)
     return np.float32(2**0.5) * lax.erf_inv(odd * 2.0**-23 - 1)

@@ -68,6 +68,7 @@ def finished_batches(
         kept = Outcome(*(np.asarray(part)[dealt] for part in outcome))
         return Entry(np.full(len(indices), row), indices, kept)
 
+    _retain_freed_memory()
     pool = ThreadPoolExecutor(workers, "jaxbcd")
     try:
         # An empty batch compiles a length once, where several threads would each compile it.
@@ -85,6 +86,14 @@ def finished_batches(
             yield queue.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _retain_freed_memory() -> None:
+    """Keep glibc from handing each batch's buffers back to the system, to be paged in again.
+
+    It retains up to twice the largest block yet freed, counting blocks of up to 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _cores() -> int:
