@@ -199,6 +199,9 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path, made):
         ("u", table),
         ("u", nested_table),
         ("solver", lambda rate: jb.Optax(optax.sgd(rate))),
+        ("solver", lambda rate: jb.Optax(optax.adam(optax.linear_schedule(0.1, rate, 50)))),
+        ("solver", lambda rate: jb.Optax(optax.lbfgs(rate))),
+        ("solver", lambda tol: jb.Optax(optax.lbfgs(), tol=tol)),
     ],
 )
 def test_functions_are_told_apart_by_what_they_compute(name, build, tmp_path, monkeypatch):

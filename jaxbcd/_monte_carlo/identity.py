@@ -4,18 +4,20 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
-from jaxbcd._estimator import estimate
 from jaxbcd._model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, recorded
 from jaxbcd._solvers import Optax
+from jaxbcd._task import posed
 from jaxbcd.signals._source import BuiltIn
 
 
@@ -66,8 +68,20 @@ def _model(model: Model) -> dict[str, Any]:
 def _solver(design: Design) -> Any:
     solver = design.plan.solver
     if isinstance(solver, Optax):
-        return ["Optax", _program(lambda task: estimate(design.plan, task), design.task)]
+        # Of the optimiser alone, so that a checkpoint outlives changes to this library.
+        origin = jax.eval_shape(lambda task: posed(design.plan, task)[2], design.task)
+        return ["Optax", solver.steps, solver.tol, _program(partial(_update, solver), origin)]
     return [type(solver).__name__, asdict(solver)]
+
+
+def _update(solver: Optax, origin: Any) -> Any:
+    """The first state of the optimiser, and the update that follows, on a stand-in for the cost."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(solver.optimizer)
+    state = optimizer.init(origin)
+    cost = {"value": origin.sum(), "grad": origin, "value_fn": jnp.sum}
+    return state, optimizer.update(origin, state, origin, **cost)
 
 
 def _source(source: Partial, design: Design) -> Any:
