@@ -117,15 +117,35 @@ def memory(quick):
 
 
 def accuracy(quick):
+    """One long study, whole and as sets of 2,000 runs, whose scatter shows what a key changes."""
     jax.config.update("jax_enable_x64", True)
+    sets, runs, samples = (2, 100, 10_000) if quick else (20, 2000, 10_000)
     for noise in (jb.signals.white(), jb.signals.coloured(0.9)):
-        for seed in range(1 if quick else 3):
-            study = additive_study(200 if quick else 2000, 10_000, seed, noise=noise)
-            reported = np.sqrt(np.mean(study.std[study.included] ** 2, axis=0))
-            print(f"{noise}, key {seed}: {study.converged.sum()} converged")
-            print("  spread / bound   ", np.round(study.spread / study.cramer_rao, 3))
-            print("  spread / reported", np.round(study.spread / reported, 3))
-            print("  95 % coverage    ", np.round(study.coverage(), 3), flush=True)
+        study = additive_study(sets * runs, samples, noise=noise)
+        parts = [study.over(np.arange(sets * runs) // runs == number) for number in range(sets)]
+        print(f"{noise}: {study.converged.sum()} of {sets * runs} converged")
+        show("95 % coverage", [one.coverage() for one in (study, *parts)], 0.93, 0.97)
+        if np.isfinite(study.cramer_rao).all():
+            spreads = np.array([one.spread for one in (study, *parts)])
+            show("spread / bound for long records", spreads / study.cramer_rao, 0.94, 1.06)
+            show("spread / bound of each record", spreads / record_bound(runs, samples), 0.94, 1.06)
+
+
+def record_bound(draws, samples):
+    """The Cramér-Rao bound given the input, with its variance averaged over white inputs."""
+    system, _ = paper.Case(2, "additive", "Gb").models()
+    inputs = np.random.default_rng(0).standard_normal((draws, samples))
+    variances = [np.diag(jb.theory.cramer_rao(system, paper.DT, u=u)) for u in inputs]
+    return paper.NOISE_STD * np.sqrt(np.mean(variances, axis=0) / samples)
+
+
+def show(name, rows, least, most):
+    """The first row is of all runs, and the others are of each set."""
+    whole, *sets = np.asarray(rows)
+    inside = sum(np.all((least <= row) & (row <= most)) for row in sets)
+    print(f"  {name}: {inside} of {len(sets)} sets lie wholly within {least} to {most}")
+    for label, row in {"all": whole, "least": np.min(sets, 0), "most": np.max(sets, 0)}.items():
+        print(f"    {label:<6}" + "".join(f"{value:7.3f}" for value in row), flush=True)
 
 
 def main(argv=None):

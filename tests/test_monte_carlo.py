@@ -1,11 +1,15 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize, signal, special, stats
 
 import jaxbcd as jb
-from jaxbcd._monte_carlo import batch, entry
+from jaxbcd._monte_carlo import batch, entry, padding
 
 TF = jb.TransferFunction
 G1, G2 = TF([2], [0.25, 0.25, 1]), TF([1], [0.025, 0.01, 1])
@@ -104,16 +108,46 @@ def test_a_run_depends_only_on_the_key_its_size_and_its_index():
     )
 
 
-def test_other_sizes_wirings_and_numbers_share_a_compilation(monkeypatch):
+def test_other_sizes_wirings_schedules_and_numbers_share_a_compilation(monkeypatch):
     traced, original = [], batch._over_runs
     monkeypatch.setattr(batch, "_over_runs", lambda *a: traced.append(a) or original(*a))
     paper()
     traced.clear()
     system, start = jb.Model.miso(G2, G1), jb.Model.miso(NEAR_G2, GB)
     assert paper(system, start, samples=[2000, 3000, 4000], runs=9).converged.all()
+    paper(solver=jb.BlockDescent(sweeps=1, blocks=[1]))
     assert not traced
     paper(noise=jb.signals.prbs(), samples=[2000, 3000, 4000])
     assert len(traced) == 1, "a new source compiles once, and the fit not at all"
+
+
+@pytest.mark.parametrize(("blocks", "sweeps"), [([1], 1), ([1, 0], 2)])
+@pytest.mark.filterwarnings("ignore::jaxbcd.FitWarning")
+def test_a_schedule_gives_what_fit_gives_on_the_record_without_padding(blocks, sweeps):
+    solver = jb.BlockDescent(sweeps=sweeps, blocks=blocks)
+    u = np.random.default_rng(0).standard_normal(4000)
+    study = paper(solver=solver, u=u)
+    y = ADDITIVE.simulate(u, DT) + 0.5 * white(4000, 1, 0)
+    result = jb.fit(jb.Data(u, y, DT), START, solver=solver)
+    np.testing.assert_allclose(study.params[1], result.params, rtol=1e-6)
+    assert study.status[1] == result.status and study.iterations[1] == result.iterations
+
+
+@given(st.sets(st.integers(1, 60_000), min_size=1, max_size=8))
+def test_sizes_get_the_fewest_lengths_with_the_least_padding(sizes):
+    def padded_to(tops):
+        return [min(top for top in tops if top >= size) for size in sizes]
+
+    choices = [
+        (len(set(lengths)), sum(lengths))
+        for count in range(len(sizes))
+        for tops in itertools.combinations(sizes, count)
+        if all(map(padding._may_pad, sizes, lengths := padded_to([*tops, max(sizes)])))
+    ]
+    found = padding.padded_lengths(sizes)
+    tops = {max(size for size in sizes if found[size] == length) for length in found.values()}
+    assert (len(tops), sum(padded_to(tops))) == min(choices)
+    assert all(size <= length <= 4.5 * size for size, length in found.items())
 
 
 @pytest.mark.parametrize("noise", [jb.signals.white(), jb.signals.coloured(0.9)])
@@ -250,7 +284,11 @@ def test_the_batch_for_accelerators_lowers_for_cuda_and_gives_the_same_runs(monk
         lambda key, indices: tuple(batch.run_batch(design, mesh, 4000, key, indices))
     )
     text = jax.export.export(function, platforms=["cuda"])(KEY, np.arange(7)).mlir_module()
-    assert "tensor<7x4000xf64>" in text and "callback" not in text and "lapack" not in text
+    assert (
+        f"tensor<7x{design.lengths[4000]}xf64>" in text
+        and "callback" not in text
+        and "lapack" not in text
+    )
     np.testing.assert_allclose(lag(batch_size=5).params, expected.params, rtol=1e-8)
 
 
