@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ if jax.__version_info__ < (0, 11):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects that stay alive, and the collector would keep searching them.
+gc.set_threshold(100_000, 50, 100)
 settings.register_profile(
     "quick",
     max_examples=15,
