@@ -1,8 +1,14 @@
-"""Linear algebra on normal equations, whatever the scale of each unknown."""
+"""Products at full precision, and normal equations whatever the scale of each unknown."""
+
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+# Accelerators otherwise round the factors of a float32 product to ten bits.
+matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 def gram(
@@ -10,14 +16,14 @@ def gram(
 ) -> Float[Array, "rows others"]:
     """The inner product of each row with each other, at full precision on any device."""
     others = rows if others is None else others
-    return jnp.matmul(rows, others.T, precision=lax.Precision.HIGHEST)
+    return matmul(rows, others.T)
 
 
 def combination(
     weights: Float[Array, " rows"], rows: Float[Array, "rows samples"]
 ) -> Float[Array, " samples"]:
     """A weighted sum of rows. As a product it is many times faster than a sum down an axis."""
-    return jnp.matmul(weights, rows, precision=lax.Precision.HIGHEST)
+    return matmul(weights, rows)
 
 
 def ridge(dtype: jnp.dtype) -> float:

@@ -1,6 +1,5 @@
 """A system on even samples, seen a chunk of samples at a time."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +8,6 @@ from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import StateSpace
 from jaxbcd._filters.exponential import compose, expm1, product
-
-# Accelerators otherwise round the factors of a float32 product to ten bits.
-matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 class Lags(NamedTuple):

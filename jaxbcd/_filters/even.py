@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import StateSpace
-from jaxbcd._filters.chunks import cut, einsum, first_states, matmul, over_lags
+from jaxbcd._filters.chunks import cut, first_states, over_lags
 from jaxbcd._filters.exponential import expm1, product
+from jaxbcd._linear import einsum, matmul
 
 _CHUNK = 16
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxbcd._linear import matmul
+
 # On a CPU, XLA hands larger sums to a library that is many times slower for these shapes.
 MOST_FUSED_WORK = 4000
 _TAYLOR_TERMS = 8
@@ -20,7 +22,7 @@ def product(left: Float[Array, "... i j"], right: Float[Array, "... j k"]) -> Ar
     """left @ right for small matrices: as a sum, XLA fuses it and runs it several times faster."""
     left, right = left[..., :, :, None], right[..., None, :, :]
     if math.prod(jnp.broadcast_shapes(left.shape, right.shape)) > MOST_FUSED_WORK:
-        return jnp.matmul(left[..., 0], right[..., 0, :, :], precision=lax.Precision.HIGHEST)
+        return matmul(left[..., 0], right[..., 0, :, :])
     return jnp.sum(left * right, axis=-2)
 
 

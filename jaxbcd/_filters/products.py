@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import Blocks, Channels, state_space
-from jaxbcd._filters.chunks import Lags, cut, einsum, first_states, matmul, over_lags
+from jaxbcd._filters.chunks import Lags, cut, first_states, over_lags
 from jaxbcd._filters.clock import Clock
 from jaxbcd._filters.exponential import product
+from jaxbcd._linear import einsum, matmul
 
 _CHUNK = 32
 # Which samples of a chunk have m or more after them.
@@ -91,9 +92,8 @@ def inner_products(
     """
     terms, count = clock.terms, len(sources)
     lags = over_lags(state_space(blocks, channels, terms), clock.dt, terms, _CHUNK)
-    sums = _sums(lags, sources, signals)
-    wiring = np.eye(len(signals.columns), dtype=sums.dtype)[list(sources)]
-    own = np.eye(count, dtype=sums.dtype)
+    wiring = np.eye(len(signals.columns), dtype=signals.columns.dtype)[list(sources)]
+    sums, own = _sums(lags, wiring, signals), np.eye(count, dtype=wiring.dtype)
     effects = jnp.concatenate([_spread(lags.observed, own), _spread(lags.markov, wiring)], axis=-1)
     output = np.zeros((_CHUNK, 1, effects.shape[-1]), sums.dtype)
     output[0, 0, -terms] = 1
@@ -101,17 +101,19 @@ def inner_products(
     return einsum("mcw,mdw->cd", weighted, jnp.concatenate([effects, output], axis=1))
 
 
-def _sums(lags: Lags, sources: tuple[int, ...], signals: ChunkedSignals) -> Array:
+def _sums(
+    lags: Lags, wiring: Float[np.ndarray, "blocks signals"], signals: ChunkedSignals
+) -> Array:
     """Z, at each lag."""
-    count, chunks = len(sources), signals.columns.shape[-1]
+    count, chunks = len(wiring), signals.columns.shape[-1]
     weights = jnp.broadcast_to(lags.to_next_state, (count, *lags.to_next_state.shape[1:]))
-    forcing = _of_sources(weights, signals.columns, sources)
+    forcing = _of_sources(weights, signals.columns, wiring)
     forcing = _transposed(forcing.reshape(-1, chunks)).reshape(chunks, count, -1)
     states = first_states(lags.whole, forcing).reshape(chunks, -1)
     own = matmul(_transposed(states), states)
     first = matmul(signals.columns.reshape(-1, chunks), states)
     first = first.reshape(-1, _CHUNK, count, len(own) // count).transpose(1, 2, 3, 0)
-    within = _of_sources(weights, signals.earlier, sources)
+    within = _of_sources(weights, signals.earlier, wiring)
     within = within.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
     at_sample = first + product(lags.growths, first) + within
     mixed = matmul(_HAS_LAG.astype(own.dtype), at_sample.reshape(_CHUNK, -1))
@@ -124,12 +126,11 @@ def _sums(lags: Lags, sources: tuple[int, ...], signals: ChunkedSignals) -> Arra
 def _of_sources(
     weights: Float[Array, "blocks states span"],
     by_signal: Float[Array, "signals span columns"],
-    sources: tuple[int, ...],
+    wiring: Float[np.ndarray, "blocks signals"],
 ) -> Float[Array, "blocks states columns"]:
     """The weights of each block, applied to the matrix of its source."""
-    if sources == tuple(range(len(by_signal))):
+    if np.array_equal(wiring, np.eye(len(by_signal))):
         return matmul(weights, by_signal)
-    wiring = np.eye(len(by_signal), dtype=weights.dtype)[list(sources)]
     applied = matmul(_spread(weights, wiring), by_signal.reshape(-1, by_signal.shape[-1]))
     return applied.reshape(*weights.shape[:2], -1)
 

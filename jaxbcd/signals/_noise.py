@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbcd._arrays import as_count
+from jaxbcd._linear import matmul
 from jaxbcd.signals._source import BuiltIn, Density, as_level
 
 _CHUNK = 32
@@ -70,7 +71,7 @@ class Coloured(BuiltIn):
         noise = jax.random.normal(noise_key, (chunks, _CHUNK))
 
         def times(left: Array, right: np.ndarray) -> Array:
-            return jnp.matmul(left, right.astype(left.dtype), precision=lax.Precision.HIGHEST)
+            return matmul(left, right.astype(left.dtype))
 
         def advance(state: Array, forcing: Array) -> tuple[Array, Array]:
             return jnp.sum(shaping.transition.astype(state.dtype) * state, -1) + forcing, state
