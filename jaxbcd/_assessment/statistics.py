@@ -85,12 +85,10 @@ def _gram_by_piece(
     *signals: Float[Array, "_ samples"],
 ) -> tuple[Float[Array, "pieces rows rows"], np.ndarray]:
     """And the first sample of each piece. A piece at a time stays in cache."""
-    cuts = [_in_pieces(rows, _GRAM_PIECES) for rows in signals]
-    width, starts = cuts[0][0].shape[-1], cuts[0][1]
-    flat = [pieces.reshape(len(pieces), -1) for pieces, _ in cuts]
+    padded, width, starts = _in_whole_pieces(signals, _GRAM_PIECES)
 
     def of_piece(start: Int[Array, ""]) -> Float[Array, "rows rows"]:
-        return gram(jnp.concatenate([lax.dynamic_slice_in_dim(f, start, width, 1) for f in flat]))
+        return gram(jnp.concatenate([lax.dynamic_slice_in_dim(p, start, width, 1) for p in padded]))
 
     return lax.map(of_piece, starts), starts
 
@@ -99,23 +97,25 @@ def _running_energies(
     error: Float[Array, " samples"], record: Record
 ) -> Float[Array, "3 segments"]:
     """Sums of squares of the residual, output and inputs, up to the end of each equal segment."""
-    signals = (error[None], record.y[None], record.u)
-    cuts = [_in_pieces(rows, 4 * _SEGMENTS) for rows in signals]
+    padded, width, starts = _in_whole_pieces((error[None], record.y[None], record.u), 4 * _SEGMENTS)
+    cuts = [rows.reshape(len(rows), -1, width) for rows in padded]
     # Behind the barrier XLA sums the squares in one pass.
-    squares = [jnp.sum(lax.optimization_barrier(pieces) ** 2, axis=-1) for pieces, _ in cuts]
+    squares = [jnp.sum(lax.optimization_barrier(pieces) ** 2, axis=-1) for pieces in cuts]
     energies = jnp.stack([by_row.sum(0) for by_row in squares])
-    width, starts = cuts[0][0].shape[-1], cuts[0][1]
     share = np.arange(1, _SEGMENTS + 1, dtype=error.dtype) / _SEGMENTS
     ends = record.padding + (record.length - record.padding) * share
     covered = (ends[:, None] - starts) / jnp.clip(record.length - starts, 1, width)
     return gram(energies, jnp.clip(covered, 0, 1).astype(error.dtype))
 
 
-def _in_pieces(
-    signals: Float[Array, "rows samples"], count: int
-) -> tuple[Float[Array, "rows pieces width"], np.ndarray]:
-    """Fixed pieces and their first samples: only at run time is the padding known."""
-    rows, samples = signals.shape
+def _in_whole_pieces(
+    signals: tuple[Float[Array, "_ samples"], ...], count: int
+) -> tuple[list[Float[Array, "_ pieces*width"]], int, np.ndarray]:
+    """The signals filled out with zeros, the width of a piece, and the first sample of each.
+
+    The pieces are fixed, because only at run time is the record's padding known.
+    """
+    samples = signals[0].shape[1]
     width = -(-samples // count)
-    pieces = jnp.pad(signals, ((0, 0), (0, -samples % width))).reshape(rows, -1, width)
-    return pieces, width * np.arange(pieces.shape[1], dtype=np.int32)
+    padded = [jnp.pad(rows, ((0, 0), (0, -samples % width))) for rows in signals]
+    return padded, width, np.arange(0, samples, width, dtype=np.int32)
