@@ -49,11 +49,10 @@ def blocks_of(model):
     return [(np.asarray(jb.Model([block]).params), block.order.poles) for block in model.blocks]
 
 
-def additive_study(runs, samples, seed=0, **options):
+def additive_study(runs, samples, **options):
     system, start = paper.Case(2, "additive", "Gb").models()
     settings = {"dt": paper.DT, "noise_std": paper.NOISE_STD, **options}
-    key = jax.random.key(seed)
-    return jb.monte_carlo(key, system, start, runs=runs, samples=samples, **settings)
+    return jb.monte_carlo(jax.random.key(0), system, start, runs=runs, samples=samples, **settings)
 
 
 def warm_seconds(runs, samples):
