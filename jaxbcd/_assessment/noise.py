@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 
-from jaxbcd._linear import gram
+from jaxbcd._base.linear import gram
 from jaxbcd._objective import Record
 
 _LAGS = 16

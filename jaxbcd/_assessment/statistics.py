@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._assessment.instability import anticipates, diverges
 from jaxbcd._assessment.noise import gradient_variance
-from jaxbcd._linear import gram, inverse_where
+from jaxbcd._base.linear import gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, visible
 
 _SEGMENTS = 32

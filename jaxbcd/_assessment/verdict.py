@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._assessment.excitation import excitation
 from jaxbcd._assessment.statistics import Statistics, Sums
+from jaxbcd._base.linear import gram, inverse_where, ridge, solve_where
 from jaxbcd._filters import is_stable
-from jaxbcd._linear import gram, inverse_where, ridge, solve_where
 from jaxbcd._objective import Limits, Problem, steepest_descent
+from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run, kink_width
-from jaxbcd._status import Status
 
 # A fall in Σe² of this many noise variances is beyond what a search through noise finds.
 _SIGNIFICANT = 40.0

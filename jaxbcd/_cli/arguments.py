@@ -5,10 +5,11 @@ import math
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple, NoReturn, get_args
+from typing import NoReturn, get_args
 
 from jaxbcd._filters import Hold
 from jaxbcd._objective import InitialState
+from jaxbcd._selection.structure import Block
 
 _EXAMPLES = """\
 examples:
@@ -24,14 +25,6 @@ examples:
 exit codes:
   0 converged; 1 did not converge (the model is still shown and saved); 2 refused
 """
-
-
-class Block(NamedTuple):
-    """One of `--orders`. `column` counts the chosen inputs from 0."""
-
-    poles: int
-    zeros: int
-    column: int | None
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbcd._cli.arguments import version
-from jaxbcd._cli.search import Attempt
-from jaxbcd._reading import Reading
-from jaxbcd._result import Result
-from jaxbcd._status import Status
+from jaxbcd._files.read import Reading
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
+from jaxbcd._selection.search import Attempt
 from jaxbcd._validation import Validation
 
 # Keys may be added within a version, but none is removed or changes its meaning.

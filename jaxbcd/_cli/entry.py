@@ -11,7 +11,7 @@ from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.cache import keep_compilations
 from jaxbcd._cli.console import Console
 from jaxbcd._cli.fitting import run
-from jaxbcd._status import FitWarning
+from jaxbcd._results.status import FitWarning
 
 _NOT_CONVERGED, _REFUSED, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 

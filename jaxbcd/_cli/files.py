@@ -6,9 +6,9 @@ import tempfile
 from pathlib import Path
 
 from jaxbcd import plot
-from jaxbcd._atomic import write_atomically
-from jaxbcd._reading import Reading
-from jaxbcd._result import Result
+from jaxbcd._base.atomic import write_atomically
+from jaxbcd._files.read import Reading
+from jaxbcd._results.result import Result
 from jaxbcd.plot._canvas import matplotlib
 from jaxbcd.plot._report import SIZE
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxbcd._cli.console import Console, in_flags
 from jaxbcd._cli.document import Outcome, as_json
 from jaxbcd._cli.files import check_destinations, write_report
-from jaxbcd._cli.search import Search
-from jaxbcd._cli.structure import Channels, Structure
-from jaxbcd._data import Data
-from jaxbcd._reading import Reading, read_with_details
-from jaxbcd._result import Result
-from jaxbcd._status import Status
-from jaxbcd._storage import save
+from jaxbcd._files.read import Reading, read_with_details
+from jaxbcd._files.storage import save
+from jaxbcd._records.data import Data
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
+from jaxbcd._selection.search import Search
+from jaxbcd._selection.structure import Channels, Structure
 from jaxbcd._validation import observed_in, validate, validate_rest
 
 _READING = ("inputs", "output", "time", "dt", "hold", "decimal", "dayfirst", "encoding")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbcd._arrays import as_count
-from jaxbcd._realisation import (
+from jaxbcd._base.arrays import as_count
+from jaxbcd._models.realisation import (
     Block,
     Realisation,
     concrete_blocks,

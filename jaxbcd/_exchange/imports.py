@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbcd._arrays import as_numbers, require_finite
+from jaxbcd._base.arrays import as_numbers, require_finite
 from jaxbcd._exchange.export import trimmed
-from jaxbcd._model import Model, TransferFunction
+from jaxbcd._models.model import Model, TransferFunction
 
 _MOST_STATES = 50
 # A coefficient is zero if so small a relative change of the matrices could make it so.

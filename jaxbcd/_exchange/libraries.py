@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbcd._exchange.export import Export
 from jaxbcd._exchange.imports import from_fractions, from_matrices
-from jaxbcd._model import Model
+from jaxbcd._models.model import Model
 
 Form = Literal["tf", "ss"]
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxbcd._base.linear import einsum, matmul
 from jaxbcd._filters.bank import StateSpace
 from jaxbcd._filters.chunks import cut, first_states, over_lags
 from jaxbcd._filters.exponential import expm1, product
-from jaxbcd._linear import einsum, matmul
 
 _CHUNK = 16
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._linear import matmul
+from jaxbcd._base.linear import matmul
 
 # On a CPU, XLA hands larger sums to a library that is many times slower for these shapes.
 MOST_FUSED_WORK = 4000

@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxbcd._base.linear import einsum, matmul
 from jaxbcd._filters.bank import Blocks, Channels, state_space
 from jaxbcd._filters.chunks import Lags, cut, first_states, over_lags
 from jaxbcd._filters.clock import Clock
 from jaxbcd._filters.exponential import product
-from jaxbcd._linear import einsum, matmul
 
 _CHUNK = 32
 # Which samples of a chunk have m or more after them.

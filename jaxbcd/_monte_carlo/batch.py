@@ -16,15 +16,15 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbcd._arrays import Numbers
-from jaxbcd._compiling import compiled
-from jaxbcd._data import Data
-from jaxbcd._estimator import solve
+from jaxbcd._base.arrays import Numbers
+from jaxbcd._base.compiling import compiled
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model
+from jaxbcd._fitting.estimator import solve
+from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
+from jaxbcd._records.data import Data
 from jaxbcd._solvers import BlockDescent
-from jaxbcd._task import Plan, Task
 
 Signals = Float[Array, "batch length"]
 

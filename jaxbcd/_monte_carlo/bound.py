@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
-from jaxbcd._model import Model
+from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.batch import draw_inputs
 from jaxbcd._monte_carlo.design import Design, recorded
 from jaxbcd.signals._noise import White

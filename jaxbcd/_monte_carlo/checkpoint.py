@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbcd._atomic import write_atomically
+from jaxbcd._base.atomic import write_atomically
 from jaxbcd._monte_carlo.batch import Outcome
 from jaxbcd._monte_carlo.ledger import Entry
 

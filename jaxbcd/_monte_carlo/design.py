@@ -12,11 +12,11 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbcd._arrays import as_count, warn_if_truncated
+from jaxbcd._base.arrays import as_count, warn_if_truncated
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model
+from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.padding import padded_lengths
-from jaxbcd._task import Plan, Task
 from jaxbcd.signals._noise import White
 from jaxbcd.signals._source import BuiltIn
 from jaxbcd.theory._inputs import as_columns

@@ -10,11 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxbcd._arrays import as_count, float_type, is_traced
-from jaxbcd._constraints import Bounds, Fixed
-from jaxbcd._data import Data
+from jaxbcd._base.arrays import as_count, float_type, is_traced
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model, TransferFunction, as_model
+from jaxbcd._fitting.planning import plan_fit
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.order import Orders
 from jaxbcd._monte_carlo.batch import Outcome
 from jaxbcd._monte_carlo.bound import least_std
 from jaxbcd._monte_carlo.checkpoint import Checkpoint
@@ -32,11 +32,11 @@ from jaxbcd._monte_carlo.matching import matched_places, pair
 from jaxbcd._monte_carlo.scheduling import as_mesh, finished_batches, own_share
 from jaxbcd._monte_carlo.study import Study
 from jaxbcd._objective import InitialState
-from jaxbcd._order import Orders
-from jaxbcd._planning import plan_fit
+from jaxbcd._objective.constraints import Bounds, Fixed
+from jaxbcd._records.data import Data
+from jaxbcd._records.timing import as_period
+from jaxbcd._results.status import Status
 from jaxbcd._solvers import Solver
-from jaxbcd._status import Status
-from jaxbcd._timing import as_period
 from jaxbcd.signals._source import Source, as_level
 from jaxbcd.theory._inputs import UNIT_WHITE
 

@@ -14,10 +14,10 @@ from jax.experimental import multihost_utils
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
-from jaxbcd._model import Model
+from jaxbcd._fitting.task import posed
+from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, recorded
 from jaxbcd._solvers import Optax
-from jaxbcd._task import posed
 from jaxbcd.signals._source import BuiltIn
 
 

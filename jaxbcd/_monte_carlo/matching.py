@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from jaxbcd._model import Model, TransferFunction
+from jaxbcd._models.model import Model, TransferFunction
 
 _RUNS_AT_ONCE = 1024
 

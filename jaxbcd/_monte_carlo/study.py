@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
-from jaxbcd._status import Status
+from jaxbcd._results.status import Status
 
 Summary = Float[np.ndarray, "*sizes parameters"]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._linear import combination
+from jaxbcd._base.linear import combination
 from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._objective.sensitivity import block_outputs
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._base.linear import gram, solve_where
 from jaxbcd._filters import Channels, chunk_signals, inner_products, respond
-from jaxbcd._linear import gram, solve_where
 from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._objective.sensitivity import (
     as_blocks,

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._data import Data
-from jaxbcd._model import Model
+from jaxbcd._models.model import Model
 from jaxbcd._objective.layout import InitialState, Layout, Limits
 from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._records.data import Data
 
 # A record is padded to join a group at most this many times longer.
 _MOST_PADDING = 5

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbcd._base.linear import combination
 from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
-from jaxbcd._linear import combination
 from jaxbcd._objective.layout import Parts
 from jaxbcd._objective.problem import Problem, Record
 

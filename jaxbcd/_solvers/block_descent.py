@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._arrays import as_count
+from jaxbcd._base.arrays import as_count
 from jaxbcd._objective import (
     Limits,
     Problem,

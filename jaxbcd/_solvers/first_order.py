@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._arrays import as_count
+from jaxbcd._base.arrays import as_count
 from jaxbcd._objective import Limits, Problem, normal_equations, settled, squared_error
 from jaxbcd._solvers.iteration import Run, as_tolerance, choose, loop
 from jaxbcd._solvers.region import stays_stable

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._arrays import as_count
-from jaxbcd._linear import solve_where
+from jaxbcd._base.arrays import as_count
+from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem, normal_equations, prepared
 from jaxbcd._solvers.iteration import Run, as_tolerance, choose, is_small, loop, relative_change
 from jaxbcd._solvers.region import bounded_step, moved, next_reach, stays_stable, trusted

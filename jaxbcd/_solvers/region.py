@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._base.linear import solve_where
 from jaxbcd._filters import is_stable, mirrored
-from jaxbcd._linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem
 from jaxbcd._solvers.iteration import loop
 

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.linear import gram
 from jaxbcd._filters import is_stable
-from jaxbcd._linear import gram
 from jaxbcd._objective import Layout, Limits, Problem, normal_equations
 
 # Caps how far a unit step moves a parameter that the data hardly determine.

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, distinct_transients, prepared
-from jaxbcd._order import Order
 from jaxbcd._solvers import Joint, choose, feasible, levenberg_marquardt
 from jaxbcd._start.pursuit import Placement, Pursuit
 

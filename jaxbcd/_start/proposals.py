@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem
-from jaxbcd._order import Order
 from jaxbcd._start.scoring import Atoms, atoms_for, explained, strongest_lags
 
 _DELAY_RANGES = 5

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, prepared
-from jaxbcd._order import Order
 from jaxbcd._solvers import Joint, choose, levenberg_marquardt
 from jaxbcd._start.proposals import Proposals, count_of_proposals, propose
 

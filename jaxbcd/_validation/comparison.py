@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbcd._arrays import is_traced
-from jaxbcd._data import Data, as_records
-from jaxbcd._model import Model, TransferFunction, as_model
+from jaxbcd._base.arrays import is_traced
+from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._objective import InitialState, check_options
-from jaxbcd._prediction import Known, predict
-from jaxbcd._result import Result
+from jaxbcd._objective.predicting import Known, predict
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._results.result import Result
 
 Start = Literal["zero", "steady", "estimate", "fitted"]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxbcd._report import paragraph
+from jaxbcd._results.report import paragraph
 from jaxbcd._validation.comparison import Comparison, Start
 from jaxbcd._validation.correlation import Correlation
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._compiling import compiled
-from jaxbcd._data import Data
-from jaxbcd._model import Model, TransferFunction
+from jaxbcd._base.compiling import compiled
+from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._objective import InitialState, linearised, pose
-from jaxbcd._result import Result
+from jaxbcd._records.data import Data
+from jaxbcd._results.result import Result
 from jaxbcd._validation.comparison import Comparison
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbcd._arrays import as_count
-from jaxbcd._data import Data
-from jaxbcd._model import Model, TransferFunction
-from jaxbcd._result import Result
+from jaxbcd._base.arrays import as_count
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._records.data import Data
+from jaxbcd._results.result import Result
 from jaxbcd._validation.comparison import Comparison, Start, compare, observed_in
 from jaxbcd._validation.correlation import Correlation, correlation, whiteness_p_value
 from jaxbcd._validation.history import Series, Whitener, as_series, spans

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxbcd._arrays import as_numbers
-from jaxbcd._data import Data, as_records
-from jaxbcd._model import Model, TransferFunction
-from jaxbcd._result import Result
+from jaxbcd._base.arrays import as_numbers
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._results.result import Result
 from jaxbcd._validation import single_model
 from jaxbcd.plot._canvas import MEASURED, Axes, axes_for, legend, matplotlib, names_of_inputs
 from jaxbcd.plot._nonparametric import Estimate, estimate

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxbcd._result import Result
+from jaxbcd._results.result import Result
 from jaxbcd._validation import single_model
 from jaxbcd.plot._canvas import Axes, axes_for, legend, literal, matplotlib
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy.ndimage import median_filter
 
-from jaxbcd._data import Data
-from jaxbcd._model import Model
+from jaxbcd._models.model import Model
+from jaxbcd._records.data import Data
 from jaxbcd._validation import observed_in
 from jaxbcd.plot._response import Frequencies, Response, block_response, blocks_on, polynomials
 

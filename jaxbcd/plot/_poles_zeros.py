@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag, eigvals
 
-from jaxbcd._model import Model, TransferFunction
-from jaxbcd._result import Result
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._results.result import Result
 from jaxbcd._validation import single_model
 from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend_above, names_of_inputs
 from jaxbcd.plot._response import blocks_on, polynomials

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbcd._arrays import as_count
-from jaxbcd._data import Data, as_records
-from jaxbcd._result import Result
-from jaxbcd._status import Status
+from jaxbcd._base.arrays import as_count
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
 from jaxbcd._validation import Validation, compare, validate, validate_rest
 from jaxbcd.plot._bode import bode
 from jaxbcd.plot._canvas import Figure, axes_for, literal, names_of_inputs, new_figure

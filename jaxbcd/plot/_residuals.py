@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from jaxbcd._data import Data
-from jaxbcd._model import Model, TransferFunction
-from jaxbcd._result import Result
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._records.data import Data
+from jaxbcd._results.result import Result
 from jaxbcd._validation import Correlation, ResidualTest, Start, Validation, summary, validate
 from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend, matplotlib, names_of_inputs
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbcd._model import Model, TransferFunction
+from jaxbcd._models.model import Model, TransferFunction
 
 Frequencies = Float[np.ndarray, " frequencies"]
 Response = Complex[np.ndarray, " frequencies"]

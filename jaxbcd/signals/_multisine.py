@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbcd._arrays import as_count, as_numbers, is_traced
-from jaxbcd._timing import as_period
+from jaxbcd._base.arrays import as_count, as_numbers, is_traced
+from jaxbcd._records.timing import as_period
 from jaxbcd.signals._source import BuiltIn, Density, Lines, as_level
 
 # A line on the edge of a band stays inside it, however dt was rounded.

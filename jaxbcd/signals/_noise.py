@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbcd._arrays import as_count
-from jaxbcd._linear import matmul
+from jaxbcd._base.arrays import as_count
+from jaxbcd._base.linear import matmul
 from jaxbcd.signals._source import BuiltIn, Density, as_level
 
 _CHUNK = 32

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from jaxbcd._arrays import as_numbers, is_traced
+from jaxbcd._base.arrays import as_numbers, is_traced
 
 Source = Callable[[PRNGKeyArray, int, Any], Float[Array, " samples"]]
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbcd._arrays import as_count
+from jaxbcd._base.arrays import as_count
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model, TransferFunction, as_model
-from jaxbcd._realisation import (
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.realisation import (
     Block,
     concrete_blocks,
     concrete_period,

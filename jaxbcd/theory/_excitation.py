@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbcd._arrays import as_count
+from jaxbcd._base.arrays import as_count
 from jaxbcd._filters import Hold
-from jaxbcd._realisation import concrete_period
+from jaxbcd._models.realisation import concrete_period
 from jaxbcd.signals._source import BuiltIn, Density
 from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._arrays import as_count
+from jaxbcd._base.arrays import as_count
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model, TransferFunction, as_model
-from jaxbcd._order import Order, as_orders
-from jaxbcd._realisation import Block, concrete_blocks, concrete_period
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.order import Order, as_orders
+from jaxbcd._models.realisation import Block, concrete_blocks, concrete_period
 from jaxbcd.theory._excitation import joint_rank, record_order, source_order
 from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
 

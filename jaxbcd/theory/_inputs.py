@@ -2,9 +2,9 @@
 
 from typing import Any, get_args
 
-from jaxbcd._arrays import Numbers, is_traced
-from jaxbcd._data import as_inputs
+from jaxbcd._base.arrays import Numbers, is_traced
 from jaxbcd._filters import Hold
+from jaxbcd._records.data import as_inputs
 from jaxbcd.signals import white
 from jaxbcd.signals._source import BuiltIn
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxbcd._filters import Hold
-from jaxbcd._model import Model, TransferFunction, as_model
-from jaxbcd._realisation import Block, concrete_blocks, concrete_period, expm1, realise
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.realisation import Block, concrete_blocks, concrete_period, expm1, realise
 from jaxbcd.signals._source import as_level
 from jaxbcd.theory._inputs import UNIT_WHITE, as_sources, concrete_columns
 from jaxbcd.theory._steady import require_stable, steady_state

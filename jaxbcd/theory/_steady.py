@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbcd._filters import Hold
-from jaxbcd._realisation import Block, Realisation, realise, sampled_response, series
+from jaxbcd._models.realisation import Block, Realisation, realise, sampled_response, series
 from jaxbcd.signals._source import Density, Lines
 from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
 

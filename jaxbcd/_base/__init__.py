@@ -1,0 +1,1 @@
+"""What every layer uses: checked arrays, products, pytrees, compilation and atomic writes."""

@@ -1,0 +1,98 @@
+"""Turning a column of text into numbers, exactly, with either decimal mark."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbcd._files.cells import MISSING, NUMBER, plain
+from jaxbcd._files.table import quoted
+
+if TYPE_CHECKING:
+    from pandas import Series
+
+_OTHER_MARK = {".": ",", ",": "."}
+_TO_PYTHON = {
+    mark: str.maketrans(mark + "dD", ".ee", other + " '") for mark, other in _OTHER_MARK.items()
+}
+# From here up, a float64 holds a time stamp to worse than a tenth of a nanosecond.
+_LATE_START = 1e6
+
+
+def cell_error(cells: "Series", line: int, fault: str) -> ValueError:
+    """`cells` is named after its column, and indexed by line."""
+    return ValueError(f"Line {line} has {quoted(cells[line].strip())} in {cells.name}, {fault}")
+
+
+def shows_mark(cells: Iterable[str], mark: str) -> bool:
+    """Whether a cell is a number only if `mark` is the decimal mark."""
+    own, other = NUMBER[mark].fullmatch, NUMBER[_OTHER_MARK[mark]].fullmatch
+    return any(own(cell) and not other(cell) for cell in map(plain, cells))
+
+
+def python_numbers(cells: "Series", decimal: str | None, commas_nearby: bool) -> "Series":
+    """The cells as Python spells floats. `commas_nearby`: other columns have decimal commas."""
+    # Most columns need no look at each cell.
+    expected = decimal or ("," if commas_nearby else ".")
+    joined = "".join(cells.tolist())
+    if _OTHER_MARK[expected] not in joined and "_" not in joined:
+        pointed = cells.str.replace(",", ".") if expected == "," else cells
+        with suppress(ValueError):
+            as_floats(pointed)
+            return pointed
+    cells = cells.map(plain)
+    present = cells[[cell.casefold() not in MISSING for cell in cells.tolist()]]
+    mark = decimal or _decimal_mark(present, commas_nearby)
+    texts = present.tolist()
+    for line, text in zip(present.index, texts, strict=True):
+        if not NUMBER[mark].fullmatch(text):
+            fault = "which is not a finite number. Mend it, or delete the line if it is no data."
+            if NUMBER[_OTHER_MARK[mark]].fullmatch(text):
+                fault = f"but the decimal mark is {mark!r}. Mend it, or set the decimal option."
+            raise cell_error(cells, line, fault)
+    respelt = present.map(lambda text: text.translate(_TO_PYTHON[mark]))
+    return respelt.astype(object).reindex(cells.index, fill_value="nan")
+
+
+def as_floats(numbers: "Series") -> Float[np.ndarray, " rows"]:
+    # Python's own conversion rounds correctly, which that of pandas does not.
+    return numbers.to_numpy(dtype=object).astype(float)
+
+
+def _decimal_mark(cells: "Series", commas_nearby: bool) -> str:
+    texts = cells.tolist()
+    marked = {mark: [text for text in texts if mark in text] for mark in ".,"}
+    shown = [mark for mark in ".," if shows_mark(marked[mark], mark)]
+    if shown:
+        mark = max(shown, key=lambda mark: len(marked[mark]))
+    else:
+        mark = "," if commas_nearby else "."
+    # The other mark groups thousands, but only a cell like 1.234,5 or 1.234.567 proves it.
+    other = _OTHER_MARK[mark]
+    if not shows_mark(marked[other], mark):
+        for text in marked[other]:
+            if all(form.fullmatch(text) for form in NUMBER.values()):
+                raise cell_error(
+                    cells,
+                    cells.index[texts.index(text)],
+                    f"where {other!r} may mark decimals or thousands. "
+                    "Set the decimal option to the decimal mark, '.' or ','.",
+                )
+    return mark
+
+
+def as_times(numbers: "Series") -> Float[np.ndarray, " rows"]:
+    """Time stamps; late ones, like Unix times, count from the first so as to keep every digit."""
+    stamps = as_floats(numbers)
+    if abs(stamps[0]) < _LATE_START or len(stamps) < 2 or not np.isfinite(stamps).all():
+        return stamps
+    first = Decimal(numbers.iloc[0])
+    elapsed = np.array([float(Decimal(text) - first) for text in numbers.tolist()])
+    # Stamps printed from floats carry their binary rounding, which is not jitter.
+    even, period = np.linspace(0, elapsed[-1], len(elapsed), retstep=True)
+    rounding = min(2 * np.spacing(abs(stamps[0])), 0.01 * period)
+    is_rounded = (elapsed % 1).any() and np.abs(elapsed - even).max() <= rounding
+    return even if is_rounded else elapsed

@@ -1,0 +1,168 @@
+"""Models and results as JSON files."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxbcd._base.arrays import float_type, is_traced, to_device, warn_if_truncated
+from jaxbcd._base.atomic import write_atomically
+from jaxbcd._models.model import Model
+from jaxbcd._models.transfer_function import TransferFunction
+from jaxbcd._results.notices import Evidence
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
+
+Storable = TransferFunction | Model | Result
+
+_VERSION = 1
+_MOST_BYTES = 2**28
+# The name in the file, and the attribute of a result.
+_ARRAYS = {
+    **{name: name for name in ("cost", "fit_percent", "std", "covariance", "offset", "offset_std")},
+    "history": "_history",
+    "transients": "_transients",
+}
+
+
+def save(path: str | os.PathLike[str], item: Storable) -> None:
+    """Write a transfer function, a model or a result as JSON, from which `load` gets it exactly.
+
+    The file is replaced in one step, so a failure leaves what was there before.
+    """
+    if not isinstance(item, Storable):
+        raise ValueError(
+            f"A {type(item).__name__} cannot be saved. Call save(path, item) with a Model, "
+            "a TransferFunction or a Result."
+        )
+    model = item.model if isinstance(item, Result) else item
+    blocks = model.blocks if isinstance(model, Model) else (model,)
+    if is_traced(item) or blocks[0].den.ndim != 1:
+        raise ValueError(
+            "Only one item can be saved, outside jit, vmap and grad. "
+            "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], batch)."
+        )
+    document: dict[str, Any] = {
+        "format": "jaxbcd",
+        "version": _VERSION,
+        "kind": type(item).__name__,
+        "blocks": [_block_to_json(block) for block in blocks],
+    }
+    if isinstance(model, Model):
+        document["inputs"] = list(model.inputs)
+    if isinstance(item, Result):
+        document["fit"] = _fit_to_json(item)
+    # A line for each key keeps the file readable without a line for each number.
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+    write_atomically(Path(path), ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def load(path: str | os.PathLike[str]) -> Storable:
+    """Read what `save` wrote, in this or any earlier release."""
+    remedy = "Pass a file written by jaxbcd.save; tables of data are opened with jaxbcd.read."
+    if Path(path).stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path} is larger than {_MOST_BYTES >> 20} MiB. {remedy}")
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not JSON ({error}). {remedy}") from None
+    if not isinstance(document, dict) or document.get("format") != "jaxbcd":
+        raise ValueError(f"{path} is JSON, but not a saved model. {remedy}")
+    if document.get("version") != _VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')!r}, and this release reads "
+            f"version {_VERSION}. Upgrade jaxbcd."
+        )
+    try:
+        return _from_json(document)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} is damaged: {cause} Restore it, or save it again.") from None
+
+
+def _to_json(array: Any) -> Any:
+    """Nested lists. JSON has no NaN or infinity, so those are written as strings."""
+    values = np.asarray(array)
+    return np.where(np.isfinite(values), values.astype(object), values.astype(str)).tolist()
+
+
+def _block_to_json(block: TransferFunction) -> dict[str, Any]:
+    return {
+        "num": _to_json(block.num),
+        "den": _to_json(block.den),
+        "integrators": block.integrators,
+        "delay": _to_json(block.delay) if block._delayed else None,
+        "delay_range": block.delay_range,
+        "dtype": block.den.dtype.name,
+    }
+
+
+def _fit_to_json(result: Result) -> dict[str, Any]:
+    leads = result._leads and [
+        {"samples": len(lead), "first": _to_json(np.trim_zeros(np.asarray(lead), "b"))}
+        for lead in result._leads
+    ]
+    return {
+        "status": Status(int(result.status)).name,
+        "iterations": int(result.iterations),
+        "initial_state": result.initial_state,
+        "has_offset": result._has_offset,
+        **{name: _to_json(getattr(result, attribute)) for name, attribute in _ARRAYS.items()},
+        "leads": leads,
+        "evidence": {name: _to_json(value) for name, value in result._evidence._asdict().items()},
+    }
+
+
+def _from_json(document: dict[str, Any]) -> Storable:
+    blocks = [_block_from_json(block) for block in document["blocks"]]
+    if document["kind"] == "TransferFunction":
+        return blocks[0]
+    model = Model(blocks, document["inputs"])
+    if document["kind"] == "Model":
+        return model
+    fit, dtype = document["fit"], blocks[0].den.dtype
+    arrays = {key: to_device(np.array(fit[name], float), dtype) for name, key in _ARRAYS.items()}
+    count = len(model.param_names)
+    if arrays["std"].shape != (count,) or arrays["covariance"].shape != (count, count):
+        raise ValueError(f"std and covariance do not match the model's {count} parameters.")
+    evidence = {
+        name: to_device(
+            np.array(fit["evidence"][name], float), bool if name == "at_bound" else dtype
+        )
+        for name in Evidence._fields
+    }
+    leads = fit["leads"] and tuple(
+        to_device(
+            np.pad(np.array(lead["first"], float), (0, lead["samples"] - len(lead["first"]))), dtype
+        )
+        for lead in fit["leads"]
+    )
+    return Result._of(
+        model=model,
+        **arrays,
+        iterations=to_device(np.array(fit["iterations"]), np.int32),
+        initial_state=fit["initial_state"],
+        _status=to_device(np.array(Status[fit["status"]].value), np.int32),
+        _leads=leads,
+        _evidence=Evidence(**evidence),
+        _has_offset=bool(fit["has_offset"]),
+    )
+
+
+def _block_from_json(stored: dict[str, Any]) -> TransferFunction:
+    dtype = {"float32": np.float32, "float64": np.float64}[stored["dtype"]]
+    num, den, delay = (np.array(stored[key] or 0, dtype) for key in ("num", "den", "delay"))
+    warn_if_truncated(den)
+    lowest = np.eye(1, stored["integrators"] + 1)[0]
+    if not np.array_equal(den[-len(lowest) :], lowest):
+        raise ValueError(f"den must end in {lowest.tolist()}.")
+    # The structure is checked on stand-ins, since a failed fit may hold any numbers.
+    shape = np.r_[np.ones(len(den) - len(lowest)), lowest]
+    block = TransferFunction(np.ones_like(num), shape, delay_range=stored["delay_range"])
+    values = {"num": num, "den": den, "delay": delay}
+    return block._replace(
+        **{name: to_device(value, float_type(den)) for name, value in values.items()},
+        _delayed=block._delayed or stored["delay"] is not None or bool(delay),
+    )

@@ -1,0 +1,1 @@
+"""`fit`: from the user's arguments to a result, and its derivatives."""

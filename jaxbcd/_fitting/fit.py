@@ -1,0 +1,75 @@
+"""`fit`: the one call that estimates a model."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from jaxbcd._fitting.estimator import estimate
+from jaxbcd._fitting.planning import plan_fit
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._models.order import Orders
+from jaxbcd._objective import InitialState
+from jaxbcd._objective.constraints import Bounds, Fixed
+from jaxbcd._records.data import Data
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import FitWarning, Status
+from jaxbcd._solvers import Solver
+
+
+def fit(
+    data: Data | Sequence[Data],
+    model_or_orders: Model | TransferFunction | Orders,
+    *,
+    inputs: Iterable[int] | None = None,
+    solver: Solver | None = None,
+    offset: bool = False,
+    initial_state: InitialState = "zero",
+    fixed: Fixed | None = None,
+    bounds: Bounds | None = None,
+    derivative: Literal["implicit", "unrolled"] = "implicit",
+) -> Result:
+    """Find the stable model that makes V = mean (y − Σ G_i u_i)² least.
+
+    Args:
+        data: A record, or a list of records of one system.
+        model_or_orders: The `(poles, zeros)` or `Order` of each block, from which a start is
+            searched for; or a model to start from.
+        inputs: With orders, the column of u that each block reads. By default all blocks share
+            a single column, or each has its own.
+        solver: `Joint`, `BlockDescent` or `Optax`. The default is `Joint`; if that is slow from
+            a starting model, it is also tried after sweeps over the blocks, and the better wins.
+        offset: Estimate a constant in the output of each record.
+        initial_state: Each record starts at rest (`"zero"`), in equilibrium with its first
+            input (`"steady"`), or in a state to be found (`"estimate"`).
+        fixed: Parameters to hold: `{"gain[0]": 2.0}`, or a list of names that keep their starting
+            values. Names are those of `Model.param_names`, `gain[i]` and `frequency[i]`.
+        bounds: Ranges for parameters, such as `{"frequency[1]": (5, 7)}`; None is no bound.
+        derivative: `"implicit"` differentiates the stationary point, and gives NaN for a fit that
+            has not converged. `"unrolled"` differentiates the steps that were taken.
+
+    Returns:
+        The result. Numerical trouble is its `status`, and warns outside JAX's transforms.
+
+    Raises:
+        ValueError: If the arguments do not make a problem that can be solved.
+    """
+    plan, task = plan_fit(
+        data,
+        model_or_orders,
+        inputs=inputs,
+        solver=solver,
+        offset=offset,
+        initial_state=initial_state,
+        fixed=fixed,
+        bounds=bounds,
+        derivative=derivative,
+    )
+    result = estimate(plan, task)
+    warn_unless_converged(result)
+    return result
+
+
+def warn_unless_converged(result: Result) -> None:
+    """Warn at the line that called the caller. Under a transform there is nothing to read."""
+    if isinstance(status := result.status, Status) and status != Status.CONVERGED:
+        warnings.warn(f"The fit has not converged ({status}). {status.message}", FitWarning, 3)

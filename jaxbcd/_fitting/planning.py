@@ -1,0 +1,137 @@
+"""Checking the arguments of a fit, and sorting them into a plan and a task."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxbcd._base.arrays import float_type, is_traced
+from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.order import Order, Orders, as_orders
+from jaxbcd._objective import InitialState, check_options
+from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
+
+# Well above real use. Beyond them a fit would take hours, or have no digits left.
+MOST_POLES = 24
+MOST_BLOCKS = 200
+
+
+def plan_fit(
+    data: Data | Sequence[Data],
+    model_or_orders: Model | TransferFunction | Orders,
+    *,
+    inputs: Iterable[int] | None = None,
+    solver: Solver | None = None,
+    offset: bool = False,
+    initial_state: InitialState = "zero",
+    fixed: Fixed | None = None,
+    bounds: Bounds | None = None,
+    derivative: Literal["implicit", "unrolled"] = "implicit",
+) -> tuple[Plan, Task]:
+    """The arguments are those of `fit`."""
+    records = as_records(data)
+    searches = not isinstance(model_or_orders, Model | TransferFunction)
+    start = _as_start(model_or_orders, inputs, records[0].u.shape[1])
+    if solver is not None and not isinstance(solver, Solver):
+        raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
+    if derivative not in ("implicit", "unrolled"):
+        raise ValueError(f'derivative is {derivative!r}. Use "implicit" or "unrolled".')
+    check_options(start, records, offset, initial_state)
+    constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start))
+    if searches and constraints.kept.any():
+        raise ValueError(
+            "Orders have no starting values to keep. Pass a starting model, or visit all blocks "
+            'and give the values, as in fixed={"gain[0]": 2.0}.'
+        )
+    several = not isinstance(data, Data)
+    chosen = solver or (Joint() if searches else JointWithFallback())
+    plan = Plan(chosen, bool(offset), initial_state, searches, derivative == "unrolled", several)
+    _check_determinable(start, records, constraints, plan)
+    return plan, Task(start, records, constraints)
+
+
+def _as_start(model_or_orders: Any, inputs: Iterable[int] | None, columns: int) -> Model:
+    """The starting model; for orders, one that has their structure and arbitrary values."""
+    if isinstance(model_or_orders, Model | TransferFunction):
+        if inputs is not None:
+            raise ValueError("inputs= goes with orders. Wire a model as Model(blocks, inputs=...).")
+        model = as_model(model_or_orders)
+        if model.blocks[0].den.ndim != 1:
+            raise ValueError("The start is a batch of models. Map over the batch with jax.vmap.")
+        _check_size([block.order for block in model.blocks])
+        return model
+    orders = as_orders(model_or_orders)
+    _check_size(orders)
+    if inputs is None and columns not in (1, len(orders)):
+        raise ValueError(
+            f"There are {len(orders)} orders for {columns} input columns. Give one order for each "
+            "column, or say which column each block reads, as in inputs=[0, 0, 1]."
+        )
+    if inputs is None:
+        inputs = [0] * len(orders) if columns == 1 else range(columns)
+    return Model([_placeholder(order, float_type()) for order in orders], inputs)
+
+
+@functools.lru_cache(256)
+def _placeholder(order: Order, dtype: np.dtype) -> TransferFunction:
+    limits = order._delay_range
+    delay = order.delay if limits is None else sum(limits) / 2
+    den = np.r_[np.poly([-1.0] * order.poles), [0] * order.integrators].astype(dtype)
+    return TransferFunction(np.zeros(order.zeros + 1, dtype), den, delay, delay_range=limits)
+
+
+def _check_size(orders: Sequence[Order]) -> None:
+    degree = max(order._degree for order in orders)
+    if len(orders) > MOST_BLOCKS or degree > MOST_POLES:
+        raise ValueError(
+            f"There are {len(orders)} block(s) of up to {degree} poles, and the limits are "
+            f"{MOST_BLOCKS} blocks of {MOST_POLES}. Write a high order as a sum of modes."
+        )
+
+
+def _unvisited(solver: Solver | None, model: Model) -> set[int]:
+    if not isinstance(solver, BlockDescent) or solver.blocks is None:
+        return set()
+    count = len(model.blocks)
+    if max(solver.blocks) >= count:
+        raise ValueError(
+            f"The solver visits block {max(solver.blocks)}, but there are {count} blocks. "
+            "Blocks are counted from 0."
+        )
+    return set(range(count)) - set(solver.blocks)
+
+
+def _check_determinable(
+    model: Model, records: tuple[Data, ...], constraints: Constraints, plan: Plan
+) -> None:
+    """Refuse what no values of the data could determine."""
+    free = ~np.asarray(constraints.kept)
+    if not is_traced(constraints):
+        free &= np.asarray(constraints.lower < constraints.upper)
+    is_free = dict(zip(model.param_names, free, strict=True))
+    direct: dict[tuple[int, Any], int] = {}
+    for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):
+        order = block.order
+        # Different delays tell direct terms apart; a traced delay cannot be compared.
+        delay = index if block._delayed and is_traced(block.delay) else order.delay
+        biproper = order.zeros == order._degree and is_free[f"b{order.zeros}[{index}]"]
+        if biproper and (other := direct.setdefault((column, delay), index)) != index:
+            raise ValueError(
+                f"Blocks {other} and {index} are both biproper on input {column}, so their "
+                "direct terms cannot be told apart. Give all but one fewer zeros than poles."
+            )
+    states = sum(block.order._degree for block in model.blocks) * (plan.initial_state == "estimate")
+    unknowns = int(free.sum()) + len(records) * (states + plan.offset)
+    samples = sum(
+        len(data) if data.mask is None or is_traced(data.mask) else int(np.asarray(data.mask).sum())
+        for data in records
+    )
+    if samples < max(unknowns, 1):
+        raise ValueError(
+            f"There are {samples} observed samples for {unknowns} parameters. "
+            "Record more samples, or use lower orders."
+        )

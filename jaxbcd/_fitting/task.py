@@ -1,0 +1,53 @@
+"""A fit as the compiled code takes it: a static plan, and a task of numbers."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from jaxbcd._models.model import Model
+from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
+from jaxbcd._objective.constraints import Constraints
+from jaxbcd._records.data import Data
+from jaxbcd._solvers import AnySolver
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["solver"],
+    meta_fields=["offset", "initial_state", "searches", "unrolled", "several"],
+)
+@dataclass(frozen=True)
+class Plan:
+    """The choices that shape the program. Each new plan compiles once for each shape of data.
+
+    As a pytree, its only leaves are the numbers of a solver that is `Sweeps`.
+    """
+
+    solver: AnySolver
+    offset: bool
+    initial_state: InitialState
+    searches: bool
+    unrolled: bool
+    several: bool
+
+
+class Task(NamedTuple):
+    """The numbers that a fit is a function of.
+
+    `padding` counts zeros in front of a record at rest. They let it share the program of a
+    longer one, and are not samples.
+    """
+
+    start: Model
+    records: tuple[Data, ...]
+    constraints: Constraints
+    padding: Int[Array, ""] | None = None
+
+
+def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
+    problem, units = pose(task.start, task.records, plan.offset, plan.initial_state, task.padding)
+    x = units.vector(task.start)
+    return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))

@@ -1,0 +1,1 @@
+"""Gradients of the cost in the user's own hands: checking them, and training with them."""

@@ -1,0 +1,64 @@
+"""Training a model in the user's own loop."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbcd._base.compiling import compiled
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._objective import Limits, Units, check_options, pose
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._solvers import StableCoordinates, feasible, stable_coordinates
+
+
+def parametrize(
+    model: Model | TransferFunction, data: Data | Sequence[Data]
+) -> tuple[Float[Array, " parameters"], Callable[[Float[Array, " parameters"]], Model]]:
+    """Coordinates for gradient descent on a model, and the function that turns them into one.
+
+    Every vector of coordinates gives a stable model, with each delay in its range. They start at
+    zero, which is `model` with any unstable poles mirrored. They are scaled on `data` so that a
+    step of 0.01, in any direction, changes the output by about 1 %. So one learning rate suits
+    all parameters, in any units.
+
+        coordinates, to_model = jb.parametrize(start, data)
+        gradient = jax.grad(lambda c: jb.cost(to_model(c), data))(coordinates)
+    """
+    model, records = as_model(model), as_records(data)
+    check_options(model, records, False, "zero")
+    chart, units, limits = _chart(model, records)
+    places = np.array(units.places)
+
+    def to_model(coordinates: Float[Array, " parameters"]) -> Model:
+        if jnp.shape(coordinates) != places.shape:
+            raise ValueError(
+                f"The coordinates have shape {jnp.shape(coordinates)}, but this model has "
+                f"{len(places)} parameters. Pass those that parametrize returned, or their updates."
+            )
+        x = chart.unknowns(jnp.zeros_like(units.scale).at[places].set(coordinates))
+        return model.with_params(units.params(_folded(x, limits)))
+
+    return jnp.zeros_like(units.scale[places]), to_model
+
+
+@compiled()
+def _chart(model: Model, records: tuple[Data, ...]) -> tuple[StableCoordinates, Units, Limits]:
+    problem, units = pose(model, lax.stop_gradient(records), False, "zero")
+    x = units.vector(model)
+    ranges = [block.delay_range for block in model.blocks if block.delay_range]
+    ranges = [(-np.inf, np.inf)] * (len(units.places) - len(ranges)) + ranges
+    limits = units.limits(problem, x, Limits(*jnp.array(ranges).T))
+    return stable_coordinates(problem, feasible(problem, x, limits), limits), units, limits
+
+
+def _folded(x: Float[Array, " unknowns"], limits: Limits) -> Float[Array, " unknowns"]:
+    """Reflect at the ends of a range. Clipping would leave no gradient to come back by."""
+    ranged = limits.free & jnp.isfinite(limits.lower)
+    lower, upper = jnp.where(ranged, limits.lower, 0), jnp.where(ranged, limits.upper, 1)
+    beyond = (x - lower) % (2 * (upper - lower))
+    return jnp.where(
+        ranged, jnp.where(beyond > upper - lower, 2 * upper - lower - beyond, lower + beyond), x
+    )

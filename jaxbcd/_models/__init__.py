@@ -1,0 +1,1 @@
+"""Models, their structure, and what follows from their coefficients alone."""

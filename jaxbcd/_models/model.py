@@ -1,0 +1,214 @@
+"""Models: sums of transfer functions."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxbcd._base.arrays import (
+    as_count,
+    as_numbers,
+    float_type,
+    is_traced,
+    to_device,
+    warn_if_truncated,
+)
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.linear import combination
+from jaxbcd._base.pytree import Frozen
+from jaxbcd._filters import Blocks, Clock, Hold, outputs
+from jaxbcd._models.fractions import partial_fractions
+from jaxbcd._models.modes import Modes, modes_of
+from jaxbcd._models.transfer_function import TransferFunction
+from jaxbcd._records.data import as_inputs
+from jaxbcd._records.timing import make_clock
+
+
+class Model(Frozen, leaves=("blocks",), static=("inputs",)):
+    """A sum of blocks, y = Σ G_i(p) u_i.
+
+    Args:
+        blocks: The transfer functions.
+        inputs: The column of u that each block reads. One block needs none.
+    """
+
+    blocks: tuple[TransferFunction, ...]
+    inputs: tuple[int, ...]
+
+    def __init__(
+        self, blocks: Iterable[TransferFunction], inputs: Iterable[int] | None = None
+    ) -> None:
+        blocks = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
+        if not blocks or not all(isinstance(block, TransferFunction) for block in blocks):
+            raise ValueError(
+                "A model needs one or more blocks, each a TransferFunction(num, den), "
+                "as in Model.additive(g1, g2) or Model([g1, g2], inputs=[0, 1])."
+            )
+        if inputs is None and len(blocks) == 1:
+            inputs = [0]
+        columns = tuple(inputs) if isinstance(inputs, Iterable) else ()
+        if len(columns) != len(blocks):
+            raise ValueError(
+                f"inputs is {inputs!r}, but there are {len(blocks)} blocks. List the column of u "
+                "that each block reads, or use Model.additive or Model.miso."
+            )
+        self._set(blocks=blocks, inputs=tuple(as_count("An entry of inputs", c) for c in columns))
+
+    @classmethod
+    def additive(cls, *blocks: TransferFunction) -> "Model":
+        """Blocks that share one input."""
+        return cls(blocks, [0] * len(blocks))
+
+    @classmethod
+    def miso(cls, *blocks: TransferFunction) -> "Model":
+        """Blocks with an input each."""
+        return cls(blocks, range(len(blocks)))
+
+    @property
+    def params(self) -> Float[Array, " parameters"]:
+        """[a_1 … a_n, b_0 … b_m] of each block in turn, then each delay that has a range."""
+        delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
+        return jnp.concatenate([block._theta for block in self.blocks] + delays, axis=-1)
+
+    @cached_property
+    def param_names(self) -> tuple[str, ...]:
+        """A name for each of `params`: `"a2[0]"` is a_2 of block 0."""
+        names = []
+        for index, block in enumerate(self.blocks):
+            names += [f"a{power + 1}[{index}]" for power in range(block.order.poles)]
+            names += [f"b{power}[{index}]" for power in range(block.order.zeros + 1)]
+        delays = [f"delay[{i}]" for i, block in enumerate(self.blocks) if block.delay_range]
+        return (*names, *delays)
+
+    def with_params(self, params: Any) -> "Model":
+        """The model of this structure that has the given `params`."""
+        values, count = as_numbers("params", params), len(self.param_names)
+        if values.shape != (count,):
+            raise ValueError(
+                f"params has shape {values.shape}, but this model has {count} parameters. "
+                f"Give one value for each of {', '.join(self.param_names)}."
+            )
+        vector = to_device(values, float_type(values))
+        first, next_delay = 0, count - sum(bool(block.delay_range) for block in self.blocks)
+        blocks = []
+        for block in self.blocks:
+            middle = first + block.order.poles
+            last = middle + block.order.zeros + 1
+            lowest = np.eye(1, block.integrators + 1, dtype=vector.dtype)[0]
+            den = jnp.concatenate([vector[first:middle][::-1], lowest])
+            delay = vector[next_delay] if block.delay_range else block.delay.astype(vector.dtype)
+            blocks.append(block._replace(num=vector[middle:last][::-1], den=den, delay=delay))
+            first, next_delay = last, next_delay + bool(block.delay_range)
+        return self._replace(blocks=tuple(blocks))
+
+    def simulate(
+        self, u: Any, dt: Any = None, *, t: Any = None, hold: Hold = "zoh"
+    ) -> Float[Array, " samples"]:
+        """The output from rest, exact at the samples. The arguments are those of `Data`."""
+        warn_if_truncated(u)
+        columns = as_inputs(u)
+        self._require_columns(columns.shape)
+        if columns.shape[0] < columns.shape[1] > max(self.inputs) + 1:
+            raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
+        dtype = float_type(columns)
+        clock = make_clock(len(columns), dt, t, hold, dtype)
+        signals = to_device(columns, dtype)
+        return _simulated(self, signals, clock)
+
+    def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
+        """The response at `omega`, in radians per unit of time.
+
+        It has the shape of `omega`; a model with several inputs adds a last axis for them.
+        """
+        total = [jnp.zeros(np.shape(omega), float_type(self.blocks[0].den))] * self._width
+        for block, column in zip(self.blocks, self.inputs, strict=True):
+            total[column] = total[column] + block.frequency_response(omega)
+        return total[0] if len(total) == 1 else jnp.stack(total, axis=-1)
+
+    def modes(self) -> Modes:
+        """The natural frequency and damping of each mode, slowest first."""
+        return modes_of([block.den[..., : block.order.poles + 1] for block in self.blocks])
+
+    def to_modal(self) -> "Model":
+        """The same model, with each block split into partial fractions, slowest first.
+
+        A complex pair gives a (2, 1) block and a real pole a (1, 0) block. Repeated poles stay
+        together, and the first fraction of a block takes its direct term.
+        """
+        if is_traced(self):
+            raise ValueError(
+                "The number of fractions depends on the poles, so to_modal needs their values. "
+                "Call it outside jit, vmap and grad; modes() works inside."
+            )
+        pairs = [
+            (TransferFunction(num, den, block.delay, delay_range=block.delay_range), column)
+            for block, column in zip(self.blocks, self.inputs, strict=True)
+            for num, den in partial_fractions(np.asarray(block.num), np.asarray(block.den))
+        ]
+        return Model(*zip(*pairs, strict=True))
+
+    def combined(self) -> "Model":
+        """The same model, with the blocks that share an input and a delay added into one."""
+        sums: dict[tuple[int, Any], TransferFunction] = {}
+        for index, (block, column) in enumerate(zip(self.blocks, self.inputs, strict=True)):
+            comparable = not (block._delayed and is_traced(block.delay))
+            key = (column, (block._delayed and float(block.delay),) if comparable else index)
+            sums[key] = sums[key]._plus(block) if key in sums else block
+        return Model(sums.values(), [column for column, _ in sums])
+
+    @property
+    def _width(self) -> int:
+        return max(self.inputs) + 1
+
+    def _require_columns(self, shape: tuple[int, ...]) -> None:
+        if shape[1] < self._width:
+            raise ValueError(
+                f"The model reads input column {self._width - 1}, but u has shape {shape}. "
+                "Give u a column for each input, or use Model.additive for blocks that share one."
+            )
+
+    def _stacked(self, unit: Float[Array, ""]) -> Blocks:
+        """The blocks as the filters take them, with time counted in `unit`."""
+        degrees = np.array([len(block.den) - 1 for block in self.blocks])
+        size = max(degrees.max(), 1) + 1
+
+        def stack(polynomials: list[Array]) -> Float[Array, "blocks size"]:
+            padded = [jnp.pad(p[::-1], (0, size - len(p))) for p in polynomials]
+            return jnp.stack(padded).astype(unit.dtype) / unit ** np.arange(size, dtype=unit.dtype)
+
+        delays = jnp.stack([block.delay for block in self.blocks]).astype(unit.dtype) / unit
+        return Blocks(
+            stack([block.num for block in self.blocks]),
+            stack([block.den for block in self.blocks]),
+            jnp.asarray(degrees),
+            delays if any(block._delayed for block in self.blocks) else None,
+        )
+
+    def __repr__(self) -> str:
+        return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)})"
+
+
+@compiled()
+def _simulated(
+    model: Model, u: Float[Array, "samples inputs"], clock: Clock
+) -> Float[Array, " samples"]:
+    unit = lax.stop_gradient(clock.dt)
+    signals = jnp.stack([u[:, column] for column in model.inputs])
+    shares = outputs(model._stacked(unit), signals, clock.in_units_of(unit))
+    return combination(jnp.ones_like(shares[:, 0]), shares)
+
+
+def as_model(model: Model | TransferFunction) -> Model:
+    """A model, from itself or from its only block."""
+    if isinstance(model, TransferFunction):
+        return Model([model])
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"Expected a Model or a TransferFunction, not a {type(model).__name__}. "
+            "Build one with Model.additive or Model.miso; the model of a fit is result.model."
+        )
+    return model

@@ -1,0 +1,97 @@
+"""Fixed parameters and bounds, from names to arrays in the order of `Model.params`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import as_numbers, is_traced
+from jaxbcd._models.model import Model
+from jaxbcd._objective import Limits
+
+Fixed = Iterable[str | int] | Mapping[str | int, Any]
+Bounds = Mapping[str | int, tuple[Any, Any]]
+
+
+class Constraints(NamedTuple):
+    """Bounds on each parameter, and which keep the value that they start with."""
+
+    lower: Float[Array, " parameters"] | np.ndarray
+    upper: Float[Array, " parameters"] | np.ndarray
+    kept: Bool[Array, " parameters"] | np.ndarray
+
+    def on(self, model: Model) -> Limits:
+        return Limits(*(jnp.where(self.kept, model.params, side) for side in self[:2]))
+
+
+def as_constraints(
+    model: Model, fixed: Fixed | None, bounds: Bounds | None, frozen_blocks: Iterable[int]
+) -> Constraints:
+    names = model.param_names
+    ranges: list[tuple[Any, Any]] = [(-np.inf, np.inf)] * len(names)
+    for index, block in enumerate(model.blocks):
+        if block.delay_range:
+            ranges[names.index(f"delay[{index}]")] = block.delay_range
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ValueError('bounds must map names to ranges, as in {"frequency[0]": (5, 7)}.')
+    for key, pair in (bounds or {}).items():
+        index, ranges[index] = _locate(model, key), _as_range(model, key, pair)
+
+    suffixes = tuple(f"[{block}]" for block in frozen_blocks)
+    kept = np.array([name.endswith(suffixes) for name in names])
+    if isinstance(fixed, Mapping):
+        for key, value in fixed.items():
+            if value is None:
+                raise ValueError(
+                    f"fixed gives {key!r} no value. Give one, or pass a list of names."
+                )
+            index, ranges[index] = _locate(model, key), _as_range(model, key, (value, value))
+            kept[index] = False
+    elif fixed is not None:
+        for key in [fixed] if isinstance(fixed, str | int) else fixed:
+            kept[_locate(model, key)] = True
+    sides = zip(*ranges, strict=True)
+    lower, upper = (jnp.array(side) if is_traced(side) else np.array(side, float) for side in sides)
+    return Constraints(lower, upper, kept)
+
+
+def _locate(model: Model, key: Any) -> int:
+    """The index of a parameter, from its index, its name, or the name of what it sets."""
+    names = model.param_names
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
+        return int(key)
+    known = {name: index for index, name in enumerate(names)}
+    for index, block in enumerate(model.blocks):
+        known[f"gain[{index}]"] = known[f"b0[{index}]"]
+        if block.order.poles in (1, 2):
+            known[f"frequency[{index}]"] = known[f"a{block.order.poles}[{index}]"]
+    if not isinstance(key, str) or key not in known:
+        raise ValueError(f"There is no parameter {key!r}. Use one of {', '.join(known)}.")
+    return known[key]
+
+
+def _as_range(model: Model, key: Any, pair: Any) -> tuple[Any, Any]:
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ValueError(f"The bounds of {key!r} are {pair!r}. Pass (low, high); None is no bound.")
+    name = model.param_names[_locate(model, key)]
+    positive = name.startswith("a")
+    widest = (-np.inf if name.startswith("b") else 0.0, np.inf)
+    low, high = (
+        as_numbers(f"The value for {key!r}", default if side is None else side)
+        for side, default in zip(pair, widest, strict=True)
+    )
+    if low.ndim or high.ndim:
+        raise ValueError(f"The values for {key!r} are arrays. Pass single numbers.")
+    if not is_traced(low, high):
+        if not (low <= high and low < np.inf and high > -np.inf):
+            raise ValueError(f"{key!r} is limited to {pair!r}, which holds no number. Check it.")
+        if (positive and high <= 0) or (name.startswith("delay") and low < 0):
+            raise ValueError(f"{key!r} must be positive, but is limited to {pair!r}. Raise it.")
+    if str(key).startswith("frequency"):
+        # a_n is ω⁻ⁿ, so the bounds change places.
+        power = int(name[1])
+        with np.errstate(divide="ignore"):
+            return 1.0 / (1.0 * high) ** power, 1.0 / (1.0 * low.clip(0)) ** power
+    return low, high

@@ -1,0 +1,73 @@
+"""The cost of a model on data, and its gradient in closed form."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbcd._base.compiling import compiled
+from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._objective import (
+    InitialState,
+    check_options,
+    pose,
+    settled,
+    squared_error,
+    steepest_descent,
+)
+from jaxbcd._records.data import Data, as_records
+
+
+def cost(
+    model: Model | TransferFunction,
+    data: Data | Sequence[Data],
+    *,
+    offset: bool = False,
+    initial_state: InitialState = "zero",
+) -> Float[Array, ""]:
+    """V = mean (y − Σ G_i u_i)² over the observed samples.
+
+    An offset or initial state that is asked for takes the value that makes V least.
+    """
+    return _evaluate(model, data, offset, initial_state, gradient=False)
+
+
+def analytic_gradient(
+    model: Model | TransferFunction,
+    data: Data | Sequence[Data],
+    *,
+    offset: bool = False,
+    initial_state: InitialState = "zero",
+) -> Float[Array, " parameters"]:
+    """The gradient of `cost` in `model.params`: −(2/N) Σ φ̂ e, with φ̂ = ∂(G u)/∂θ."""
+    return _evaluate(model, data, offset, initial_state, gradient=True)
+
+
+def _evaluate(
+    model: Model | TransferFunction,
+    data: Data | Sequence[Data],
+    offset: bool,
+    initial_state: InitialState,
+    gradient: bool,
+) -> Array:
+    model, records = as_model(model), as_records(data)
+    check_options(model, records, offset, initial_state)
+    return _compiled(model, records, bool(offset), initial_state, gradient)
+
+
+@compiled(2, 3, 4)
+def _compiled(
+    model: Model,
+    records: tuple[Data, ...],
+    offset: bool,
+    initial_state: InitialState,
+    gradient: bool,
+) -> Array:
+    problem, units = pose(model, records, offset, initial_state)
+    x = units.vector(model)
+    x = settled(problem, x, units.limits(problem, x).free)
+    sound = jnp.all(jnp.stack([data._is_sound() for data in records]))
+    factor = jnp.where(sound, units.output**2 / problem.count, jnp.nan)
+    if gradient:
+        return (-2 * factor * steepest_descent(problem, x) / units.scale)[jnp.array(units.places)]
+    return factor * squared_error(problem, x)

@@ -1,0 +1,171 @@
+"""One measured record."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import (
+    Numbers,
+    as_numbers,
+    float_type,
+    is_traced,
+    require_finite,
+    to_device,
+    warn_if_truncated,
+)
+from jaxbcd._base.pytree import Frozen
+from jaxbcd._filters import Clock, Hold
+from jaxbcd._records.timing import make_clock
+
+
+class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
+    """Sampled inputs and one output. `data[:500]` is its first 500 samples.
+
+    Args:
+        u: The inputs, of shape (N,) or (N, inputs). Stored as (N, inputs).
+        y: The output, of shape (N,) or (N, 1). Stored as (N,).
+        dt: The sampling period. With `t`, the attribute is the mean period.
+        t: Time stamps, in place of `dt`: numbers, or dates, which count in seconds. Stored as
+            the time since the first sample, or as None when they are even up to rounding.
+        mask: True where y was observed. Elsewhere y may hold anything, NaN included.
+        hold: The input between samples: constant (`"zoh"`), linear (`"foh"`), or `"periodic"`
+            for whole periods of a band-limited input, in steady state.
+    """
+
+    u: Float[Array, "samples inputs"]
+    y: Float[Array, " samples"]
+    mask: Bool[Array, " samples"] | None
+    dt: Float[Array, ""]
+    t: Float[Array, " samples"] | None
+    hold: Hold
+
+    def __init__(
+        self, u: Any, y: Any, dt: Any = None, *, t: Any = None, mask: Any = None, hold: Hold = "zoh"
+    ) -> None:
+        warn_if_truncated(u, y)
+        output = _as_output(y)
+        inputs = as_inputs(u, len(output))
+        observed = None if mask is None else _as_mask(mask, len(output))
+        if not is_traced(output, observed):
+            require_finite(
+                "y",
+                output if observed is None else np.where(observed, output, 0),
+                "To skip missing outputs, pass mask=np.isfinite(y).",
+            )
+        dtype = float_type(inputs, output)
+        clock = make_clock(len(output), dt, t, hold, dtype)
+        self._set(
+            u=to_device(inputs, dtype),
+            y=to_device(output, dtype),
+            mask=None if observed is None else to_device(observed, bool),
+            dt=clock.dt,
+            t=clock.t,
+            hold=hold,
+        )
+
+    @property
+    def times(self) -> Float[Array, " samples"]:
+        """The time of each sample since the first."""
+        return self._clock.times(len(self))
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.dt, self.t, self.hold)
+
+    def _is_sound(self) -> Bool[Array, ""]:
+        """The checks on values that the constructor cannot make while they are traced."""
+        finite = jnp.isfinite(self.y) if self.mask is None else jnp.isfinite(self.y) | ~self.mask
+        periods = self.dt if self.t is None else jnp.diff(self.t)
+        # A column at a time compiles and runs faster than all at once.
+        for column in range(self.u.shape[1]):
+            finite &= jnp.isfinite(self.u[:, column])
+        return finite.all() & jnp.all((periods > 0) & (periods < np.inf))
+
+    def __len__(self) -> int:
+        return self.y.shape[-1]
+
+    def __getitem__(self, samples: slice) -> "Data":
+        if not isinstance(samples, slice) or samples.step not in (None, 1):
+            raise ValueError("Data is cut into consecutive samples only, as in data[:500].")
+        return Data(
+            self.u[samples],
+            self.y[samples],
+            self.dt if self.t is None else None,
+            t=None if self.t is None else self.t[samples],
+            mask=None if self.mask is None else self.mask[samples],
+            hold=self.hold,
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or jnp.ndim(self.y) != 1:
+            return f"Data(u={self.u!r}, y={self.y!r}, hold={self.hold!r})"
+        timing = f"dt={self.dt:.6g}" if self.t is None else f"uneven, mean dt={self.dt:.6g}"
+        missing = "" if self.mask is None else f", {int((~self.mask).sum())} missing"
+        return (
+            f"Data({len(self)} samples{missing}, {self.u.shape[1]} input(s), "
+            f"{timing}, hold={self.hold!r})"
+        )
+
+
+def as_records(data: Data | Sequence[Data]) -> tuple[Data, ...]:
+    """One record or a list of them, as a tuple whose records have the same inputs."""
+    records = tuple(data) if isinstance(data, list | tuple) else (data,)
+    checked = tuple(record for record in records if isinstance(record, Data))
+    if not records or len(checked) != len(records):
+        raise ValueError(
+            "data must be a Data or a non-empty list of them. Wrap arrays as Data(u, y, dt=...)."
+        )
+    if any(record.y.ndim != 1 for record in checked):
+        raise ValueError("data holds a batch of records. Map over the batch with jax.vmap.")
+    widths = [record.u.shape[1] for record in checked]
+    if len(set(widths)) > 1:
+        raise ValueError(
+            f"The records have {widths} input columns. Give each the same inputs, in one order."
+        )
+    return checked
+
+
+def as_inputs(u: Any, samples: int | None = None) -> Numbers:
+    """Finite inputs with a column each, and `samples` rows if that is given."""
+    inputs = as_numbers("u", u)
+    if inputs.ndim not in (1, 2) or inputs.size == 0:
+        raise ValueError(
+            f"u has shape {inputs.shape}. Pass (N,) or (N, inputs), with N above zero; "
+            "map over a batch of records with jax.vmap."
+        )
+    if samples is not None and len(inputs) != samples:
+        if inputs.ndim == 2 and inputs.shape[1] == samples:
+            raise ValueError(
+                f"u has shape {inputs.shape}, which looks transposed: samples go down the rows. "
+                "Pass u.T."
+            )
+        raise ValueError(
+            f"u has {len(inputs)} samples and y has {samples}. Cut them to the same length."
+        )
+    require_finite("u", inputs, "Inputs cannot be masked: fill the gap, or split the record there.")
+    return inputs.reshape(len(inputs), -1)
+
+
+def _as_output(y: Any) -> Numbers:
+    output = as_numbers("y", y)
+    if output.ndim == 0 or output.size == 0 or output.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"y has shape {output.shape}. Pass one output, of shape (N,) or (N, 1) with N above "
+            "zero: fit several outputs one at a time, and transpose a row."
+        )
+    return output.reshape(-1)
+
+
+def _as_mask(mask: Any, samples: int) -> Numbers:
+    observed = as_numbers("mask", mask)
+    if observed.shape not in ((samples,), (samples, 1)):
+        raise ValueError(
+            f"mask has shape {observed.shape}, but y has {samples} samples. "
+            "Give one value for each sample, true where y was observed."
+        )
+    if not is_traced(observed) and not np.isin(observed, (0, 1)).all():
+        raise ValueError("mask holds more than true and false. Pass true where y was observed.")
+    return observed.reshape(samples).astype(bool)

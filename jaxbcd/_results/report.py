@@ -1,0 +1,66 @@
+"""The text of a printed result."""
+
+import textwrap
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._models.modes import Modes
+from jaxbcd._results.status import Status
+
+
+def paragraph(text: str, first: str = "  ") -> str:
+    return textwrap.fill(text, 96, initial_indent=first, subsequent_indent="  ")
+
+
+def describe_batch(statuses: np.ndarray, fit_percents: np.ndarray) -> str:
+    codes, counts = np.unique(statuses, return_counts=True)
+    tally = ", ".join(f"{n} {Status(int(code))}" for code, n in zip(codes, counts, strict=True))
+    finite = fit_percents[np.isfinite(fit_percents)]
+    fit = f"; median fit {np.median(finite):.2f} %" if finite.size else ""
+    return f"A batch of results, of shape {statuses.shape}: {tally}{fit}"
+
+
+def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str]:
+    """Lines that give each block's formula, parameters and modes."""
+    values, modes = np.asarray(model.params), jax.device_get(modes)
+    for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):
+        yield f"Block {index}, input {column}: {_formula(block)}"
+        for name, value, error in zip(model.param_names, values, std, strict=True):
+            if name.endswith(f"[{index}]"):
+                yield f"  {name:<10}{value:>13.6g} " + (
+                    f"± {error:.2g}" if error else "(exact or fixed)"
+                )
+        yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
+
+
+def _formula(block: TransferFunction) -> str:
+    delay = f" · exp(-{block.delay:.6g} s)" if block.delay > 0 else ""
+    return f"{_polynomial(np.asarray(block.num))} / {_polynomial(np.asarray(block.den))}{delay}"
+
+
+def _polynomial(coefficients: np.ndarray) -> str:
+    terms = [
+        f"{value:.6g}" + ("" if power == 0 else " s" if power == 1 else f" s^{power}")
+        for power, value in reversed(list(enumerate(coefficients[::-1])))
+        if value != 0
+    ]
+    text = " + ".join(terms).replace("+ -", "- ") or "0"
+    return f"({text})" if " " in text else text
+
+
+def _mode(modes: Modes, row: int) -> str:
+    assert modes.frequency_std is not None and modes.damping_std is not None
+    frequency, damping = float(modes.frequency[row]), float(modes.damping[row])
+    if damping == 1:
+        return f"time constant {1 / frequency:.6g} ± {modes.frequency_std[row] / frequency**2:.2g}"
+    damped = f"damping {damping:.4g} ± {modes.damping_std[row]:.2g}"
+    if damping > 1:
+        ratio = damping + np.sqrt(damping * damping - 1)
+        return f"time constants {ratio / frequency:.6g} and {1 / (ratio * frequency):.6g}, {damped}"
+    return (
+        f"mode at {frequency:.6g} ± {modes.frequency_std[row]:.2g} rad "
+        f"({frequency / (2 * np.pi):.6g} cycles) per time unit, {damped}"
+    )
