@@ -10,18 +10,17 @@ import pytest
 import jaxbcd as jb
 
 PACKAGE = Path(jb.__file__).parent
-LAYERS = [
-    "_arrays _atomic _compiling _linear _pytree _status _fractions _filters",
-    "_timing _data _order _modes _transfer_function _model",
-    "_objective _constraints _cost _prediction",
-    "_solvers _start _assessment _implicit _unknown_past _training",
-    "_notices _report _result _task _outcome _estimator _planning _fit",
-    "_colour _mode_counting _ranking _selection _gradient_check _realisation signals theory",
-    "_monte_carlo _validation",
-    "plot _reading _storage _exchange",
-    "__init__ _cli __main__",
-]
-LAYER_OF = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
+# The table in CONTRIBUTING.md is the one statement of the layers: a row for each, from the ground.
+ROWS = re.findall(
+    r"^\| \d+ \| ([^|]+) \|", (PACKAGE.parent / "CONTRIBUTING.md").read_text("utf-8"), re.MULTILINE
+)
+LAYER_OF = {name: depth for depth, row in enumerate(ROWS) for name in re.findall(r"`(\w+)`", row)}
+
+
+def test_the_package_is_a_folder_for_each_layer():
+    folders = {path.parent.name for path in PACKAGE.glob("*/*.py")}
+    assert folders == set(LAYER_OF)
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__"}
 
 
 def imports_by_module():
@@ -51,7 +50,9 @@ def test_no_module_imports_from_a_higher_layer_or_in_a_cycle():
         (module, imported)
         for module, targets in imports.items()
         for imported in targets
-        if LAYER_OF[imported.split(".")[1]] > LAYER_OF[module.split(".")[1]]
+        if (folder := module.split(".")[1]) in LAYER_OF
+        and (other := imported.split(".")[1]) != folder
+        and LAYER_OF[other] >= LAYER_OF[folder]
     ]
     assert upward == []
 

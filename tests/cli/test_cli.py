@@ -10,10 +10,9 @@ from scipy import signal
 
 import jaxbcd as jb
 from jaxbcd._cli import cache, main
-from jaxbcd._cli.arguments import Block
 from jaxbcd._cli.console import in_flags
-from jaxbcd._cli.evidence import Entrant, are_resolved, beats
-from jaxbcd._cli.structure import Channels
+from jaxbcd._selection.evidence import Entrant, are_resolved, beats
+from jaxbcd._selection.structure import Block, Channels
 from jaxbcd._validation import Comparison
 
 pytest.importorskip("pandas")

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxbcd._reading import _limits, read, read_with_details
+from jaxbcd._files import limits
+from jaxbcd._files.read import read, read_with_details
 
 U, Y = np.random.default_rng(0).normal(size=(2, 12))
 T = 0.25 * np.arange(12)
@@ -255,7 +256,7 @@ def test_rows_beyond_the_first_lines_are_checked(load):
 
 @pytest.mark.parametrize("unit", ["bytes", "rows", "columns"])
 def test_limits(load, monkeypatch, unit):
-    monkeypatch.setattr(_limits, f"MAX_{unit.upper()}", 2)
+    monkeypatch.setattr(limits, f"MAX_{unit.upper()}", 2)
     with pytest.raises(ValueError, match=f"{unit}, and the limit is 2"):
         load(table())
 
@@ -267,7 +268,7 @@ def test_bad_paths(tmp_path):
 
 
 def test_pandas_is_imported_only_when_needed(load, monkeypatch):
-    script = "import sys, jaxbcd._reading; sys.exit('pandas' in sys.modules)"
+    script = "import sys, jaxbcd._files.read; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"\[files\]"):

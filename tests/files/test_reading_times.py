@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxbcd._reading import read_with_details
+from jaxbcd._files.read import read_with_details
 
 
 @pytest.fixture

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 
-from jaxbcd._reading import _limits, read, read_with_details
+from jaxbcd._files import limits
+from jaxbcd._files.read import read, read_with_details
 
 U, V, Y = np.random.default_rng(0).normal(size=(3, 12))
 T = 0.25 * np.arange(12)
@@ -70,7 +71,7 @@ def test_a_file_that_is_cut_short(save):
 @pytest.mark.parametrize("unit", ["bytes", "rows"])
 def test_limits_hold_for_the_unpacked_size(save, monkeypatch, unit):
     path = save(log=np.zeros((20_000, 2)))
-    monkeypatch.setattr(_limits, f"MAX_{unit.upper()}", 10_000)
+    monkeypatch.setattr(limits, f"MAX_{unit.upper()}", 10_000)
     assert path.stat().st_size < 10_000
     with pytest.raises(ValueError, match=f"{unit}, and the limit"):
         read(path, dt=1)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbcd as jb
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 MODEL = jb.Model(
     [
         jb.TransferFunction([1e-300, 1 / 3], [2, 0.1, 1], 0.7, delay_range=(0, 2)),

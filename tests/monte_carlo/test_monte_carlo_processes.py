@@ -138,7 +138,9 @@ def test_a_checkpoint_serves_more_runs_and_fewer(tmp_path, made):
 
 
 def test_a_stored_checkpoint_of_format_1_resumes(tmp_path, made):
-    folder = shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-1", tmp_path / "kept")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "stored" / "checkpoint-1", tmp_path / "kept"
+    )
     resumed = study(checkpoint=folder)
     assert sum(made) == 42 - 6
     np.testing.assert_allclose(resumed.params, study().params, rtol=1e-5)
