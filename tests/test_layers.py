@@ -59,7 +59,8 @@ def test_no_module_imports_from_a_higher_layer_or_in_a_cycle():
 
 @pytest.mark.parametrize("module", [jb, jb.plot, jb.signals, jb.theory], ids=lambda m: m.__name__)
 def test_only_listed_names_are_public(module):
-    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    names = {name for name in [*dir(module), *vars(module)] if not name.startswith("_")}
+    assert names == set(module.__all__) and all(hasattr(module, name) for name in names)
 
 
 def test_no_private_jax_api_is_used():

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.linear import matmul
+from jaxbcd._filters import spectrum
 from jaxbcd._objective import Problem, Record
 
 
@@ -17,20 +19,21 @@ class Excitation(NamedTuple):
 
 def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
     """How each input moves, against the number of free parameters of the blocks that read it."""
+    xp = namespace(problem)
 
     def of_record(record: Record) -> tuple[Array, Array, Array]:
         samples = record.u.shape[1]
-        sample = jnp.arange(1, samples, dtype=np.int32)
+        sample = xp.arange(1, samples, dtype=np.int32)
         moves = (record.u[:, 1:] != record.u[:, :-1]).astype(np.float32)
-        begin, end = record.padding.astype(np.int32), record.length.astype(np.int32)
+        first = record.clock.first
         changes, late_changes = (
-            moves @ ((sample > after) & (sample < end)).astype(np.float32)
-            for after in (begin, (begin + end) // 2)
+            matmul(moves, (sample > after).astype(np.float32))
+            for after in (first, (first + samples) // 2)
         )
-        lines = jnp.full(len(record.u), samples)
+        lines = xp.full(len(record.u), record.length)
         if record.clock.hold == "periodic":
-            size = jnp.abs(jnp.fft.rfft(record.u))
-            present = size > jnp.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
+            size = xp.abs(spectrum(record.u, record.clock))
+            present = size > np.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
             # A sinusoid determines two parameters, and a constant one.
             lines = 2 * present.sum(1) - present[:, 0]
         return changes, late_changes, lines
@@ -38,7 +41,7 @@ def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
     changes, late_changes, lines = problem.total(of_record)
     reads = np.array(problem.columns) == np.arange(len(changes))[:, None]
     per_block = free[: problem.layout.shared].reshape(problem.layout.blocks, -1).sum(1)
-    needed = jnp.sum(reads * per_block, axis=1)
+    needed = xp.sum(reads * per_block, axis=1)
     return Excitation(
-        jnp.any(changes == 0), jnp.all(late_changes > 2 * needed), jnp.any(lines < needed)
+        xp.any(changes == 0), xp.all(late_changes > 2 * needed), xp.any(lines < needed)
     )

@@ -1,11 +1,12 @@
 """Signs of an unstable plant that the best stable model cannot show by its poles."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
-from scipy.fft import next_fast_len
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import when
+from jaxbcd._base.linear import fft_length, matmul
+from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
 _FEWEST_SAMPLES = 100
@@ -16,12 +17,13 @@ def diverges(energies: Float[Array, "3 segments"], record: Record) -> Bool[Array
 
     `energies` are the running sums of squares of the residual, the output and the inputs.
     """
+    xp = namespace(energies)
     ends = energies.shape[1] - 1 - np.array([[1], [2], [8]]) * np.arange(4)
-    last, before, earlier = jnp.moveaxis(-jnp.diff(energies[1:, ends]), -1, 0)
+    last, before, earlier = xp.moveaxis(-xp.diff(energies[1:, ends]), -1, 0)
     # Unlike outliers, growth keeps its rate, and soon outweighs what came before.
     rate, earlier_rate = last[0] / before[0], before[0] / earlier[0]
-    steady = (jnp.minimum(rate, earlier_rate) > 4) & (
-        jnp.abs(jnp.log(jnp.log(rate) / jnp.log(earlier_rate))) < 0.7
+    steady = (xp.minimum(rate, earlier_rate) > 4) & (
+        xp.abs(xp.log(xp.log(rate) / xp.log(earlier_rate))) < 0.7
     )
     dominant = earlier[0] > energies[1, ends[:, -1]] / np.array([8, 4, 1], energies.dtype)
     unforced = steady & dominant & (last[1] <= 2 * before[1])
@@ -36,20 +38,21 @@ def anticipates(
 
     That is what an unstable pole looks like when feedback keeps the signals bounded.
     """
-    if len(error) < _FEWEST_SAMPLES:
-        return jnp.array(False)
-    size = next_fast_len(len(error), real=True)
+    xp, size = namespace(error), fft_length(size_class(len(error)))
     windows = 2 ** np.arange(2, int(np.log2(size / 8)) + 1)
 
     def test() -> Bool[Array, ""]:
-        spectra = jnp.fft.rfft(jnp.concatenate([record.u, error[None]]), size)
+        spectra = xp.fft.rfft(xp.concatenate([record.u, error[None]]), size)
         # With the input's phase alone, each lag holds its own share of the residual's energy.
-        magnitude = jnp.abs(spectra[:-1])
+        magnitude = xp.abs(spectra[:-1])
         phase = spectra[:-1] / (magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True))
-        shares = jnp.fft.irfft(spectra[-1] * jnp.conj(phase), size) ** 2 / jnp.sum(error**2)
+        shares = xp.fft.irfft(spectra[-1] * xp.conj(phase), size) ** 2 / xp.sum(error**2)
         within = (np.arange(windows[-1])[:, None] < windows).astype(error.dtype)
-        past, future = (side[:, : windows[-1]] @ within for side in (shares, shares[:, ::-1]))
-        chance = ((2 * windows + 20) / size).astype(error.dtype)
-        return jnp.any((future > 0.25 + chance) & (future > 3 * past))
+        past, future = (
+            matmul(side[:, : windows[-1]], within) for side in (shares, shares[:, ::-1])
+        )
+        chance = (2 * windows + 20).astype(error.dtype) / record.length
+        leads = (future > 0.25 + chance) & (future > 3 * past)
+        return xp.any(leads & (8 * windows <= record.length))
 
-    return lax.cond(poor & (record.observations >= _FEWEST_SAMPLES), test, lambda: jnp.array(False))
+    return when(poor & (record.observations >= _FEWEST_SAMPLES), test, xp.array(False))

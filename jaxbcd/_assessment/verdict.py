@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment.excitation import excitation
 from jaxbcd._assessment.statistics import Statistics, Sums
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import map_rows, when
 from jaxbcd._base.linear import gram, inverse_where, ridge, solve_where
 from jaxbcd._filters import is_stable
 from jaxbcd._objective import Limits, Problem, steepest_descent
@@ -34,7 +33,7 @@ def verdict(
     problem: Problem, run: Run, limits: Limits, found: Statistics, sound: Bool[Array, ""]
 ) -> Verdict:
     """`sound` says that the data and the start were finite."""
-    x, sums, eps = run.x, found.sums, jnp.finfo(run.x.dtype).eps
+    xp, x, sums, eps = namespace(run), run.x, found.sums, np.finfo(run.x.dtype).eps
     rounding = eps**1.15 * problem.variation + (16 * eps) ** 2 * problem.energy
     # Stationary: a Newton step would be a thousandth of a standard error, or mere rounding.
     allowed = eps**0.4 * found.noise_variance + rounding
@@ -43,31 +42,31 @@ def verdict(
 
     in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
     singular = _is_singular(in_model, sums.information, found.inverse)
-    inputs = excitation(problem, limits.free)
+    inputs = found.excitation
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
     fades = inputs.all_keep_moving & _is_singular(in_model, sums.late_information, late)
     too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
     pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
-    unstable = ((too_slow | run.repelled) & pushes) | (sums.unstable_records > 0)
-    finite = sound & jnp.isfinite(sums.error + jnp.trace(sums.information)) & jnp.isfinite(x).all()
+    unstable = ((too_slow | run.aimed_unstable) & pushes) | (sums.unstable_records > 0)
+    finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
 
     # The first that applies decides.
     causes = {
         Status.NOT_FINITE: ~finite,
-        Status.NOT_EXCITED: inputs.too_few_lines | jnp.where(singular, inputs.some_constant, fades),
+        Status.NOT_EXCITED: inputs.too_few_lines | xp.where(singular, inputs.some_constant, fades),
         Status.UNSTABLE: unstable,
         Status.UNIDENTIFIABLE: singular | (~stationary & (too_slow | too_fast)),
         Status.CONVERGED: stationary,
         Status.MAX_ITERATIONS: run.exhausted,
     }
-    status = jnp.array(Status.STALLED.value, np.int32)
+    status = xp.array(Status.STALLED.value, np.int32)
     for cause, applies in reversed(causes.items()):
-        status = jnp.where(applies, cause.value, status)
+        status = xp.where(applies, cause.value, status)
 
-    gains = jnp.stack([_offset_gain(problem, found), sums.early_excess])
+    gains = xp.stack([_offset_gain(problem, found), sums.early_excess])
     clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
-    offset_share, transient_share = jnp.where(clear, gains / sums.error, 0)
+    offset_share, transient_share = xp.where(clear, gains / sums.error, 0)
     shares = _shares_of_output(problem, x, sums)
     return Verdict(status, held, offset_share, transient_share, shares[-1], shares[:-1])
 
@@ -79,63 +78,64 @@ def _held_and_gain(
 
     def gain(held: Array) -> Float[Array, ""]:
         matrix = sums.information
-        step = solve_where(limits.free & ~held, matrix, sums.descent, jnp.diag(matrix))
-        return jnp.abs(jnp.sum(step * sums.descent))
+        step = solve_where(limits.free & ~held, matrix, sums.descent, matrix.diagonal())
+        return abs((step * sums.descent).sum())
 
-    held = limits.free & jnp.where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
+    held = limits.free & namespace(x).where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
     if problem.layout.delayed:
-        kinks = lax.cond(gain(held) > allowed, lambda: _at_kinks(problem, x), lambda: held)
-        held |= kinks & limits.free
+        held |= limits.free & when(gain(held) > allowed, lambda: _at_kinks(problem, x), held)
     return held, gain(held)
 
 
 def _at_kinks(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, " unknowns"]:
     """The delays on either side of which the cost rises."""
     nudge = kink_width(x) * problem.layout.join(False, False, True, False, False)
-    sides = jnp.stack([x - nudge, x + nudge])
-    before, after = lax.map(lambda side: steepest_descent(problem, side), sides)
+    sides = namespace(x).stack([x - nudge, x + nudge])
+    before, after = map_rows(lambda side: steepest_descent(problem, side), sides)
     return (before > 0) & (after < 0) & (nudge > 0)
 
 
 def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
     """Whether any of `which` is unseen, or has a variance that only the ridge keeps finite."""
-    inflation = jnp.abs(jnp.diag(matrix) * jnp.diag(inverse))
-    return jnp.any(which & ~((inflation > 0) & (inflation < 0.02 / ridge(matrix.dtype))))
+    inflation = abs(matrix.diagonal() * inverse.diagonal())
+    return namespace(inflation).any(
+        which & ~((inflation > 0) & (inflation < 0.02 / ridge(matrix.dtype)))
+    )
 
 
 def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether a pole that may move has all but reached the imaginary axis, and infinity."""
-    layout = problem.layout
+    xp, layout = namespace(x), problem.layout
     a, may_move = layout.split(x).a, layout.split(moving).a.any(axis=1)
     decays = is_stable(a, problem.poles, 1 / (_RUN_OFF * problem.duration))
     # The sum of the poles is −a_(n−1)/a_n.
-    below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-    fast = jnp.any(problem.is_last_pole & (a * _RUN_OFF < below), axis=1)
-    return jnp.any(may_move & ~decays), jnp.any(may_move & fast)
+    below = xp.concatenate([xp.ones_like(a[:, :1]), a[:, :-1]], axis=1)
+    fast = xp.any(problem.is_last_pole & (a * _RUN_OFF < below), axis=1)
+    return xp.any(may_move & ~decays), xp.any(may_move & fast)
 
 
 def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     """The score test for an offset: the fall in Σe² when a constant joins the regressors."""
-    sums = found.sums
+    xp, sums = namespace(found), found.sums
     if problem.layout.offset:
-        return jnp.zeros_like(sums.error)
-    imitation = jnp.sum(found.inverse * sums.column_sums, axis=1)
-    novelty = problem.count - jnp.sum(imitation * sums.column_sums)
-    gain = (sums.error_sum - jnp.sum(imitation * sums.descent)) ** 2 / novelty
-    gain = jnp.where(novelty > 1e-6 * problem.count, gain, 0)
+        return xp.zeros_like(sums.error)
+    imitation = xp.sum(found.inverse * sums.column_sums, axis=1)
+    novelty = problem.count - xp.sum(imitation * sums.column_sums)
+    gain = (sums.error_sum - xp.sum(imitation * sums.descent)) ** 2 / novelty
+    gain = xp.where(novelty > 1e-6 * problem.count, gain, 0)
     # A slow pole can mimic the offset so well that the test misses it, but then little else fits.
-    mimicked = jnp.where(sums.error > problem.variation / 2, problem.energy - problem.variation, 0)
-    return jnp.minimum(jnp.maximum(gain, mimicked), sums.error)
+    mimicked = xp.where(sums.error > problem.variation / 2, problem.energy - problem.variation, 0)
+    return xp.minimum(xp.maximum(gain, mimicked), sums.error)
 
 
 def _shares_of_output(problem: Problem, x: Array, sums: Sums) -> Float[Array, " blocks+1"]:
     """The variation of each block's forced response, then of the free ones, over the output's."""
-    layout = problem.layout
+    xp, layout = namespace(x), problem.layout
     is_b = layout.join(False, True, False, False, False)
     forced = is_b & (layout.owner == np.arange(layout.blocks)[:, None])
     # The state of an integrator never fades, so it is no sign of anything.
     free = layout.join(False, False, False, problem.integrators[:, None] == 0, False)
-    parts = x * jnp.concatenate([forced, free[None]])
-    energies = jnp.sum(gram(parts, sums.information) * parts, axis=1)
-    variations = energies - jnp.sum(parts * sums.column_sums, axis=1) ** 2 / problem.count
-    return jnp.where(problem.variation > 0, variations / problem.variation, 0)
+    parts = x * xp.concatenate([forced, free[None]])
+    energies = xp.sum(gram(parts, sums.information) * parts, axis=1)
+    variations = energies - xp.sum(parts * sums.column_sums, axis=1) ** 2 / problem.count
+    return xp.where(problem.variation > 0, variations / problem.variation, 0)

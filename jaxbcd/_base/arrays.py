@@ -3,7 +3,7 @@
 import functools
 import operator
 import warnings
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,40 @@ import numpy as np
 from jaxtyping import Array
 
 Numbers = np.ndarray | Array
+Tree = TypeVar("Tree")
+_TRACER = jax.core.Tracer
 
 
 def is_traced(*values: Any) -> bool:
     """Whether any number is hidden by `jit`, `vmap` or `grad`, and so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    # Drivers ask this very often, and mostly of plain arrays.
+    for value in values:
+        if type(value) is not np.ndarray:
+            return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(values))
+    return False
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` for traced values. For others `numpy`, whose operations need no compiling."""
+    return jnp if is_traced(*values) else np
+
+
+def on_host(tree: Tree) -> Tree:
+    """With NumPy arrays in place of JAX's, as far as those are not traced."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_concrete(leaf) else leaf, tree)
+
+
+def on_device(tree: Tree) -> Tree:
+    """With JAX arrays in place of NumPy's, with which they may share memory."""
+    leaves, structure = jax.tree.flatten(tree)
+    with jax.ensure_compile_time_eval():
+        moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    leaves = [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, _TRACER)
 
 
 def as_numbers(name: str, value: Any) -> Numbers:
@@ -83,8 +112,7 @@ def to_device(array: Numbers, dtype: Any) -> Array:
     """A JAX array that shares no memory with the caller's, and stays concrete under `jit`."""
     if is_traced(array):
         return jnp.asarray(array, dtype)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype))
+    return cast(Array, on_device(np.array(array, dtype)))
 
 
 def warn_if_truncated(*values: Any) -> None:

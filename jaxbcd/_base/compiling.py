@@ -1,47 +1,153 @@
-"""`jax.jit`, with the compiler settings that suit this work on a CPU."""
+"""The two kinds of function: programs that XLA compiles, and drivers that call them.
+
+Under a transform both are plain `jax.jit`, and the user's program takes them in whole. Outside
+one, a driver runs in Python on NumPy arrays, so only its programs compile, each once.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from concurrent.futures import Future
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jax.stages import Compiled
 
-from jaxbcd._base.arrays import is_traced
+from jaxbcd._base.arrays import is_traced, on_device, on_host
+from jaxbcd._base.executables import begin, finished
 
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Where XLA still has its older CPU code generator, that one compiles a fit in half the time.
-_SETTINGS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_SETTINGS: dict[str, Any] = {
+    # Where XLA still has its older CPU code generator, that one compiles a fit in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    # Programs compile side by side, and each further part has a fixed cost.
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # When every core has a fit of its own, sharing out small operations only costs time.
 _ONE_CORE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# A process can map only so many executables, so the oldest are let go.
+_MOST_EXECUTABLES = 400
 
 
-def compiled(*static_argnums: int, on_one_core: bool = False) -> Callable[[Function], Function]:
-    """Like `jax.jit`. JAX takes settings only for an outermost call, so others go without."""
+class Program(Generic[Arguments, Output]):
+    """A function that is compiled once for each shape of its arguments. See `compiled`."""
+
+    def __init__(
+        self,
+        function: Callable[Arguments, Output],
+        static: tuple[int, ...],
+        settings: dict[str, Any],
+        to_host: bool,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._jitted = jax.jit(function, static_argnums=static)
+        self._static, self._settings, self._to_host = static, settings, to_host
+
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
+        future, numbers = self._executable(arguments)
+        output = self._jitted(*arguments) if future is None else finished(future)(*numbers)
+        return cast(Output, on_host(output) if self._to_host else output)
+
+    def anticipate(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
+        """Begin to compile for arguments of these shapes, while the caller goes on."""
+        self._executable(arguments)
+
+    def _executable(self, arguments: tuple[Any, ...]) -> tuple[Future[Compiled] | None, list[Any]]:
+        """None under a transform; and the arguments that are not static."""
+        numbers = [value for place, value in enumerate(arguments) if place not in self._static]
+        leaves, tree = jax.tree.flatten(numbers)
+        if (known := _executables(leaves)) is None:
+            return None, numbers
+        places = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        statics = tuple(arguments[place] for place in self._static)
+        key = _Signature(self._name, statics, tree, tuple(map(jax.typeof, leaves)), places)
+        if (future := known.get(key)) is None or (future.done() and future.exception()):
+            if len(known) >= _MOST_EXECUTABLES:
+                known.pop(next(iter(known)), None)
+            settings = dict(item for item in self._settings.items() if _is_known(*item))
+            lower = functools.partial(self._jitted.lower, *arguments)
+            future = known[key] = begin(lower, settings, key.description())
+        return future, numbers
+
+
+def compiled(
+    *static_argnums: int, to_host: bool = False, on_one_core: bool = False
+) -> Callable[[Callable[Arguments, Output]], Program[Arguments, Output]]:
+    """Like `jax.jit`, for positional arguments, with the settings that suit this work on a CPU.
+
+    Args:
+        static_argnums: The arguments that are not numbers.
+        to_host: Outside a transform, return NumPy arrays, as a driver needs.
+        on_one_core: Other threads have the other cores.
+    """
+    settings = _SETTINGS | (_ONE_CORE if on_one_core else {})
+    return lambda function: Program(function, static_argnums, settings, to_host)
+
+
+def driver(*static_argnums: int) -> Callable[[Function], Function]:
+    """For a function written with `namespace` and `control`. It takes and returns JAX arrays."""
 
     def decorate(function: Function) -> Function:
-        nested = jax.jit(function, static_argnums=static_argnums)
-
-        @functools.cache
-        def outermost() -> Callable[..., Any]:
-            wanted = _SETTINGS | (_ONE_CORE if on_one_core else {})
-            settings = {name: value for name, value in wanted.items() if _is_known(name, value)}
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=settings)
+        jitted = jax.jit(function, static_argnums=static_argnums)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            # Under an outer jit even a new constant is traced.
-            inside = is_traced(arguments) or is_traced(jnp.negative(0))
-            return (nested if inside else outermost())(*arguments)
+            if is_staged(arguments):
+                return jitted(*arguments)
+            numbers = (a if i in static_argnums else on_host(a) for i, a in enumerate(arguments))
+            # As in JAX, overflow and NaN are values, which a status reports.
+            with np.errstate(all="ignore"):
+                return on_device(function(*numbers))
 
         return cast(Function, call)
 
     return decorate
+
+
+def is_staged(*values: Any) -> bool:
+    """Whether programs on these would give tracers. Under an outer `jit` they do on constants."""
+    return is_traced(values) or is_traced(_context(0)[1])
+
+
+class _Signature(NamedTuple):
+    name: str
+    statics: tuple[Any, ...]
+    tree: Any
+    shapes: tuple[Any, ...]
+    places: tuple[Any, ...]
+
+    def description(self) -> str | None:
+        """The same in another process; or None if it holds a user's function, or chosen devices."""
+        text = repr(self)
+        return None if " at 0x" in text or "Mesh(" in text or self.places else text
+
+
+@jax.tree_util.register_static
+class _Executables:
+    def __init__(self) -> None:
+        self.known: dict[_Signature, Future[Compiled]] = {}
+
+
+@jax.jit
+def _context(number: Any) -> tuple[_Executables, Any]:
+    """JAX traces this once for each set of its settings, and forgets it in `clear_caches`."""
+    return _Executables(), -number
+
+
+def _executables(leaves: list[Any]) -> dict[_Signature, Future[Compiled]] | None:
+    disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if disabled or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return None
+    executables, probe = _context(0)
+    return None if isinstance(probe, jax.core.Tracer) else executables.known
 
 
 @functools.cache
@@ -50,7 +156,7 @@ def _is_known(name: str, value: Any) -> bool:
     if jax.default_backend() != "cpu":
         return False
     try:
-        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

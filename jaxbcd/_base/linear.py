@@ -1,14 +1,25 @@
 """Products at full precision, and normal equations whatever the scale of each unknown."""
 
-from functools import partial
+import functools
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import constant
+
 # Accelerators otherwise round the factors of a float32 product to ten bits.
-matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def matmul(left: Any, right: Any) -> Array:
+    """At full precision on any device; by NumPy, if both are NumPy's."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.matmul(left, right)
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def gram(
@@ -26,6 +37,13 @@ def combination(
     return matmul(weights, rows)
 
 
+@functools.cache
+def fft_length(least: int) -> int:
+    """The first length from `least` on with no prime factor above 5. SciPy's is slow to import."""
+    odd = (3**threes * 5**fives for threes in range(8) for fives in range(6))
+    return min(factor << (-(-least // factor) - 1).bit_length() for factor in odd)
+
+
 def ridge(dtype: jnp.dtype) -> float:
     """What is added to a unit diagonal so that singular equations still have a solution."""
     return (64 if dtype == jnp.float64 else 4) * float(jnp.finfo(dtype).eps)
@@ -38,10 +56,11 @@ def equilibrated(
 
     Unknowns that are not free, or move nothing, get a row of the identity and a scale of zero.
     """
-    free &= weight > jnp.finfo(matrix.dtype).tiny ** 0.9
-    scale = jnp.where(free, lax.rsqrt(jnp.where(free, lax.stop_gradient(weight), 1)), 0)
-    diagonal = jnp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
-    return scale[:, None] * matrix * scale + jnp.diag(diagonal), scale
+    xp = namespace(free, matrix, weight)
+    free = free & (weight > np.finfo(matrix.dtype).tiny ** 0.9)
+    scale = xp.where(free, 1 / xp.sqrt(xp.where(free, constant(weight), 1)), 0)
+    diagonal = xp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
+    return scale[:, None] * matrix * scale + xp.diag(diagonal), scale
 
 
 def solve_where(
@@ -52,16 +71,24 @@ def solve_where(
 ) -> Float[Array, " n"]:
     """Solve for the free unknowns; the others are zero."""
     scaled, scale = equilibrated(free, matrix, weight)
-    return scale * jnp.linalg.solve(scaled, scale * right)
+    return scale * _solved(scaled, scale * right)
 
 
 def inverse_where(free: Bool[Array, " n"], matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of the free part of a Gram matrix, with zeros elsewhere."""
-    scaled, scale = equilibrated(free, matrix, jnp.diag(matrix))
-    return scale[:, None] * jnp.linalg.inv(scaled) * scale
+    scaled, scale = equilibrated(free, matrix, matrix.diagonal())
+    return scale[:, None] * _solved(scaled, np.eye(len(scale), dtype=scale.dtype)) * scale
+
+
+def _solved(matrix: Float[Array, "n n"], right: Any) -> Array:
+    try:
+        return namespace(matrix, right).linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        # As JAX has it.
+        return right * np.nan
 
 
 def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with a slope of zero at zero, where a fixed parameter would give NaN."""
-    none = variance <= 0
-    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, variance)))
+    xp, none = namespace(variance), variance <= 0
+    return xp.where(none, 0, xp.sqrt(xp.where(none, 1, variance)))

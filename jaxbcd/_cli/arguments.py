@@ -1,15 +1,11 @@
-"""The flags of the command, and its help."""
+"""The flags of the command, and its help. They answer at once, so nothing here imports JAX."""
 
 import argparse
 import math
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import NoReturn, get_args
-
-from jaxbcd._filters import Hold
-from jaxbcd._objective import InitialState
-from jaxbcd._selection.structure import Block
+from typing import NamedTuple, NoReturn
 
 _EXAMPLES = """\
 examples:
@@ -24,7 +20,16 @@ examples:
 
 exit codes:
   0 converged; 1 did not converge (the model is still shown and saved); 2 refused
+  130 interrupted (the best model so far, if any, is still shown and saved)
 """
+
+
+class Block(NamedTuple):
+    """One of `--orders`. `column` counts the chosen inputs from 0."""
+
+    poles: int
+    zeros: int
+    column: int | None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,7 +81,7 @@ def _add_reading(fit: argparse.ArgumentParser) -> None:
     add("--dt", type=float, metavar="PERIOD", help="the sampling period, in place of --time")
     add(
         "--hold",
-        choices=get_args(Hold),
+        choices=("zoh", "foh", "periodic"),
         default="zoh",
         help="the input between samples: constant (the default), linear, or band-limited periods",
     )
@@ -132,7 +137,7 @@ def _add_structure(fit: argparse.ArgumentParser) -> None:
     )
     add(
         "--initial-state",
-        choices=get_args(InitialState),
+        choices=("zero", "steady", "estimate"),
         default="estimate",
         help="at rest, settled at the first input, or estimated (the default)",
     )

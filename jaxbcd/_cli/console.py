@@ -9,7 +9,7 @@ _FLAGS = {
     r"the inputs and output options": "--inputs and --output",
     r"[Tt]he time and dt options": "--time and --dt",
     r"the dayfirst option": "--dayfirst or --no-dayfirst",
-    r"[Tt]he (inputs|output|time|dt|decimal|encoding) option": r"--\1",
+    r"[Tt]he (inputs|output|time|dt|decimal|encoding|delay|integrators) option": r"--\1",
     r"Order\(\.\.\., integrators=1\)|integrators=1(?= for)": "--integrators 1",
     r"offset=True(, or orders in place of a start)?": "--offset",
     r'initial_state="(\w+)"': r"--initial-state \1",

@@ -11,7 +11,7 @@ from jaxbcd._cli.arguments import version
 from jaxbcd._files.read import Reading
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
-from jaxbcd._selection.search import Attempt
+from jaxbcd._selection.ranking import Candidate
 from jaxbcd._validation import Validation
 
 # Keys may be added within a version, but none is removed or changes its meaning.
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     file: str
     reading: Reading
     result: Result
-    attempts: list[Attempt]
+    attempts: tuple[Candidate, ...]
     validation: Validation
     split: int | None
 
@@ -73,8 +73,8 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
     return json.dumps(_plain(document), indent=2, allow_nan=False)
 
 
-def _attempt(attempt: Attempt) -> dict[str, Any]:
-    pairs = zip(*attempt.structure, strict=True)
+def _attempt(attempt: Candidate) -> dict[str, Any]:
+    pairs = zip(attempt.orders, attempt.inputs, strict=True)
     blocks = [{"input": column, **asdict(order)} for order, column in pairs]
     return {"blocks": blocks, "fit_percent": attempt.fit_percent}
 

@@ -5,12 +5,9 @@ import os
 import tempfile
 from pathlib import Path
 
-from jaxbcd import plot
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._files.read import Reading
 from jaxbcd._results.result import Result
-from jaxbcd.plot._canvas import matplotlib
-from jaxbcd.plot._report import SIZE
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -27,15 +24,21 @@ def check_destinations(source: Path, save: Path | None, picture: Path | None) ->
     if picture is not None:
         if picture.suffix.lower() not in _FORMATS:
             raise ValueError(f"--plot {picture} must end in one of {', '.join(_FORMATS)}.")
+        # The pictures are slow to import, so only a run that draws one does.
+        from jaxbcd.plot._canvas import matplotlib
+
         matplotlib("figure")
 
 
 def write_report(
     path: Path, result: Result, reading: Reading, split: int | None, title: str
 ) -> None:
+    from jaxbcd.plot._canvas import matplotlib
+    from jaxbcd.plot._report import SIZE, report
+
     # A bare figure needs no display, whatever backend the user has set.
     figure = matplotlib("figure").Figure(SIZE, layout="constrained")
-    plot.report(
+    report(
         result,
         reading.data,
         split=split,

@@ -1,21 +1,26 @@
 """`jaxbcd fit`: read, fit, test, and hand over."""
 
+import warnings
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 
+import jax
 import numpy as np
 
+from jaxbcd._base.executables import silently
+from jaxbcd._base.store import keep_compilations
 from jaxbcd._cli.console import Console, in_flags
 from jaxbcd._cli.document import Outcome, as_json
 from jaxbcd._cli.files import check_destinations, write_report
+from jaxbcd._cli.structure import as_flags, search_arguments
 from jaxbcd._files.read import Reading, read_with_details
 from jaxbcd._files.storage import save
+from jaxbcd._models.structure import Structure
 from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
-from jaxbcd._results.status import Status
-from jaxbcd._selection.search import Search
-from jaxbcd._selection.structure import Channels, Structure
-from jaxbcd._validation import observed_in, validate, validate_rest
+from jaxbcd._results.status import FitWarning, Status
+from jaxbcd._selection.selection import Interrupted, select
+from jaxbcd._validation import validate, validate_rest
 
 _READING = ("inputs", "output", "time", "dt", "hold", "decimal", "dayfirst", "encoding")
 _FEWEST_IN_A_PART = 10
@@ -23,8 +28,21 @@ _FEWEST_IN_A_PART = 10
 
 def run(options: Namespace, console: Console) -> str | None:
     """Do the work. Returns the cause and the remedy, if the fit did not converge."""
-    if options.orders and options.zeros is not None:
-        raise ValueError("--zeros goes with --modes. Give --orders as POLES,ZEROS, such as 2,1.")
+    jax.config.update("jax_enable_x64", True)
+    with warnings.catch_warnings(), silently() if options.quiet else nullcontext():
+        warnings.showwarning = lambda message, *_: console.notice(str(message))  # type: ignore
+        # The status is reported in its own place.
+        warnings.simplefilter("ignore", FitWarning)
+        keep_compilations()
+        # JAX's cache would save less, and does not check who can write to it.
+        jax.config.update("jax_enable_compilation_cache", False)
+        try:
+            return _fit_file(options, console)
+        except jax.errors.JaxRuntimeError as error:
+            raise MemoryError(repr(error)) from None
+
+
+def _fit_file(options: Namespace, console: Console) -> str | None:
     source = Path(options.file).expanduser()
     check_destinations(source, options.save, options.plot)
     reading = read_with_details(options.file, **{name: getattr(options, name) for name in _READING})
@@ -32,9 +50,14 @@ def run(options: Namespace, console: Console) -> str | None:
         console.notice(notice)
     split, fitted = _split(reading.data, options.validate)
     _check_excitation(fitted, reading, options, console)
-    channels = Channels.of(options, len(reading.inputs))
-    search = Search(fitted, channels, options.offset, options.initial_state, console.progress)
-    result = _fit(search, options)
+    arguments, interrupted = search_arguments(options, len(reading.inputs)), False
+    try:
+        selection = select(fitted, progress=console.progress, **arguments)
+    except Interrupted as stop:
+        selection, interrupted = stop.selection, True
+    if selection._note:
+        console.notice(selection._note)
+    result = selection.best
     if options.save:
         save(options.save, result)
 
@@ -42,7 +65,7 @@ def run(options: Namespace, console: Console) -> str | None:
     found = (
         validate(result, fitted) if split is None else validate_rest(result, reading.data, split)
     )
-    outcome = Outcome(options.file, reading, result, search.attempts, found, split)
+    outcome = Outcome(options.file, reading, result, selection._in_turn, found, split)
     if options.json:
         console.result(as_json(outcome, [*console.notices, *map(in_flags, result.notices)]))
     else:
@@ -50,25 +73,16 @@ def run(options: Namespace, console: Console) -> str | None:
     if options.plot:
         console.progress("Drawing the report")
         write_report(options.plot, result, reading, split, source.name)
+    if interrupted:
+        raise KeyboardInterrupt("Interrupted. The model above is the best so far.")
     return None if result.converged else _fault(Status(int(result.status)), options)
-
-
-def _fit(search: Search, options: Namespace) -> Result:
-    if options.orders:
-        return search.fit(search.channels.with_blocks(options.orders))
-    if options.modes == "auto":
-        return search.modes(options.max_modes, options.zeros)
-    if options.modes:
-        zeros = 1 if options.zeros is None else options.zeros
-        return search.fit(search.channels.with_modes(options.modes, zeros))
-    return search.automatic(options.max_modes, options.zeros, finds_delay=options.delay is None)
 
 
 def _split(data: Data, share: float | None) -> tuple[int | None, Data]:
     """The first sample that is held out, and the record to fit."""
     if share is None:
         return None, data
-    split, seen = round((1 - share) * len(data)), observed_in(data)
+    split, seen = round((1 - share) * len(data)), data._observed
     if min(counts := (seen[:split].sum(), seen[split:].sum())) < _FEWEST_IN_A_PART:
         raise ValueError(
             f"--validate {share:g} leaves {counts[0]} outputs to fit and {counts[1]} to test. "
@@ -85,7 +99,7 @@ def _check_excitation(data: Data, reading: Reading, options: Namespace, console:
     """Where the defaults leave a gain open, say which flag settles it."""
     state = options.initial_state
     where = " the part that is fitted" if options.validate else " the record"
-    if not np.ptp(np.asarray(data.y)[observed_in(data)]):
+    if not np.ptp(np.asarray(data.y)[data._observed]):
         raise ValueError(f"The output {reading.output!r} never changes in{where}. Check --output.")
     for name, u in zip(reading.inputs, np.asarray(data.u).T, strict=True):
         changes = np.flatnonzero(np.diff(u))
@@ -115,7 +129,7 @@ def _as_text(outcome: Outcome) -> str:
         [
             f"{outcome.file}: {len(data)} samples, {period}",
             f"Input {inputs}; the output is {reading.output!r}",
-            f"Structure: {Structure.of(outcome.result.model)}{chosen}\n",
+            f"Structure: {as_flags(Structure.of(outcome.result.model))}{chosen}\n",
             in_flags(str(outcome.result)),
             f"\nValidation on {where}",
             str(outcome.validation),

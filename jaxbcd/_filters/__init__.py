@@ -2,6 +2,8 @@
 
 from jaxbcd._filters.bank import Blocks, Channels
 from jaxbcd._filters.clock import Clock, Hold
+from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
+from jaxbcd._filters.periodic import spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
 from jaxbcd._filters.response import outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
@@ -17,6 +19,11 @@ __all__ = [
     "is_stable",
     "mirrored",
     "outputs",
+    "padded",
+    "padded_clock",
+    "padded_length",
     "quick_length",
     "respond",
+    "size_class",
+    "spectrum",
 ]

@@ -5,7 +5,9 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxbcd._base.arrays import namespace
 
 Hold = Literal["zoh", "foh", "periodic"]
 
@@ -13,14 +15,34 @@ Hold = Literal["zoh", "foh", "periodic"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Clock:
-    """A period `dt`, and the time since the first sample `t` if the samples are uneven."""
+    """The times of a record's samples. Its methods also serve a stack of clocks.
+
+    Attributes:
+        dt: The period.
+        t: The time since the first sample, if the samples are uneven.
+        padding: How many zeros stand before the first sample, at negative times.
+        chirp: What the DFT of a padded period needs; see `periodic.spectrum`.
+    """
 
     dt: Float[Array, ""]
     t: Float[Array, " samples"] | None
     hold: Hold = field(metadata={"static": True})
+    padding: Int[Array, ""] | None = None
+    chirp: Complex[Array, " samples"] | None = None
+
+    @property
+    def first(self) -> Int[Array, ""] | int:
+        """The index of the first sample."""
+        return 0 if self.padding is None else self.padding
 
     def times(self, samples: int) -> Float[Array, " samples"]:
-        return self.dt * jnp.arange(samples, dtype=self.dt.dtype) if self.t is None else self.t
+        if self.t is not None:
+            return self.t
+        return self.dt[..., None] * self._indices(samples).astype(self.dt.dtype)
+
+    def present(self, samples: int) -> Bool[Array, " samples"]:
+        """Which places hold samples, and not padding."""
+        return self._indices(samples) >= 0
 
     def in_units_of(self, unit: Float[Array, ""]) -> "Clock":
         return replace(self, dt=self.dt / unit, t=None if self.t is None else self.t / unit)
@@ -35,4 +57,11 @@ class Clock:
         if self.terms == 1:
             return signals[..., None]
         slopes = jnp.diff(signals) / (self.dt if self.t is None else jnp.diff(self.t))
+        if self.padding is not None:
+            # The input jumps to its first value, and does not rise to it from the padding.
+            slopes *= self.present(slopes.shape[-1])
         return jnp.stack([signals, jnp.pad(slopes, ((0, 0), (0, 1)))], axis=-1)
+
+    def _indices(self, samples: int) -> Int[Array, " samples"]:
+        xp = namespace(self.dt, self.padding)
+        return xp.arange(samples) - xp.asarray(self.first)[..., None]

@@ -16,7 +16,7 @@ def respond(
 ) -> Float[Array, "blocks channels samples"]:
     """The channels of each block, driven by that block's input."""
     if clock.hold == "periodic":
-        return respond_periodic(blocks, channels, inputs, clock.dt)
+        return respond_periodic(blocks, channels, inputs, clock)
     system, held = state_space(blocks, channels, clock.terms), clock.held(inputs)
     if clock.t is None:
         return respond_even(system, held, clock.dt, blocks.delay)

@@ -4,8 +4,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import scan
 
 
 def is_stable(
@@ -15,23 +17,23 @@ def is_stable(
 
     `a` holds a_1, a_2 …, padded with zeros beyond a_poles.
     """
-    order = a.shape[-1]
-    polynomial = jnp.concatenate([jnp.ones_like(a, shape=(*a.shape[:-1], 1)), a], axis=-1)
+    xp, order = namespace(a, poles, margin), a.shape[-1]
+    polynomial = xp.concatenate([xp.ones_like(a, shape=(*a.shape[:-1], 1)), a], axis=-1)
     if margin is not None:
         polynomial = _shifted(polynomial, -margin)
-    positive = jnp.all((polynomial > 0) | (np.arange(order + 1) > poles[..., None]), axis=-1)
+    positive = xp.all((polynomial > 0) | (np.arange(order + 1) > poles[..., None]), axis=-1)
     if order <= 2:
         return positive
 
     # The table runs from the lowest power, so it tests the reciprocals of the poles.
-    def reduce(row: Array, _: None) -> tuple[Array, Array]:
+    def reduce(row: Array, _: int) -> tuple[Array, Array]:
         ratio = row[..., :1] / row[..., 1:2]
-        padded = jnp.concatenate([row, jnp.zeros_like(row[..., :2])], axis=-1)
+        padded = xp.concatenate([row, xp.zeros_like(row[..., :2])], axis=-1)
         odd = np.arange(order + 1) % 2 == 1
-        return padded[..., 1:-1] - jnp.where(odd, ratio * padded[..., 2:], 0), row[..., 1]
+        return padded[..., 1:-1] - xp.where(odd, ratio * padded[..., 2:], 0), row[..., 1]
 
-    pivots = jnp.moveaxis(lax.scan(reduce, polynomial, length=order)[1], 0, -1)
-    return positive & jnp.all((pivots > 0) | (np.arange(order) >= poles[..., None]), axis=-1)
+    pivots = xp.moveaxis(scan(reduce, polynomial, np.arange(order))[1], 0, -1)
+    return positive & xp.all((pivots > 0) | (np.arange(order) >= poles[..., None]), axis=-1)
 
 
 def mirrored(a: Float[Array, "... order"], poles: Int[Array, " ..."]) -> Float[Array, "... order"]:
@@ -48,4 +50,4 @@ def _shifted(polynomial: Float[Array, "... size"], shift: Float[Array, ""]) -> A
     power = np.arange(polynomial.shape[-1])
     binomial = np.array([[math.comb(j, i) for j in power] for i in power], polynomial.dtype)
     excess = np.maximum(power - power[:, None], 0)
-    return jnp.sum(binomial * shift**excess * polynomial[..., None, :], axis=-1)
+    return (binomial * shift**excess * polynomial[..., None, :]).sum(axis=-1)

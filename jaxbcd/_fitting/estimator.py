@@ -1,4 +1,4 @@
-"""The compiled fit: start, solve, judge, and differentiate."""
+"""The fit itself: start, solve, judge, and differentiate."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,39 +10,44 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxbcd._assessment import statistics, verdict
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.compiling import driver
+from jaxbcd._base.control import constant
 from jaxbcd._fitting.implicit import only_by_rule, stationary_point, tangent_if_converged
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.task import Plan, Task, posed
+from jaxbcd._models.structure import Structure
+from jaxbcd._objective import anticipate_signals
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
-from jaxbcd._solvers import feasible
-from jaxbcd._solvers.unknown_past import solve_with_unknown_past, without_lead
+from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past
 from jaxbcd._start import find_start
 
 
-@compiled(0)
+@driver(0)
 def estimate(plan: Plan, task: Task) -> Result:
-    return (solve if plan.unrolled else _solve_implicitly)(plan, task)[0]
+    return (_solve_implicitly if is_traced(task) and not plan.unrolled else solve)(plan, task)[0]
 
 
 def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
-    """The fit itself, not compiled and with no rule for its derivative."""
+    """With no rule for its derivative."""
     problem, units, x, limits = posed(plan, task)
-    sound = jnp.isfinite(x).all() & jnp.all(limits.lower <= limits.upper)
-    sound &= jnp.all(jnp.stack([data._is_sound() for data in task.records]))
+    xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
+    sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
+    sound &= xp.all(xp.stack([data._is_sound() for data in task.records]))
+    anticipate_signals(problem, x, plan.searches)
     if plan.searches:
-        orders = tuple(block.order for block in task.start.blocks)
-        x = find_start(*lax.stop_gradient((problem, x, limits)), orders)
-    x, lead = feasible(problem, x, limits), None
-    if problem.layout.delayed and problem.layout.states:
-        run, lead = solve_with_unknown_past(plan.solver, problem, x, limits, plan.unrolled)
+        structure = Structure.of(task.start)
+        by_slot = dict(zip(units.slots, structure.orders, strict=True))
+        orders = [by_slot.get(slot) for slot in range(problem.layout.blocks)]
+        x = find_start(*constant((problem, x, limits)), orders, (plan.room or structure).orders)
+    if task.start._is_delayed and problem.layout.states:
+        run, warm_up = solve_with_unknown_past(plan.solver, problem, x, limits, unrolled)
     else:
-        run = plan.solver._run(problem, x, limits, plan.unrolled)
-    fitted = without_lead(problem, lead)
+        run, warm_up = plan.solver._run(problem, x, limits, unrolled), None
+    fitted = after_warm_up(problem, warm_up)
     found = statistics(fitted, run.x, limits.free)
-    judged = verdict(*lax.stop_gradient((fitted, run, limits, found)), sound)
-    solution = Solution(run, lead, judged)
+    solution = Solution(run, warm_up, verdict(*constant((fitted, run, limits, found)), sound))
     return as_result(plan, task, problem, units, limits, solution, found), solution
 
 
@@ -56,11 +61,11 @@ def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, Solution]:
 def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> Any:
     # The values must be those of the plain call, or `vmap` batches the two differently.
     values = _solve_implicitly(plan, primals[0])
-    run, lead, judged = solution = lax.stop_gradient(values[1])
+    run, warm_up, judged = solution = lax.stop_gradient(values[1])
 
     def near_solution(task: Task) -> tuple[Result, Solution]:
         problem, units, _, limits = posed(plan, task)
-        fitted, moving = without_lead(problem, lead), limits.free & ~judged.held
+        fitted, moving = after_warm_up(problem, warm_up), limits.free & ~judged.held
         # Fixed unknowns, and those at a bound, follow their limit.
         limit = jnp.where(run.x <= limits.lower, limits.lower, limits.upper)
         at_limit = ~moving & ((run.x <= limits.lower) | (run.x >= limits.upper))

@@ -12,7 +12,7 @@ from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._models.order import Order, Orders, as_orders
 from jaxbcd._objective import InitialState, check_options
 from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
-from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.data import Data, as_records, observed_samples
 from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
 
 # Well above real use. Beyond them a fit would take hours, or have no digits left.
@@ -24,12 +24,12 @@ def plan_fit(
     data: Data | Sequence[Data],
     model_or_orders: Model | TransferFunction | Orders,
     *,
-    inputs: Iterable[int] | None = None,
-    solver: Solver | None = None,
-    offset: bool = False,
-    initial_state: InitialState = "zero",
-    fixed: Fixed | None = None,
-    bounds: Bounds | None = None,
+    inputs: Iterable[int] | None,
+    solver: Solver | None,
+    offset: bool,
+    initial_state: InitialState,
+    fixed: Fixed | None,
+    bounds: Bounds | None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
@@ -126,10 +126,7 @@ def _check_determinable(
             )
     states = sum(block.order._degree for block in model.blocks) * (plan.initial_state == "estimate")
     unknowns = int(free.sum()) + len(records) * (states + plan.offset)
-    samples = sum(
-        len(data) if data.mask is None or is_traced(data.mask) else int(np.asarray(data.mask).sum())
-        for data in records
-    )
+    samples = observed_samples(records)
     if samples < max(unknowns, 1):
         raise ValueError(
             f"There are {samples} observed samples for {unknowns} parameters. "

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._models.model import Model
+from jaxbcd._models.structure import Structure
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
 from jaxbcd._objective.constraints import Constraints
 from jaxbcd._records.data import Data
@@ -17,13 +18,14 @@ from jaxbcd._solvers import AnySolver
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["solver"],
-    meta_fields=["offset", "initial_state", "searches", "unrolled", "several"],
+    meta_fields=["offset", "initial_state", "searches", "unrolled", "several", "room"],
 )
 @dataclass(frozen=True)
 class Plan:
     """The choices that shape the program. Each new plan compiles once for each shape of data.
 
-    As a pytree, its only leaves are the numbers of a solver that is `Sweeps`.
+    Fits of structures within one `room` share their programs. As a pytree, its only
+    leaves are the numbers of a solver that is `Sweeps`.
     """
 
     solver: AnySolver
@@ -32,6 +34,7 @@ class Plan:
     searches: bool
     unrolled: bool
     several: bool
+    room: Structure | None = None
 
 
 class Task(NamedTuple):
@@ -48,6 +51,7 @@ class Task(NamedTuple):
 
 
 def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    problem, units = pose(task.start, task.records, plan.offset, plan.initial_state, task.padding)
+    options = plan.offset, plan.initial_state, task.padding, plan.room
+    problem, units = pose(task.start, task.records, *options)
     x = units.vector(task.start)
     return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))

@@ -6,21 +6,24 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import (
+    Numbers,
     as_count,
     as_numbers,
     float_type,
     is_traced,
-    to_device,
+    namespace,
+    on_device,
+    on_host,
     warn_if_truncated,
 )
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.compiling import compiled, driver
+from jaxbcd._base.control import constant
 from jaxbcd._base.linear import combination
 from jaxbcd._base.pytree import Frozen
-from jaxbcd._filters import Blocks, Clock, Hold, outputs
+from jaxbcd._filters import Blocks, Clock, Hold, outputs, padded, padded_clock, padded_length
 from jaxbcd._models.fractions import partial_fractions
 from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._models.transfer_function import TransferFunction
@@ -71,8 +74,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     @property
     def params(self) -> Float[Array, " parameters"]:
         """[a_1 … a_n, b_0 … b_m] of each block in turn, then each delay that has a range."""
-        delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
-        return jnp.concatenate([block._theta for block in self.blocks] + delays, axis=-1)
+        return on_device(on_host(self)._params)
 
     @cached_property
     def param_names(self) -> tuple[str, ...]:
@@ -92,18 +94,8 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
                 f"params has shape {values.shape}, but this model has {count} parameters. "
                 f"Give one value for each of {', '.join(self.param_names)}."
             )
-        vector = to_device(values, float_type(values))
-        first, next_delay = 0, count - sum(bool(block.delay_range) for block in self.blocks)
-        blocks = []
-        for block in self.blocks:
-            middle = first + block.order.poles
-            last = middle + block.order.zeros + 1
-            lowest = np.eye(1, block.integrators + 1, dtype=vector.dtype)[0]
-            den = jnp.concatenate([vector[first:middle][::-1], lowest])
-            delay = vector[next_delay] if block.delay_range else block.delay.astype(vector.dtype)
-            blocks.append(block._replace(num=vector[middle:last][::-1], den=den, delay=delay))
-            first, next_delay = last, next_delay + bool(block.delay_range)
-        return self._replace(blocks=tuple(blocks))
+        vector = values.astype(float_type(values))
+        return on_device(on_host(self)._with_params(vector))
 
     def simulate(
         self, u: Any, dt: Any = None, *, t: Any = None, hold: Hold = "zoh"
@@ -116,8 +108,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
             raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
         dtype = float_type(columns)
         clock = make_clock(len(columns), dt, t, hold, dtype)
-        signals = to_device(columns, dtype)
-        return _simulated(self, signals, clock)
+        return _simulated(self, columns.astype(dtype), clock)
 
     def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
         """The response at `omega`, in radians per unit of time.
@@ -131,7 +122,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 
     def modes(self) -> Modes:
         """The natural frequency and damping of each mode, slowest first."""
-        return modes_of([block.den[..., : block.order.poles + 1] for block in self.blocks])
+        return modes_of(self._denominators)
 
     def to_modal(self) -> "Model":
         """The same model, with each block split into partial fractions, slowest first.
@@ -161,6 +152,34 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         return Model(sums.values(), [column for column, _ in sums])
 
     @property
+    def _params(self) -> Float[Array, " parameters"]:
+        delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
+        thetas = [block._theta for block in self.blocks]
+        return namespace(self).concatenate(thetas + delays, axis=-1)
+
+    def _with_params(self, vector: Float[Numbers, " parameters"]) -> "Model":
+        first, next_delay = 0, len(vector) - sum(bool(block.delay_range) for block in self.blocks)
+        blocks = []
+        for block in self.blocks:
+            middle = first + block.order.poles
+            last = middle + block.order.zeros + 1
+            lowest = np.eye(1, block.integrators + 1, dtype=vector.dtype)[0]
+            den = namespace(vector).concatenate([vector[first:middle][::-1], lowest])
+            delay = vector[next_delay] if block.delay_range else block.delay.astype(vector.dtype)
+            blocks.append(block._replace(num=vector[middle:last][::-1], den=den, delay=delay))
+            first, next_delay = last, next_delay + bool(block.delay_range)
+        return self._replace(blocks=tuple(blocks))
+
+    @property
+    def _denominators(self) -> list[Float[Array, "... size"]]:
+        """Without their integrators."""
+        return [block.den[..., : block.order.poles + 1] for block in on_host(self).blocks]
+
+    @property
+    def _is_delayed(self) -> bool:
+        return any(block._delayed for block in self.blocks)
+
+    @property
     def _width(self) -> int:
         return max(self.inputs) + 1
 
@@ -174,31 +193,40 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     def _stacked(self, unit: Float[Array, ""]) -> Blocks:
         """The blocks as the filters take them, with time counted in `unit`."""
         degrees = np.array([len(block.den) - 1 for block in self.blocks])
-        size = max(degrees.max(), 1) + 1
+        xp, size = namespace(self, unit), max(degrees.max(), 1) + 1
 
         def stack(polynomials: list[Array]) -> Float[Array, "blocks size"]:
-            padded = [jnp.pad(p[::-1], (0, size - len(p))) for p in polynomials]
-            return jnp.stack(padded).astype(unit.dtype) / unit ** np.arange(size, dtype=unit.dtype)
+            rows = xp.stack([padded(polynomial, size)[::-1] for polynomial in polynomials])
+            return rows.astype(unit.dtype) / unit ** np.arange(size, dtype=unit.dtype)
 
-        delays = jnp.stack([block.delay for block in self.blocks]).astype(unit.dtype) / unit
+        delays = xp.stack([block.delay for block in self.blocks]).astype(unit.dtype) / unit
         return Blocks(
             stack([block.num for block in self.blocks]),
             stack([block.den for block in self.blocks]),
-            jnp.asarray(degrees),
-            delays if any(block._delayed for block in self.blocks) else None,
+            xp.asarray(degrees),
+            delays if self._is_delayed else None,
         )
 
     def __repr__(self) -> str:
         return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)})"
 
 
-@compiled()
+@driver()
 def _simulated(
-    model: Model, u: Float[Array, "samples inputs"], clock: Clock
+    model: Model, u: Float[Numbers, "samples inputs"], clock: Clock
 ) -> Float[Array, " samples"]:
-    unit = lax.stop_gradient(clock.dt)
-    signals = jnp.stack([u[:, column] for column in model.inputs])
-    shares = outputs(model._stacked(unit), signals, clock.in_units_of(unit))
+    unit, samples = constant(clock.dt), len(u)
+    signals = namespace(u).stack([u[:, column] for column in model.inputs])
+    if not is_traced(u) and (length := padded_length(samples, clock.hold)) > samples:
+        signals, clock = padded(signals, length), padded_clock(clock, samples, length)
+    return _summed(model._stacked(unit), signals, clock.in_units_of(unit))[-samples:]
+
+
+@compiled(to_host=True)
+def _summed(
+    blocks: Blocks, inputs: Float[Array, "blocks samples"], clock: Clock
+) -> Float[Array, " samples"]:
+    shares = outputs(blocks, inputs, clock)
     return combination(jnp.ones_like(shares[:, 0]), shares)
 
 

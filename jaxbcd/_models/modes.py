@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxbcd._base.arrays import namespace, on_device, on_host
+from jaxbcd._base.compiling import driver
+from jaxbcd._base.control import constant
+from jaxbcd._base.linear import root
 
 
 @jax.tree_util.register_dataclass
@@ -34,47 +38,111 @@ class Modes:
     @property
     def hertz(self) -> Float[Array, " modes"]:
         """The natural frequency in cycles per unit of time."""
-        return self.frequency / (2 * np.pi)
+        return on_device(on_host(self.frequency) / (2 * np.pi))
 
     def __len__(self) -> int:
         return self.frequency.shape[-1]
 
 
-def modes_of(denominators: Sequence[Float[Array, "... size"]]) -> Modes:
-    """The modes of denominators that are written highest power first and end in 1."""
-    parts = [jnp.vectorize(_of_one, signature="(n)->(m),(m)")(den) for den in denominators]
-    frequency, damping = (jnp.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
-    block = np.repeat(np.arange(len(parts)), [part[0].shape[-1] for part in parts])
-    order = jnp.argsort(frequency, axis=-1)
-    return Modes(
-        jnp.take_along_axis(frequency, order, -1),
-        jnp.take_along_axis(damping, order, -1),
-        jnp.asarray(block)[order],
-    )
+def modes_of(
+    denominators: Sequence[Float[Array, "... size"]],
+    covariances: Sequence[Float[Array, "... poles poles"]] | None = None,
+) -> Modes:
+    """The modes of denominators that are written highest power first and end in 1.
+
+    With the covariance of each one's [a_1 … a_n], the modes have standard errors.
+    """
+    if denominators[0].ndim > 1:
+        return jax.vmap(modes_of)(denominators, covariances)
+    return _sorted_modes(denominators, covariances)
 
 
-def _of_one(den: Float[Array, " size"]) -> tuple[Float[Array, " modes"], Float[Array, " modes"]]:
-    degree = len(den) - 1
+@driver()
+def _sorted_modes(
+    denominators: Sequence[Float[Array, " size"]],
+    covariances: Sequence[Float[Array, "poles poles"]] | None,
+) -> Modes:
+    xp = namespace(denominators, covariances)
+    values, slopes = zip(*map(_of_one, denominators), strict=True)
+    block = np.repeat(np.arange(len(values)), [part.shape[1] for part in values])
+    rows = xp.concatenate(values, axis=1)
+    if covariances is not None:
+        errors = xp.concatenate(list(map(_standard_errors, slopes, covariances)), axis=1)
+        rows = xp.concatenate([rows, errors])
+    order = xp.argsort(rows[0], stable=True)
+    frequency, damping, *stds = rows[:, order]
+    return Modes(frequency, damping, xp.asarray(block)[order], *stds)
+
+
+def _of_one(
+    den: Float[Array, " size"],
+) -> tuple[Float[Array, "2 modes"], Float[Array, "2 modes poles"]]:
+    """Frequency and damping, and their slopes in [a_1 … a_n]."""
+    xp, degree = namespace(den), len(den) - 1
     if degree == 0:
-        return den[:0], den[:0]
+        return xp.zeros((2, 0), den.dtype), xp.zeros((2, 0, 0), den.dtype)
     if degree == 1:
-        return 1 / jnp.abs(den[:1]), jnp.sign(den[:1])
+        return _of_lags(-1 / den[:1], den[None, :1] ** -2)
     if degree == 2:
-        return _of_pairs(-den[1:2] / den[0], 1 / den[:1])
-    scale = jax.lax.stop_gradient(jnp.abs(den[0]) ** (-1 / degree))
-    scaled = den * scale ** np.arange(degree, -1, -1, dtype=den.dtype)
-    poles = scale * jnp.roots(scaled, strip_zeros=False)
-    # Complex pairs come first, side by side; then the real poles, slowest first.
-    poles = poles[jnp.lexsort((poles.real, jnp.abs(poles), poles.imag == 0))]
-    first, second, last = poles[: degree - 1 : 2], poles[1::2], poles[degree - degree % 2 :].real
-    frequency, damping = _of_pairs((first + second).real, (first * second).real)
-    return jnp.append(frequency, jnp.abs(last)), jnp.append(damping, -jnp.sign(last))
+        a2, a1, zero = den[0], den[1], xp.zeros_like(den[0])
+        slopes = xp.stack([-a2, a1, zero, zero - 1]).reshape(2, 1, 2) / a2**2
+        return _of_pairs(-a1[None] / a2, 1 / a2[None], *slopes)
+    poles, shifts = _poles(den)
+    first, second = slice(0, degree - 1, 2), slice(1, degree, 2)
+    total, product = poles[first] + poles[second], poles[first] * poles[second]
+    by_product = shifts[first] * poles[second, None] + poles[first, None] * shifts[second]
+    pairs = _of_pairs(
+        total.real, product.real, (shifts[first] + shifts[second]).real, by_product.real
+    )
+    left = slice(degree - degree % 2, None)
+    lags = _of_lags(poles[left].real, shifts[left].real)
+    values, slopes = (xp.concatenate(parts, axis=1) for parts in zip(pairs, lags, strict=True))
+    return values, slopes
+
+
+def _poles(den: Float[Array, " size"]) -> tuple[Array, Array]:
+    """Complex pairs side by side, then real poles, slowest first; and ∂p/∂a_j = −pʲ/A′(p)."""
+    xp, degree = namespace(den), len(den) - 1
+    power = np.arange(degree, -1, -1).astype(den.dtype)
+    scale = constant(xp.abs(den[0]) ** (-1 / degree))
+    scaled = den * scale**power
+    first_row = -scaled[None, 1:] / scaled[0]
+    companion = xp.concatenate([first_row, np.eye(degree - 1, degree, dtype=den.dtype)])
+    finite = xp.isfinite(companion).all()
+    roots = xp.where(finite, xp.linalg.eigvals(xp.where(finite, companion, 0)), np.nan)
+    roots = roots[xp.lexsort((roots.real, xp.abs(roots), roots.imag == 0))]
+    rates = xp.polyval((scaled * power)[:-1], roots)
+    powers = xp.cumprod(xp.repeat((scale * roots)[:, None], degree, axis=1), axis=1)
+    return scale * roots, -scale * powers / rates[:, None]
 
 
 def _of_pairs(
-    total: Float[Array, " pairs"], product: Float[Array, " pairs"]
-) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
-    frequency = jnp.sqrt(jnp.abs(product))
-    damping = -total / (2 * frequency)
+    total: Float[Array, " pairs"],
+    product: Float[Array, " pairs"],
+    total_slopes: Float[Array, "pairs poles"],
+    product_slopes: Float[Array, "pairs poles"],
+) -> tuple[Array, Array]:
+    xp = namespace(product)
+    frequency = xp.sqrt(xp.abs(product))
+    damping, relative = -total / (2 * frequency), product_slopes / (2 * product[:, None])
+    by_damping = -total_slopes / (2 * frequency[:, None]) - damping[:, None] * relative
     # Real poles on either side of the origin are unstable, whatever their sum.
-    return frequency, jnp.where(product < 0, -jnp.abs(damping), damping)
+    values = xp.stack([frequency, xp.where(product < 0, -xp.abs(damping), damping)])
+    return values, xp.stack([frequency[:, None] * relative, by_damping])
+
+
+def _of_lags(
+    poles: Float[Array, " lags"], slopes: Float[Array, "lags poles"]
+) -> tuple[Array, Array]:
+    xp = namespace(poles)
+    return xp.stack([xp.abs(poles), -xp.sign(poles)]), xp.stack([slopes, xp.zeros_like(slopes)])
+
+
+def _standard_errors(
+    slopes: Float[Array, "2 modes poles"], covariance: Float[Array, "poles poles"]
+) -> Float[Array, "2 modes"]:
+    xp, pairs = namespace(slopes, covariance), slopes[..., :, None] * slopes[..., None, :]
+    # An infinite variance counts only for the modes that depend on that parameter.
+    endless = xp.isinf(covariance)
+    std = root(xp.abs(xp.sum(pairs * xp.where(endless, 0, covariance), axis=(-2, -1))))
+    return xp.where(xp.any(endless & (pairs != 0), axis=(-2, -1)), np.inf, std)

@@ -12,6 +12,7 @@ from jaxbcd._base.arrays import (
     as_numbers,
     float_type,
     is_traced,
+    namespace,
     require_finite,
     to_device,
 )
@@ -92,8 +93,8 @@ class TransferFunction(
 
     @property
     def _theta(self) -> Float[Array, " theta"]:
-        poles = self.den.shape[-1] - 1 - self.integrators
-        return jnp.concatenate([self.den[..., :poles][..., ::-1], self.num[..., ::-1]], axis=-1)
+        a = self.den[..., : self.den.shape[-1] - 1 - self.integrators]
+        return namespace(self).concatenate([a[..., ::-1], self.num[..., ::-1]], axis=-1)
 
     def _plus(self, other: "TransferFunction") -> "TransferFunction":
         """The sum with a block of the same delay. Integrators that both have are not repeated."""

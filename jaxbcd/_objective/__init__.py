@@ -1,6 +1,6 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
-from jaxbcd._objective.isolation import isolated
+from jaxbcd._objective.isolation import isolated, unknowns_of
 from jaxbcd._objective.layout import InitialState, Layout, Limits
 from jaxbcd._objective.normal import (
     Normal,
@@ -12,18 +12,22 @@ from jaxbcd._objective.normal import (
     steepest_descent,
     visible,
 )
-from jaxbcd._objective.posing import Units, check_options, distinct_transients, pose
+from jaxbcd._objective.posing import check_options, pose
+from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._objective.problem import Problem, Record
-from jaxbcd._objective.sensitivity import linearised, prediction, residual
+from jaxbcd._objective.sensitivity import anticipate_signals, linearised, prediction, residual
+from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
     "InitialState",
+    "Known",
     "Layout",
     "Limits",
     "Normal",
     "Problem",
     "Record",
     "Units",
+    "anticipate_signals",
     "check_options",
     "distinct_transients",
     "hessian",
@@ -31,11 +35,13 @@ __all__ = [
     "linearised",
     "normal_equations",
     "pose",
+    "predict",
     "prediction",
     "prepared",
     "residual",
     "settled",
     "squared_error",
     "steepest_descent",
+    "unknowns_of",
     "visible",
 ]

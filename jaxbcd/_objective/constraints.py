@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.arrays import as_numbers, is_traced
+from jaxbcd._base.arrays import as_numbers, is_traced, namespace
 from jaxbcd._models.model import Model
 from jaxbcd._objective import Limits
 
@@ -23,7 +23,8 @@ class Constraints(NamedTuple):
     kept: Bool[Array, " parameters"] | np.ndarray
 
     def on(self, model: Model) -> Limits:
-        return Limits(*(jnp.where(self.kept, model.params, side) for side in self[:2]))
+        where, params = namespace(self, model).where, model._params
+        return Limits(*(where(self.kept, params, side) for side in self[:2]))
 
 
 def as_constraints(

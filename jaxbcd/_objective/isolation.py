@@ -1,4 +1,4 @@
-"""The problem that a visit to one block solves."""
+"""The problem that is left for some blocks while the others are frozen."""
 
 from dataclasses import replace
 
@@ -7,46 +7,64 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination
+from jaxbcd._objective.layout import Layout
 from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._objective.sensitivity import block_outputs
 
 
-def isolated(problem: Problem, x: Float[Array, " unknowns"], block: Int[Array, ""]) -> Problem:
-    """The problem of one block: its input, and the output less the other blocks' shares."""
-    count = problem.layout.blocks
-    own, others = jnp.split((block + np.arange(count)) % count, [1])
+def isolated(
+    problem: Problem, x: Float[Array, " unknowns"], blocks: Int[Array, " chosen"]
+) -> Problem:
+    """The problem of `blocks` alone. Its output is the target ỹ = y − Σ G_j u_j over the others."""
+    return replace(_part_of(problem, blocks), groups=_with_targets(problem, x, blocks))
+
+
+def unknowns_of(layout: Layout, blocks: Int[Array, " chosen"]) -> Int[Array, " own"]:
+    """Where each unknown of the problem of `blocks` sits in the whole vector."""
+    a, b, delay, transient, offset = map(namespace(blocks).asarray, layout.places)
+    own = replace(layout, blocks=len(blocks))
+    return own.join(a[blocks], b[blocks], delay[blocks], transient[:, blocks], offset)
+
+
+@compiled()
+def _with_targets(problem: Problem, x: Array, blocks: Int[Array, " chosen"]) -> tuple[Record, ...]:
+    count = problem.layout.blocks - len(blocks)
+    # Each chosen block moves up by one place those that come at or after it.
+    others = jnp.arange(count)
+    for block in jnp.sort(blocks) if len(blocks) > 1 else blocks:
+        others += others >= block
 
     def of_record(record: Record) -> Record:
         target = record.y
-        if count > 1:
-            rest, (a, b, delay, transient, offset) = (
-                _part_of(problem, others),
-                problem.layout.split(x),
-            )
-            frozen = rest.layout.join(
-                a[others], b[others], delay[others], transient[:, others], offset
-            )
+        if count:
+            frozen = x[unknowns_of(problem.layout, others)]
+            rest = _part_of(problem, others)
             shares = block_outputs(rest, frozen, _read_by(problem, record, others))
-            target -= record.observed(combination(jnp.ones(count - 1, x.dtype), shares))
-        return _read_by(problem, record, own)._replace(y=target)
+            target -= record.observed(combination(jnp.ones(count, x.dtype), shares))
+        return _read_by(problem, record, blocks)._replace(y=target, chunked=None)
 
-    return replace(_part_of(problem, own), groups=problem.each(of_record))
+    return problem.each(of_record)
 
 
 def _part_of(problem: Problem, blocks: Int[Array, " chosen"]) -> Problem:
-    """The structure of some blocks, each with an input column of its own."""
+    """The structure of some blocks. Unless there is but one input, each gets a copy of its own."""
+    xp = namespace(blocks)
     return replace(
         problem,
-        poles=problem.poles[blocks],
-        integrators=problem.integrators[blocks],
-        columns=tuple(range(len(blocks))),
+        poles=xp.asarray(problem.poles)[blocks],
+        integrators=xp.asarray(problem.integrators)[blocks],
+        columns=tuple(range(len(blocks))) if any(problem.columns) else (0,) * len(blocks),
         layout=replace(problem.layout, blocks=len(blocks)),
     )
 
 
 def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) -> Record:
-    columns = jnp.array(problem.columns)[blocks]
+    if not any(problem.columns):
+        return record
+    columns = jnp.asarray(np.array(problem.columns))[blocks]
     level = None if record.level is None else record.level[columns]
     # XLA would repeat a gather inside each of its readers, which then lose their vector code.
     chosen = jax.nn.one_hot(columns, len(record.u), dtype=record.u.dtype)

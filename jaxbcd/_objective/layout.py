@@ -1,11 +1,14 @@
 """Where each unknown sits in the vector that solvers work on."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import namespace
 
 InitialState = Literal["zero", "steady", "estimate"]
 Part = TypeVar("Part")
@@ -32,7 +35,8 @@ class Limits(NamedTuple):
         return self.lower < self.upper
 
     def fixing(self, which: Any, x: Float[Array, " unknowns"]) -> "Limits":
-        return Limits(jnp.where(which, x, self.lower), jnp.where(which, x, self.upper))
+        where = namespace(self, which, x).where
+        return Limits(where(which, x, self.lower), where(which, x, self.upper))
 
 
 @dataclass(frozen=True)
@@ -88,13 +92,17 @@ class Layout:
     def join(self, a: Any, b: Any, delay: Any, transient: Any, offset: Any) -> Any:
         """The inverse of `split`. Parts are broadcast, and NumPy parts give a NumPy vector."""
         parts = (a, b, delay, transient, offset)
-        xp = jnp if any(isinstance(part, Array) for part in parts) else np
+        if not any(isinstance(part, Array) for part in parts):
+            vector = np.empty(self.size, np.result_type(*parts))
+            for places, part in zip(self.places, parts, strict=True):
+                vector[places] = part
+            return vector
         shapes = (places.shape for places in self.places)
-        a, b, delay, transient, offset = map(xp.broadcast_to, parts, shapes)
-        own = xp.concatenate([transient.reshape(self.records, -1), offset], axis=1)
-        return xp.concatenate([xp.concatenate([a, b, delay], axis=1).ravel(), own.ravel()])
+        a, b, delay, transient, offset = map(jnp.broadcast_to, parts, shapes)
+        own = jnp.concatenate([transient.reshape(self.records, -1), offset], axis=1)
+        return jnp.concatenate([jnp.concatenate([a, b, delay], axis=1).ravel(), own.ravel()])
 
-    @property
+    @functools.cached_property
     def places(self) -> Parts[np.ndarray]:
         """The index of every unknown."""
         return self.split(np.arange(self.size))

@@ -1,5 +1,6 @@
 """The sum of squares, its derivatives, and the normal equations of a step."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.linear import gram, solve_where
-from jaxbcd._filters import Channels, chunk_signals, inner_products, respond
-from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.linear import gram, matmul, solve_where
+from jaxbcd._filters import Channels, ChunkedSignals, chunk_signals, inner_products, respond
+from jaxbcd._objective.problem import Problem, Record, over_group
 from jaxbcd._objective.sensitivity import (
     as_blocks,
     gradient_channels,
@@ -21,21 +24,23 @@ from jaxbcd._objective.sensitivity import (
 
 
 class Normal(NamedTuple):
-    """With the instrument φ̂ and the residual e, a step solves matrix·δ = descent.
+    """The sums that a step is made of, with the instrument φ̂ and the residual e.
 
     Attributes:
         error: Σe².
         descent: Σφ̂e, which is minus half the gradient of `error`.
-        matrix: Σφ̂φ̂ᵀ, or Σφ̂φᵀ with the regressor φ of SRIVC.
-        weight: The diagonal of Σφ̂φ̂ᵀ: how much each unknown moves the output, if `visible`.
+        information: Σφ̂φ̂ᵀ.
+        weight: Its diagonal: how much each unknown moves the output, if `visible`.
         rounding: Changes of `error` below this may be rounding alone.
+        instrumental: Σφ̂φᵀ, with the regressor φ of SRIVC, if it was asked for.
     """
 
     error: Float[Array, ""]
     descent: Float[Array, " unknowns"]
-    matrix: Float[Array, "unknowns unknowns"]
+    information: Float[Array, "unknowns unknowns"]
     weight: Float[Array, " unknowns"]
     rounding: Float[Array, ""]
+    instrumental: Float[Array, "unknowns unknowns"] | None = None
 
 
 def squared_error(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, ""]:
@@ -47,7 +52,7 @@ def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Ar
 
     def of_record(record: Record) -> Array:
         jacobian, error = linearised(problem, x, record)
-        return problem.spread(jacobian @ error, record)
+        return problem.spread(matmul(jacobian, error), record)
 
     return problem.total(of_record)
 
@@ -68,7 +73,7 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
             return jax.jvp(lambda x: linearised(problem, x, record), (x,), (tangent,))
 
         (jacobian, error), (bends, _) = jax.vmap(along, out_axes=(None, 0))(tangents)
-        curvature = jax.vmap(lambda bend: problem.spread(bend @ error, record))(bends)
+        curvature = jax.vmap(lambda bend: problem.spread(matmul(bend, error), record))(bends)
         return problem.spread(gram(jacobian), record), curvature
 
     information, curvature = problem.total(of_record)
@@ -85,24 +90,29 @@ def prepared(problem: Problem) -> Problem:
     if layout.delayed or layout.per_record or problem.count.dtype != jnp.float64:
         return problem
 
-    def prepare(record: Record) -> Record:
-        plain = record.weight is None and record.level is None and record.clock.t is None
-        if not plain or record.clock.hold == "periodic":
-            return record
-        return record._replace(chunked=chunk_signals(record.u, record.y, record.clock))
+    def prepare(group: Record) -> Record:
+        plain = group.weight is None and group.level is None and group.clock.t is None
+        if not plain or group.clock.hold == "periodic" or group.chunked is not None:
+            return group
+        return group._replace(chunked=_chunked(group))
 
-    return problem.with_records(prepare)
+    return replace(problem, groups=tuple(map(prepare, problem.groups)))
+
+
+@compiled(to_host=True)
+def _chunked(group: Record) -> ChunkedSignals:
+    return over_group(lambda record: chunk_signals(record.u, record.y, record.clock), group)
 
 
 def normal_equations(
     problem: Problem, x: Float[Array, " unknowns"], instrumental: bool = False
 ) -> Normal:
-    """The equations of a Gauss-Newton step or, for a problem of one block, of an SRIVC step."""
+    """The sums at `x`. Only a problem of one block has the `instrumental` ones."""
 
     def of_record(record: Record) -> Normal:
         route = _from_signals if record.chunked is None else _from_inner_products
         local = route(problem, x, record, instrumental)
-        return Normal(*(problem.spread(part, record) if part.ndim else part for part in local))
+        return jax.tree.map(lambda sum_: problem.spread(sum_, record) if sum_.ndim else sum_, local)
 
     normal = problem.total(of_record)
     return normal._replace(weight=jnp.where(visible(problem, x, normal.weight), normal.weight, 0))
@@ -118,12 +128,13 @@ def visible(
     """
     layout, parts = problem.layout, problem.layout.split(x)
     den = as_blocks(problem, parts).den
-    den = jnp.where(den == 0, 1, den)
+    den = den + (den == 0)
     size = layout.join(parts.a, den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1)
-    energy = jnp.where(layout.linear, problem.count, problem.variation)
+    energy = namespace(problem.count).where(layout.linear, problem.count, problem.variation)
     return weight * size**2 > jnp.finfo(x.dtype).eps ** 1.4 * energy
 
 
+@compiled(to_host=True)
 def settled(
     problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
 ) -> Float[Array, " unknowns"]:
@@ -132,20 +143,19 @@ def settled(
         return x
     normal = normal_equations(problem, x)
     own = free & (np.arange(len(x)) >= problem.layout.shared)
-    return x + solve_where(own, normal.matrix, normal.descent, normal.weight)
+    return x + solve_where(own, normal.information, normal.descent, normal.weight)
 
 
 def _from_signals(problem: Problem, x: Array, record: Record, instrumental: bool) -> Normal:
     jacobian, error = linearised(problem, x, record)
     signals = jnp.concatenate([jacobian, error[None]])
     products = gram(signals)
-    matrix, weight = products[:-1, :-1], jnp.diag(products)[:-1]
-    if instrumental:
-        matrix = _instrumental(problem, x, record, jacobian, error)
+    weight = jnp.diag(products)[:-1]
+    with_regressor = _instrumental(problem, x, record, jacobian, error) if instrumental else None
     size = _size_of_terms(problem, x, record, weight, jnp.sum(record.y**2))
     total = products[-1, -1]
     rounding = 8 * jnp.finfo(x.dtype).eps * (total + jnp.sqrt(total) * size)
-    return Normal(total, products[:-1, -1], matrix, weight, rounding)
+    return Normal(total, products[:-1, -1], products[:-1, :-1], weight, rounding, with_regressor)
 
 
 def _instrumental(
@@ -155,7 +165,7 @@ def _instrumental(
     poles, parts = problem.layout.poles, problem.parts(x, record)
     blocks = as_blocks(problem, parts)
     forced = respond(blocks, gradient_channels(problem, blocks), record.u, record.clock)[0]
-    target = parts.b @ forced[poles : poles + problem.layout.terms] + error
+    target = matmul(parts.b, forced[poles : poles + problem.layout.terms]) + error
     by_a = Channels(-powers_of_a(problem, x.dtype))
     filtered = respond(blocks._replace(delay=None), by_a, target, record.clock)[0]
     return gram(jacobian, jacobian.at[:poles].add(filtered - forced[:poles]))
@@ -183,7 +193,8 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
     error = jnp.maximum(energy - jnp.sum(b * (with_output + descent)), 0)
     weight = jnp.diag(information)
     rounding = 32 * jnp.finfo(x.dtype).eps * _size_of_terms(problem, x, record, weight, energy) ** 2
-    return Normal(error, descent, products[:, regressor], weight, rounding)
+    with_regressor = products[:, regressor] if instrumental else None
+    return Normal(error, descent, information, weight, rounding, with_regressor)
 
 
 def _size_of_terms(

@@ -1,57 +1,24 @@
-"""From a model and its records to a problem without units, and back."""
+"""From a model and its records to a problem without units. It compiles nothing."""
 
-from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
+from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.control import constant
+from jaxbcd._filters import Clock, padded, padded_clock, padded_length
 from jaxbcd._models.model import Model
-from jaxbcd._objective.layout import InitialState, Layout, Limits
+from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure
+from jaxbcd._objective.layout import InitialState, Layout
 from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.units import Units
 from jaxbcd._records.data import Data
 
 # A record is padded to join a group at most this many times longer.
 _MOST_PADDING = 5
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Units:
-    """Converts between the user's numbers and the solvers' vector.
-
-    Attributes:
-        scale: The user's value of one unit of each unknown.
-        output: The user's value of one unit of y.
-        places: Where each of `Model.params` sits in the vector.
-    """
-
-    scale: Float[Array, " unknowns"]
-    output: Float[Array, ""]
-    places: tuple[int, ...] = field(metadata={"static": True})
-    layout: Layout = field(metadata={"static": True})
-
-    def vector(self, model: Model) -> Float[Array, " unknowns"]:
-        """The vector of a model, with no transients and no offsets."""
-        delays = jnp.stack([block.delay for block in model.blocks])[:, None]
-        blank = self.layout.join(0, 0, delays.astype(self.scale.dtype), 0, 0) / self.scale
-        return self.placed(model.params, blank)
-
-    def placed(self, params: Float[Array, " parameters"], rest: Array) -> Float[Array, " unknowns"]:
-        places = np.array(self.places)
-        return rest.at[places].set(params.astype(rest.dtype) / self.scale[places])
-
-    def params(self, x: Float[Array, " unknowns"]) -> Float[Array, " parameters"]:
-        return (x * self.scale)[np.array(self.places)]
-
-    def limits(self, problem: Problem, x: Array, bounds: Limits | None = None) -> Limits:
-        """Limits on the vector from `bounds` on the model's parameters, which default to fixed."""
-        free = self.layout.join(False, False, False, distinct_transients(problem), True)
-        limits = Limits(jnp.where(free, -jnp.inf, x), jnp.where(free, jnp.inf, x))
-        return limits if bounds is None else Limits(*map(self.placed, bounds, limits))
 
 
 def check_options(
@@ -73,44 +40,40 @@ def pose(
     offset: bool,
     initial_state: InitialState,
     padding: Int[Array, ""] | None = None,
+    room: Structure | None = None,
 ) -> tuple[Problem, Units]:
-    """The problem of fitting the structure of `model`. Numbers that are not finite become zero."""
-    orders = [block.order for block in model.blocks]
+    """The problem of fitting the structure of `model`. Numbers that are not finite become zero.
+
+    Records that are not traced are padded to a length that others share. Those that come with
+    `padding` have that many zeros in front already. `room` sets the layout, if it is larger.
+    """
+    xp, structure = namespace(records), Structure.of(model)
+    room = room or structure
+    slots = structure.slots_in(room)
     layout = Layout(
-        blocks=len(orders),
-        poles=max(1, *(order.poles for order in orders)),
-        terms=max(order.zeros for order in orders) + 1,
-        degree=max(1, *(order._degree for order in orders)),
-        delayed=any(block._delayed for block in model.blocks),
+        blocks=len(room.orders),
+        poles=max(1, *(order.poles for order in room.orders)),
+        terms=max(order.zeros for order in room.orders) + 1,
+        degree=max(1, *(order._degree for order in room.orders)),
+        delayed=any(order.delay for order in room.orders) or model._is_delayed,
         records=len(records),
         offset=offset,
         initial_state=initial_state,
     )
-    used = sorted(set(model.inputs))
-    columns = tuple(used.index(column) for column in model.inputs)
-    integrators = np.array([order.integrators for order in orders])
+    used = sorted(set(room.inputs))
+    columns = tuple(used.index(column) for column in room.inputs)
+    counts: Any = np.zeros((2, layout.blocks), np.int32)
+    poles, integrators = counts
+    for slot, order in zip(slots, structure.orders, strict=True):
+        poles[slot], integrators[slot] = order.poles, order.integrators
     members = _alike(records)
-    raw = [_stack(records, group, used, initial_state != "zero") for group in members]
-    if padding is not None:
-        raw = [group._replace(padding=group.padding + padding) for group in raw]
+    raw = [_stack(records, group, used, layout, padding) for group in members]
     groups, time, inputs, output = _normalised(raw)
-    blank = jnp.zeros_like(time)
-    poles = jnp.array([order.poles for order in orders])
+    count, energy, variation = xp.stack(list(map(_sums_of_squares, groups))).sum(axis=0)
+    duration = xp.concatenate([group.clock.dt * group.length for group in groups]).max()
     problem = Problem(
-        groups,
-        poles,
-        jnp.asarray(integrators),
-        blank,
-        blank,
-        blank,
-        blank,
-        members,
-        columns,
-        layout,
+        groups, poles, integrators, count, energy, variation, duration, members, columns, layout
     )
-    count, energy, variation = problem.total(_sums_of_squares)
-    duration = jnp.concatenate([group.clock.dt * group.length for group in groups]).max()
-    problem = replace(problem, count=count, energy=energy, variation=variation, duration=duration)
 
     powers = layout.join(
         np.arange(1, layout.poles + 1),
@@ -121,47 +84,36 @@ def pose(
     )
     gains = layout.join(1, (output / inputs[np.array(columns)])[:, None], 1, output, output)
     scale = gains * time ** powers.astype(time.dtype)
-    return problem, Units(scale, output, _places(model, layout), layout)
+    return problem, Units(scale, output, _places(structure.orders, slots, layout), slots, layout)
 
 
-def distinct_transients(problem: Problem) -> Array:
-    """Which transients to estimate, by block and state.
-
-    The free response of an integrator is a constant, and that of two has a ramp too. Only the
-    offset, or else the first block that has it, keeps each of these.
-    """
-    state = np.arange(problem.layout.states)
-    integrators = problem.integrators[:, None]
-    power_of_time = integrators - 1 - state
-    earlier = lax.cummax(jnp.append(int(problem.layout.offset), problem.integrators[:-1]))
-    repeated = (power_of_time >= 0) & (power_of_time < earlier[:, None])
-    return (problem.poles[:, None] + integrators > state) & ~repeated
-
-
-def _places(model: Model, layout: Layout) -> tuple[int, ...]:
+def _places(orders: tuple[Order, ...], slots: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
     places, thetas, delays = layout.places, [], []
-    for index, block in enumerate(model.blocks):
-        thetas += [*places.a[index, : block.order.poles], *places.b[index, : block.order.zeros + 1]]
-        delays += [*places.delay[index]] if block.delay_range else []
+    for slot, order in zip(slots, orders, strict=True):
+        thetas += [*places.a[slot, : order.poles], *places.b[slot, : order.zeros + 1]]
+        delays += [*places.delay[slot]] if order._delay_range else []
     return tuple(map(int, thetas + delays))
 
 
-def _sums_of_squares(record: Record) -> tuple[Array, Array, Array]:
-    mean = record.y.sum() / jnp.maximum(record.observations, 1)
-    variation = jnp.sum(record.observed(record.y - mean) ** 2) - record.padding * mean**2
-    return record.observations, jnp.sum(record.y**2), variation
+def _sums_of_squares(group: Record) -> Array:
+    """The count of a group's outputs, their sum of squares, and that about each record's mean."""
+    xp, count = namespace(group), group.observations
+    deviations = group.y - (group.y.sum(axis=1) / xp.maximum(count, 1))[:, None]
+    variation = xp.sum(group.observed(deviations * group.clock.present(group.y.shape[1])) ** 2)
+    return xp.stack([count.sum(), xp.sum(group.y**2), variation])
 
 
 def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Array]:
     """The groups of records, and the units of time, of each input and of the output."""
+    xp = namespace(raw)
 
     def largest(peaks: list[Array]) -> Array:
-        peak = lax.stop_gradient(jnp.stack(peaks).max(0))
-        return jnp.where(peak > 0, peak, 1)
+        peak = constant(xp.stack(peaks).max(0))
+        return xp.where(peak > 0, peak, 1)
 
-    time = lax.stop_gradient(jnp.concatenate([group.clock.dt for group in raw]).min())
-    inputs = largest([jnp.abs(group.u).max((0, 2)) for group in raw])
-    output = largest([jnp.abs(group.y).max() for group in raw])
+    time = constant(xp.concatenate([group.clock.dt for group in raw]).min())
+    inputs = largest([xp.abs(group.u).max((0, 2)) for group in raw])
+    output = largest([xp.abs(group.y).max() for group in raw])
     groups = tuple(
         group._replace(
             u=group.u / inputs[:, None],
@@ -175,7 +127,7 @@ def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Ar
 
 
 def _alike(records: tuple[Data, ...]) -> tuple[tuple[int, ...], ...]:
-    """The numbers of the records in each group, longest first."""
+    """The numbers of the records in each group. The group of the longest comes first."""
     groups: list[list[int]] = []
     for number in sorted(range(len(records)), key=lambda number: -len(records[number])):
         data = records[number]
@@ -187,39 +139,41 @@ def _alike(records: tuple[Data, ...]) -> tuple[tuple[int, ...], ...]:
                 break
         else:
             groups.append([number])
-    return tuple(map(tuple, groups))
+    return tuple(tuple(sorted(group)) for group in groups)
 
 
 def _stack(
-    records: tuple[Data, ...], members: tuple[int, ...], used: list[int], levelled: bool
+    records: tuple[Data, ...],
+    members: tuple[int, ...],
+    used: list[int],
+    layout: Layout,
+    padding: Int[Array, ""] | None,
 ) -> Record:
-    dtype = jnp.result_type(*(data.y for data in records))
-    samples = len(records[members[0]])
-    weighted = any(len(records[n]) < samples or records[n].mask is not None for n in members)
-
-    def padded(signals: Array) -> Array:
-        tail = [(0, 0)] * (signals.ndim - 1) + [(0, samples - signals.shape[-1])]
-        return jnp.pad(signals.astype(dtype), tail)
+    xp, dtype = namespace(records), np.result_type(*(data.y.dtype for data in records))
+    lengths, hold = [len(records[number]) for number in members], records[members[0]].hold
+    length = max(lengths) if is_traced(records) else padded_length(max(lengths), hold)
+    # A record that is exactly on a rung must look like those that were padded to it.
+    pads = length > min(lengths) or not (is_traced(records) or hold == "periodic")
+    levelled = layout.initial_state != "zero"
+    # From rest, and with no offset, the response to the padding is as silent as the padding.
+    silent = not (layout.offset or levelled or hold == "periodic")
+    weighted = (pads and not silent) or any(records[n].mask is not None for n in members)
 
     def as_record(number: int) -> Record:
         data = records[number]
-        observed = jnp.ones(len(data), bool) if data.mask is None else data.mask
-        u = jnp.stack([data.u[:, column] for column in used]).astype(dtype)
-        u, y = jnp.where(jnp.isfinite(u), u, 0), jnp.where(jnp.isfinite(data.y), data.y, 0)
-        level = u[:, 0] if levelled and data.hold != "periodic" else None
-        clock = jax.tree.map(lambda leaf: leaf.astype(dtype), data._clock)
-        if clock.t is not None:
-            beyond = clock.t[-1] + clock.dt * jnp.arange(1, samples - len(data) + 1, dtype=dtype)
-            clock = replace(clock, t=jnp.append(clock.t, beyond))
+        u = xp.stack([data.u[:, column] for column in used]).astype(dtype)
+        u, y = xp.where(xp.isfinite(u), u, 0), xp.where(xp.isfinite(data.y), data.y, 0)
+        level = u[:, 0] if levelled and hold != "periodic" else None
+        observed = xp.ones(len(data), bool) if data.mask is None else data.mask
+        times = None if data.t is None else data.t.astype(dtype)
+        clock = Clock(data.dt.astype(dtype), times, hold, padding)
         return Record(
-            padded(u if level is None else u - level[:, None]),
+            padded(u if level is None else u - level[:, None], length),
             level,
-            padded(jnp.where(observed, y, 0)),
-            padded(observed) if weighted else None,
-            clock,
-            jnp.asarray(len(data)),
-            jnp.asarray(number),
-            jnp.asarray(0),
+            padded(xp.where(observed, y, 0).astype(dtype), length),
+            padded(observed.astype(dtype), length) if weighted else None,
+            padded_clock(clock, len(data), length) if pads else clock,
+            xp.asarray(number, np.int32),
         )
 
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(as_record, members))
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *map(as_record, members))

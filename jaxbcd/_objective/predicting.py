@@ -1,48 +1,64 @@
 """The output of a model on records that have offsets and initial states."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.compiling import driver
+from jaxbcd._filters import padded
 from jaxbcd._models.model import Model
-from jaxbcd._objective import InitialState, pose, prediction, settled
+from jaxbcd._models.structure import Structure
+from jaxbcd._objective.layout import InitialState
+from jaxbcd._objective.normal import settled
+from jaxbcd._objective.posing import pose
+from jaxbcd._objective.sensitivity import prediction
 from jaxbcd._records.data import Data
 
 
 class Known(NamedTuple):
-    """What is known of each record, in the user's units. What is None is estimated."""
+    """What is known of each record, in the user's units. What is None is estimated.
 
-    transients: Float[Array, "records blocks states"] | None
-    offsets: Float[Array, " records"] | None
-    leads: tuple[Float[Array, " samples"], ...] | None
+    `early` is what inputs from before a record add to its first outputs.
+    """
+
+    transients: Float[Array, "records blocks states"] | None = None
+    offsets: Float[Array, " *records"] | None = None
+    early: tuple[Float[Array, " samples"], ...] | None = None
 
 
-@compiled(2)
+@driver(2, 3, 5)
 def predict(
-    model: Model, records: tuple[Data, ...], initial_state: InitialState, known: Known
+    model: Model,
+    records: tuple[Data, ...],
+    offset: bool,
+    initial_state: InitialState,
+    known: Known,
+    room: Structure | None,
 ) -> list[Float[Array, " samples"]]:
     """The output at every sample of each record, observed or not."""
-    offsets = jnp.zeros_like(records[0].y, shape=len(records))
-    if known.offsets is not None:
-        offsets += known.offsets
-    centred = tuple(data._replace(y=data.y - o) for data, o in zip(records, offsets, strict=True))
-    problem, units = pose(model, centred, known.offsets is None, initial_state)
+    xp = namespace(model, records, known)
+    problem, units = pose(model, records, offset, initial_state, room=room)
     layout, x = problem.layout, units.vector(model)
-    free = units.limits(problem, x).free
+    transients: Any = 0
     if known.transients is not None:
-        x += layout.join(0, 0, 0, known.transients.astype(x.dtype), 0) / units.scale
-        free &= layout.join(False, False, False, False, True)
-    if known.transients is None or known.offsets is None:
-        x = settled(problem, x, free)
-    padded = problem.in_order(problem.each(partial(prediction, problem, x)))
+        rows = [0] * layout.blocks
+        for block, slot in enumerate(units.slots, 1):
+            rows[slot] = block
+        spare = ((0, 0), (1, 0), (0, layout.states - known.transients.shape[2]))
+        transients = xp.pad(known.transients, spare)[:, np.array(rows)]
+    offsets = 0 if known.offsets is None else known.offsets.reshape(-1, 1)
+    x = x + (layout.join(0, 0, 0, transients, offsets) / units.scale).astype(x.dtype)
+    unknown = layout.join(False, False, False, known.transients is None, known.offsets is None)
+    if unknown.any():
+        x = settled(problem, x, units.limits(problem, x).free & unknown)
     outputs = []
-    for number, data in enumerate(records):
-        output = units.output * padded[number][: len(data)] + offsets[number]
-        if known.leads is not None:
-            lead = known.leads[number][: len(data)]
-            output = output.at[: len(lead)].add(lead)
-        outputs.append(jnp.where(jnp.isfinite(data.u).all(), output, jnp.nan))
+    for number, whole in enumerate(problem.in_order(problem.each(partial(prediction, problem, x)))):
+        data = records[number]
+        output = units.output * whole[-len(data) :]
+        if known.early is not None:
+            output = output + padded(known.early[number][: len(data)][::-1], len(data))[::-1]
+        outputs.append(xp.where(xp.isfinite(data.u).all(), output, np.nan))
     return outputs

@@ -4,14 +4,14 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import map_rows, set_at
 from jaxbcd._filters import ChunkedSignals, Clock
 from jaxbcd._objective.layout import Layout, Parts
 
@@ -21,7 +21,7 @@ Value = TypeVar("Value")
 class Record(NamedTuple):
     """One record. `u` is the input less its `level`, and `y` is zero where `weight` is.
 
-    Zeros follow its first `length` samples. Of those, the first `padding` are zeros too.
+    Its padding is zero too. A stack of records is a `Record` whose leaves have a first axis.
     """
 
     u: Float[Array, "inputs samples"]
@@ -29,18 +29,21 @@ class Record(NamedTuple):
     y: Float[Array, " samples"]
     weight: Float[Array, " samples"] | None
     clock: Clock
-    length: Int[Array, ""]
     number: Int[Array, ""]
-    padding: Int[Array, ""]
     chunked: ChunkedSignals | None = None
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
         return signals if self.weight is None else signals * self.weight
 
     @property
+    def length(self) -> Float[Array, ""]:
+        """The number of samples, without the padding."""
+        whole = namespace(self).full_like(self.clock.dt, self.y.shape[-1])
+        return (whole - self.clock.first).astype(whole.dtype)
+
+    @property
     def observations(self) -> Float[Array, ""]:
-        weighted = self.length.astype(self.y.dtype) if self.weight is None else self.weight.sum()
-        return weighted - self.padding
+        return self.length if self.weight is None else self.weight.sum(axis=-1)
 
 
 @jax.tree_util.register_dataclass
@@ -71,13 +74,18 @@ class Problem:
     layout: Layout = field(metadata={"static": True})
 
     @property
+    def without_records(self) -> "Problem":
+        """For programs on one record at a time, which then serve whatever the others are."""
+        return replace(self, groups=(), members=())
+
+    @property
     def is_last_pole(self) -> Bool[Array, "blocks poles"]:
         """Where each block's a_n is."""
         return np.arange(1, self.layout.poles + 1) == self.poles[:, None]
 
     def each(self, function: Callable[[Record], Value]) -> tuple[Value, ...]:
         """`function` of every record, stacked by group."""
-        return tuple(_over(function, group) for group in self.groups)
+        return tuple(over_group(function, group) for group in self.groups)
 
     def total(self, function: Callable[[Record], Value]) -> Value:
         """The sum of `function` over the records."""
@@ -95,9 +103,6 @@ class Problem:
         }
         return [by_number[number] for number in sorted(by_number)]
 
-    def with_records(self, function: Callable[[Record], Record], **fields: Any) -> "Problem":
-        return replace(self, groups=self.each(function), **fields)
-
     def parts(self, x: Float[Array, " unknowns"], record: Record) -> Parts[Array]:
         """The unknowns that bear on one record; the axis of records is gone."""
         parts = self.layout.split(x)
@@ -110,12 +115,14 @@ class Problem:
         if layout.records == 1 or not layout.per_record:
             return local
         own = layout.shared + record.number * layout.per_record + np.arange(layout.per_record)
-        places = jnp.concatenate([np.arange(layout.shared), own])
-        wide = jnp.zeros((layout.size,) * local.ndim, local.dtype)
-        return wide.at[jnp.ix_(*[places] * local.ndim)].set(local)
+        xp = namespace(local, own)
+        places = xp.concatenate([np.arange(layout.shared), own])
+        wide = xp.zeros((layout.size,) * local.ndim, local.dtype)
+        return set_at(wide, xp.ix_(*[places] * local.ndim), local)
 
 
-def _over(function: Callable[[Record], Value], group: Record) -> Value:
+def over_group(function: Callable[[Record], Value], group: Record) -> Value:
+    """`function` of each of a stack of records."""
     if len(group.y) > 1:
-        return lax.map(function, group)
+        return map_rows(function, group)
     return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda x: x[0], group)))

@@ -6,10 +6,13 @@ an initial state is the numerator of one more block, with a constant input and n
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination
 from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
 from jaxbcd._objective.layout import Parts
@@ -28,13 +31,18 @@ def block_outputs(
         signals += steady * parts.b[:, :1]
     if problem.layout.states:
         released = _released(blocks, parts, ramping)
-        signals += outputs(released, jnp.ones_like(signals), _step_clock(record.clock))
+        signals += outputs(released, *_step(record, len(signals)))
     return signals
 
 
 def prediction(
     problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> Float[Array, " samples"]:
+    return _prediction(problem.without_records, x, record._replace(chunked=None))
+
+
+@compiled(to_host=True)
+def _prediction(problem: Problem, x: Array, record: Record) -> Array:
     signals = block_outputs(problem, x, record)
     return (
         combination(jnp.ones_like(signals[:, 0]), signals) + problem.parts(x, record).offset.sum()
@@ -52,6 +60,19 @@ def linearised(
     problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> tuple[Float[Array, "local samples"], Float[Array, " samples"]]:
     """The derivative of the prediction in each of the record's unknowns, and the residual."""
+    return _linearised(problem.without_records, x, record._replace(chunked=None))
+
+
+def anticipate_signals(problem: Problem, x: Float[Array, " unknowns"], searches: bool) -> None:
+    """Let `linearised` compile while the solver does, and `prediction` too for a search."""
+    for group in () if is_traced(x) else problem.groups:
+        arguments = problem.without_records, x, jax.tree.map(lambda leaf: leaf[0], group)
+        for program in (_prediction, _linearised)[not searches :]:
+            program.anticipate(*arguments)
+
+
+@compiled(to_host=True)
+def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Array]:
     layout, parts = problem.layout, problem.parts(x, record)
     blocks, first_b = as_blocks(problem, parts), layout.poles
     inputs = _inputs(problem, record)
@@ -63,7 +84,7 @@ def linearised(
     if layout.states:
         channels = _channels(problem, layout.states + 1, x.dtype)
         released = _released(blocks, parts, ramping)
-        free = respond(released, channels, jnp.ones_like(inputs), _step_clock(record.clock))
+        free = respond(released, channels, *_step(record, len(inputs)))
         rows = rows.at[:, :first_b].add(free[:, :first_b])
         rows = rows.at[:, first_b].add(ramping * free[:, first_b])
         own.append(free[:, first_b + 1 :].reshape(-1, len(record.y)))
@@ -76,11 +97,12 @@ def linearised(
 
 
 def as_blocks(problem: Problem, parts: Parts[Array]) -> Blocks:
-    size = problem.layout.degree + 1
+    xp, size = namespace(parts), problem.layout.degree + 1
     lowest = (np.arange(size) == problem.integrators[:, None]).astype(parts.a.dtype)
+    spare = xp.zeros((len(parts.b), size - problem.layout.terms), parts.b.dtype)
     return Blocks(
-        jnp.pad(parts.b, ((0, 0), (0, size - problem.layout.terms))),
-        lowest + jnp.sum(parts.a[..., None] * powers_of_a(problem, parts.a.dtype), axis=1),
+        xp.concatenate([parts.b, spare], axis=1),
+        lowest + xp.sum(parts.a[..., None] * powers_of_a(problem, parts.a.dtype), axis=1),
         problem.poles + problem.integrators,
         parts.delay[:, 0] if problem.layout.delayed else None,
     )
@@ -129,5 +151,7 @@ def _released(blocks: Blocks, parts: Parts[Array], ramping: Float[Array, "blocks
     return blocks._replace(num=num, delay=None)
 
 
-def _step_clock(clock: Clock) -> Clock:
-    return replace(clock, hold="zoh")
+def _step(record: Record, count: int) -> tuple[Float[Array, "count samples"], Clock]:
+    """A unit step at the first sample for each block, and a clock that holds it."""
+    step = record.clock.present(len(record.y)).astype(record.y.dtype)
+    return jnp.broadcast_to(step, (count, len(step))), replace(record.clock, hold="zoh")

@@ -12,6 +12,9 @@ from jaxbcd._base.arrays import (
     as_numbers,
     float_type,
     is_traced,
+    namespace,
+    on_device,
+    on_host,
     require_finite,
     to_device,
     warn_if_truncated,
@@ -69,20 +72,26 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
     @property
     def times(self) -> Float[Array, " samples"]:
         """The time of each sample since the first."""
-        return self._clock.times(len(self))
+        return on_device(on_host(self._clock).times(len(self)))
 
     @property
     def _clock(self) -> Clock:
         return Clock(self.dt, self.t, self.hold)
 
+    @property
+    def _observed(self) -> Bool[np.ndarray, " samples"]:
+        """Where y was observed, for a mask that is not traced."""
+        return np.ones(len(self), bool) if self.mask is None else np.asarray(self.mask)
+
     def _is_sound(self) -> Bool[Array, ""]:
         """The checks on values that the constructor cannot make while they are traced."""
-        finite = jnp.isfinite(self.y) if self.mask is None else jnp.isfinite(self.y) | ~self.mask
-        periods = self.dt if self.t is None else jnp.diff(self.t)
+        xp = namespace(self)
+        finite = xp.isfinite(self.y) if self.mask is None else xp.isfinite(self.y) | ~self.mask
+        periods = self.dt if self.t is None else xp.diff(self.t)
         # A column at a time compiles and runs faster than all at once.
         for column in range(self.u.shape[1]):
-            finite &= jnp.isfinite(self.u[:, column])
-        return finite.all() & jnp.all((periods > 0) & (periods < np.inf))
+            finite &= xp.isfinite(self.u[:, column])
+        return finite.all() & xp.all((periods > 0) & (periods < np.inf))
 
     def __len__(self) -> int:
         return self.y.shape[-1]
@@ -90,12 +99,13 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
     def __getitem__(self, samples: slice) -> "Data":
         if not isinstance(samples, slice) or samples.step not in (None, 1):
             raise ValueError("Data is cut into consecutive samples only, as in data[:500].")
+        whole = on_host(self)
         return Data(
-            self.u[samples],
-            self.y[samples],
-            self.dt if self.t is None else None,
-            t=None if self.t is None else self.t[samples],
-            mask=None if self.mask is None else self.mask[samples],
+            whole.u[samples],
+            whole.y[samples],
+            whole.dt if whole.t is None else None,
+            t=None if whole.t is None else whole.t[samples],
+            mask=None if whole.mask is None else whole.mask[samples],
             hold=self.hold,
         )
 
@@ -103,7 +113,7 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t"), static=("hold",)):
         if is_traced(self) or jnp.ndim(self.y) != 1:
             return f"Data(u={self.u!r}, y={self.y!r}, hold={self.hold!r})"
         timing = f"dt={self.dt:.6g}" if self.t is None else f"uneven, mean dt={self.dt:.6g}"
-        missing = "" if self.mask is None else f", {int((~self.mask).sum())} missing"
+        missing = "" if self.mask is None else f", {np.sum(~self._observed)} missing"
         return (
             f"Data({len(self)} samples{missing}, {self.u.shape[1]} input(s), "
             f"{timing}, hold={self.hold!r})"
@@ -126,6 +136,26 @@ def as_records(data: Data | Sequence[Data]) -> tuple[Data, ...]:
             f"The records have {widths} input columns. Give each the same inputs, in one order."
         )
     return checked
+
+
+def observed_samples(records: Sequence[Data]) -> int:
+    """How many outputs were observed. Behind a traced mask, all count."""
+    return sum(len(d) if is_traced(d.mask) else int(d._observed.sum()) for d in records)
+
+
+def observed_values(
+    records: Sequence[Data], signals: Sequence[Any] | None = None
+) -> list[Float[np.ndarray, " observed"]]:
+    """For each record, its output or else its one of `signals`, where the output was observed."""
+    pairs = zip(records, [data.y for data in records] if signals is None else signals, strict=True)
+    return [np.asarray(signal, float)[data._observed] for data, signal in pairs]
+
+
+def output_variance(records: Sequence[Data]) -> float:
+    """The mean square of the observed outputs about each record's mean."""
+    # The mean of a constant is not exact until its level is taken out.
+    sums = (len(y) * np.var(y - y[0]) for y in observed_values(records) if len(y))
+    return float(sum(sums)) / observed_samples(records)
 
 
 def as_inputs(u: Any, samples: int | None = None) -> Numbers:

@@ -37,7 +37,7 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
 
 
 def _formula(block: TransferFunction) -> str:
-    delay = f" · exp(-{block.delay:.6g} s)" if block.delay > 0 else ""
+    delay = f" · exp(-{block.delay:.6g} s)" if float(block.delay) > 0 else ""
     return f"{_polynomial(np.asarray(block.num))} / {_polynomial(np.asarray(block.den))}{delay}"
 
 

@@ -1,20 +1,16 @@
 """What a fit returns."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import is_traced
-from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import root
+from jaxbcd._base.arrays import is_traced, on_device, on_host
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
-from jaxbcd._models.modes import Modes
+from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._objective import InitialState, check_options
 from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._records.data import Data, as_records
@@ -83,14 +79,14 @@ class Result(
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether this is a stationary point of V, and one that the data determine."""
-        return self._status == Status.CONVERGED.value
+        return on_device(on_host(self._status) == Status.CONVERGED.value)
 
     @property
     def history(self) -> Float[Array, " steps"]:
         """V at the start and after each step. Under a transform, its last value pads it."""
         if not self._is_plain:
             return self._history
-        return jnp.asarray(np.asarray(self._history)[: int(self.iterations) + 1])
+        return on_device(on_host(self._history)[: int(self.iterations) + 1])
 
     @property
     def bic(self) -> Float[Array, ""]:
@@ -114,9 +110,13 @@ class Result(
 
     def modes(self) -> Modes:
         """The modes of the model, with standard errors."""
-        if self.cost.ndim:
-            return jax.vmap(Result.modes)(self)
-        return _modes_with_errors(self.model, self.covariance)
+        covariance, names = on_host(self.covariance), self.model.param_names
+        ends = [names.index(f"b0[{index}]") for index in range(len(self.model.blocks))]
+        of_poles = (
+            slice(end - block.order.poles, end)
+            for block, end in zip(self.model.blocks, ends, strict=True)
+        )
+        return modes_of(self.model._denominators, [covariance[..., a, a] for a in of_poles])
 
     @overload
     def simulate(
@@ -156,15 +156,14 @@ class Result(
                 f'{len(records)}. Pass the same records, or initial_state="estimate".'
             )
         unmatched = fitted > 1 and (len(records) != fitted or initial_state == "estimate")
-        offsets: Array | None = jnp.zeros_like(self.cost)
-        if offset or (offset is None and self._has_offset and unmatched):
-            offsets = None
-        elif offset is None and self._has_offset:
+        offsets = None
+        if offset is None and self._has_offset and not unmatched:
             offsets = self.offset
         known = Known(self._transients, offsets, self._leads)
         if initial_state is not None:
             known = Known(None, offsets, None)
-        outputs = predict(self.model, records, mode, known)
+        has_offset = self._has_offset if offset is None else bool(offset)
+        outputs = predict(self.model, records, has_offset, mode, known, None)
         return outputs[0] if isinstance(data, Data) else outputs
 
     @property
@@ -189,19 +188,3 @@ class Result(
             pairs = zip(np.ravel(self.offset), np.ravel(self.offset_std), strict=True)
             lines.append("Offset: " + ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs))
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])
-
-
-@compiled()
-def _modes_with_errors(model: Model, covariance: Float[Array, "parameters parameters"]) -> Modes:
-    def of(params: Array) -> Float[Array, "2 modes"]:
-        modes = model.with_params(params).modes()
-        return jnp.stack([modes.frequency, modes.damping])
-
-    slopes = jax.jacfwd(of)(model.params)
-    pairs = slopes[..., :, None] * slopes[..., None, :]
-    # An infinite variance counts only for the modes that depend on that parameter.
-    endless = jnp.isinf(covariance)
-    variance = jnp.sum(pairs * jnp.where(endless, 0, covariance), axis=(-2, -1))
-    std = root(jnp.abs(variance))
-    std = jnp.where(jnp.any(endless & (pairs != 0), axis=(-2, -1)), jnp.inf, std)
-    return replace(model.modes(), frequency_std=std[0], damping_std=std[1])

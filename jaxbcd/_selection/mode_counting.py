@@ -1,20 +1,21 @@
-"""Modal models with one more mode each, from a few compilations."""
+"""Modal models with one more mode each, all from the programs of one or two rooms."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.arrays import on_device, on_host
 from jaxbcd._fitting.planning import plan_fit
-from jaxbcd._fitting.task import Plan, Task, posed
+from jaxbcd._fitting.task import posed
 from jaxbcd._models.model import Model
-from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
-from jaxbcd._objective import InitialState
-from jaxbcd._records.data import Data
+from jaxbcd._objective import InitialState, unknowns_of
+from jaxbcd._records.data import Data, observed_samples
+from jaxbcd._selection.channels import Channels
 from jaxbcd._start import Pursuit
 
 # Room for this many modes on an input is tried first, since empty places cost time too.
@@ -23,82 +24,92 @@ _REVISITS = 4
 
 
 class Stage(NamedTuple):
-    """The best model of one size. `padded` is the same with silent blocks in the empty places."""
+    """The best model of one size, with its V, its count of unknowns and its outputs."""
 
     model: Model
-    padded: Model
+    room: Structure
     cost: float
     unknowns: int
+    outputs: list[Float[Array, " samples"]]
 
 
 def growing_models(
     records: tuple[Data, ...],
+    channels: Channels,
     most: int,
     zeros: int,
-    inputs: tuple[int, ...] | None,
     offset: bool,
     initial_state: InitialState,
 ) -> Iterator[Stage]:
     """Models of 1, 2, 3 … modes, until an input has `most` or the samples allow no more."""
-    if zeros not in (0, 1, 2):
-        raise ValueError(f"zeros is {zeros!r}. A mode has 0 or 1, or 2 to add a direct term.")
-    columns = sorted(set(inputs or range(records[0].u.shape[1])))
     per_mode = 4 + 2 * len(records) * (initial_state == "estimate")
-    samples = sum(len(d) if d.mask is None else int(d.mask.sum()) for d in records)
-    most = max(1, min(most, samples // (5 * per_mode * len(columns))))
-    reached = 0
-    for room in sorted({min(most, _FIRST_ROOM), most}):
-        orders = [Order(2, zeros), *[Order(2, min(zeros, 1))] * (room - 1)] * len(columns)
-        wiring = np.repeat(columns, room)
-        plan, task = plan_fit(
-            records, orders, inputs=wiring, offset=offset, initial_state=initial_state
-        )
-        x, placed = _nothing(plan, task)
-        while np.bincount(wiring, np.asarray(placed)).max() < room:
-            additions = max(1, reached + 1 - int(placed.sum()))
-            x, placed, params, cost = _grown(plan, task, x, placed, jnp.asarray(additions))
-            reached += 1
-            padded = _with_silent_blocks(task.start.with_params(params))
-            model = _placed_only(padded, np.asarray(placed))
-            states = 2 * reached * (initial_state == "estimate")
+    most = max(1, min(most, observed_samples(records) // (5 * per_mode * len(channels.known))))
+    smaller = None
+    for size in sorted({min(most, _FIRST_ROOM), most}):
+        room = channels.with_modes(size, zeros)
+        options: dict[str, Any] = {
+            "offset": offset,
+            "initial_state": initial_state,
+            "fixed": None,
+            "bounds": None,
+        }
+        plan, task = plan_fit(records, room.orders, inputs=room.inputs, solver=None, **options)
+        task = on_host(task)
+        with np.errstate(all="ignore"):
+            problem, units, x, limits = posed(plan, task)
+            pursuit = Pursuit(problem, limits, room.orders)
+        is_mode = np.array([order.poles > 0 for order in room.orders])
+        found = pursuit.empty(x)
+        if smaller is None:
+            found.placed[:] = ~is_mode
+        else:
+            slots: Any = np.array(smaller[0].slots_in(room))
+            found.x[unknowns_of(problem.layout, slots)] = smaller[1].x
+            found.placed[slots], found.energy[slots] = smaller[1].placed, smaller[1].energy
+        while np.bincount(room.inputs, found.placed & is_mode).max() < size:
+            with np.errstate(all="ignore"):
+                found = pursuit.grown(found, 1, _REVISITS)
+                model = _placed_only(task.start._with_params(units.params(found.x)), found.placed)
+            states = sum(block.order._degree for block in model.blocks) * bool(
+                problem.layout.states
+            )
+            pairs = zip(pursuit.outputs(found), records, strict=True)
             yield Stage(
                 model,
-                padded,
-                float(cost),
+                room,
+                float(found.error * units.output**2 / problem.count),
                 len(model.param_names) + len(records) * (states + offset),
+                [units.output * output[-len(data) :] for output, data in pairs],
             )
+        smaller = room, found
 
 
-@compiled(0)
-def _nothing(plan: Plan, task: Task) -> tuple[Float[Array, " unknowns"], Bool[Array, " blocks"]]:
-    return posed(plan, task)[2], jnp.zeros(len(task.start.blocks), bool)
-
-
-@compiled(0)
-def _grown(plan: Plan, task: Task, x: Array, placed: Array, additions: Array) -> tuple[Array, ...]:
-    problem, units, _, limits = posed(plan, task)
-    pursuit = Pursuit(problem, limits, [block.order for block in task.start.blocks])
-    found = pursuit.grown(x, placed, additions, _REVISITS)
-    cost = found.error * units.output**2 / problem.count
-    return found.x, found.placed, units.params(found.x), cost
-
-
-def _with_silent_blocks(model: Model) -> Model:
-    """Give each empty place a mode that its zeros cancel, which keeps its direct term."""
-    dens = [np.asarray(block.den) for block in model.blocks]
-    spare = next((den for den in dens if den[0] > 0), np.ones_like(dens[0]))
-    blocks = [
-        block
-        if den[0] > 0
-        else TransferFunction((np.asarray(block.num)[-1] * spare)[-len(block.num) :], spare)
-        for block, den in zip(model.blocks, dens, strict=True)
+def are_resolved(model: Model, records: tuple[Data, ...]) -> bool:
+    """Whether the resonances on each input are a line of the longest spectrum or more apart."""
+    spacing = 2 * np.pi / max(len(data) * float(data.dt) for data in records)
+    resonances = [
+        (column, pole)
+        for block, column in zip(model.blocks, model.inputs, strict=True)
+        for pole in np.roots(np.nan_to_num(np.asarray(block.den)))
+        if pole.imag > 0
     ]
-    return Model(blocks, model.inputs)
+    return all(i != j or abs(p - q) >= spacing for (i, p), (j, q) in combinations(resonances, 2))
 
 
-def _placed_only(padded: Model, placed: np.ndarray) -> Model:
-    """The placed modes, by input and then by frequency."""
-    kept = sorted(
-        np.flatnonzero(placed), key=lambda i: (padded.inputs[i], -float(padded.blocks[i].den[0]))
-    )
-    return Model([padded.blocks[i] for i in kept], [padded.inputs[i] for i in kept])
+def _placed_only(whole: Model, placed: Bool[Array, " blocks"]) -> Model:
+    """The placed blocks, by input and then by frequency."""
+
+    def slowest_first(index: int) -> tuple[int, float]:
+        block = whole.blocks[index]
+        return whole.inputs[index], -float(block.den[0]) if block.order.poles else -np.inf
+
+    blocks: dict[int, TransferFunction] = {}
+    for index in sorted(np.flatnonzero(placed).tolist(), key=slowest_first):
+        blocks[index] = whole.blocks[index]
+    for index, empty in enumerate(whole.blocks):
+        heirs = [i for i in blocks if whole.inputs[i] == whole.inputs[index]]
+        # An empty place may hold its input's direct term, which a mode then takes over.
+        if not placed[index] and len(empty.num) == 3 and heirs and blocks[heirs[-1]].order.poles:
+            heir = blocks[heirs[-1]]
+            blocks[heirs[-1]] = heir._replace(num=np.polyadd(heir.num, empty.num[-1] * heir.den))
+    return on_device(Model(blocks.values(), [whole.inputs[index] for index in blocks]))

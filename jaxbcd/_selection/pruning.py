@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._results.result import Result
-from jaxbcd._selection.structure import Structure
 
 # A parameter within this many standard errors of zero is worth trying without.
 _DOUBTFUL = 3.0
@@ -28,7 +28,7 @@ def with_lower_orders(result: Result, period: float, finds_delay: bool) -> Struc
             score = scores[f"a2[{index}]"] * (a2 > 1e-2 * period * a1)
             choices.append((score, replace(order, poles=1)))
         elif order.poles and order.integrators:
-            score = scores[f"a1[{index}]"] * (float(block.den[0]) > 1e-2 * period)
+            score = scores[f"a1[{index}]"] * (np.asarray(block.den)[0] > 1e-2 * period)
             choices.append((score, replace(order, poles=0)))
         score, lower = min(choices, key=lambda choice: choice[0], default=(np.inf, order))
         orders.append(lower if score < _DOUBTFUL else order)

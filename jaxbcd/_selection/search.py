@@ -1,155 +1,213 @@
-"""Choosing a structure when the user names none: a process model if one will do, or else modes."""
+"""The search among structures: a process model if one will do, or else as many modes as help."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxbcd._fitting.fit import fit
+from jaxbcd._fitting.estimator import estimate
+from jaxbcd._fitting.planning import plan_fit
+from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import Model
+from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure, room_for
 from jaxbcd._objective import InitialState
 from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
-from jaxbcd._selection.evidence import Entrant, are_resolved, beats, is_far_closer
-from jaxbcd._selection.mode_counting import growing_models
+from jaxbcd._selection.channels import Channels
+from jaxbcd._selection.mode_counting import are_resolved, growing_models
 from jaxbcd._selection.pruning import with_fewer_zeros, with_lower_orders
-from jaxbcd._selection.structure import Block, Channels, Structure
-from jaxbcd._validation import compare, validate
+from jaxbcd._selection.ranking import Candidate, Selection, name_of
+from jaxbcd._selection.scoring import Attempt, Criterion
+from jaxbcd._solvers import Joint, Solver
+from jaxbcd._validation import validate
 
 # The count of modes stops growing after this many in a row that do not help.
 _PATIENCE = 3
 _CLOSE_FIT_PERCENT = 95.0
 _RESONANT_DAMPING = 0.5
 _LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
-
-_Stage = tuple[Model, Entrant]
-
-
-class Attempt(NamedTuple):
-    structure: Structure
-    fit_percent: float
+# A room that is this many times larger than its largest structure costs more than it saves.
+_MOST_WASTE = 2
+_HURRIED = Joint(steps=20)
 
 
 @dataclass
 class Search:
-    """Fits structures to one record, tells `progress` of each, and lists them in `attempts`."""
+    """Fits structures to the same data, tells `progress` of each, and lists them in `attempts`."""
 
-    data: Data
-    channels: Channels
-    offset: bool
+    data: Data | Sequence[Data]
+    criterion: Criterion
+    solver: Solver | None
     initial_state: InitialState
     progress: Callable[[str], None]
     attempts: list[Attempt] = field(default_factory=list)
+    note: str = ""
 
-    def fit(self, start: Structure | Model) -> Result:
-        structure = Structure.of(start) if isinstance(start, Model) else start
-        self.progress(f"Fitting {structure}")
-        result = fit(
-            self.data,
-            start if isinstance(start, Model) else start.orders,
-            inputs=None if isinstance(start, Model) else start.inputs,
-            offset=self.offset,
-            initial_state=self.initial_state,
-        )
-        self.attempts.append(Attempt(structure, float(result.fit_percent)))
-        self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
-        return result
+    def among(self, candidates: Sequence[tuple[Plan, Task]]) -> Attempt:
+        """The best of the given fits. Those that are alike enough share a room."""
+        if not candidates:
+            raise ValueError("candidates is empty. List structures, as in [[(1, 0)], [(2, 0)]].")
+        structures = [Structure.of(task.start) for _, task in candidates]
+        for (plan, task), structure in zip(candidates, structures, strict=True):
+            kin = [s for s in structures if _is_modal(s) == _is_modal(structure)]
+            room = room_for(kin)
+            shares = plan.searches and _size(room) <= _MOST_WASTE * max(map(_size, kin))
+            self._run(replace(plan, room=room if shares else None), task)
+        return self._best()
 
-    def automatic(self, most_modes: int, zeros: int | None, finds_delay: bool) -> Result:
+    def automatic(
+        self, channels: Channels, most_modes: int, zeros: int | None, finds_delay: bool
+    ) -> Attempt:
         """Two poles and a delay on each input; modes, if the inputs explain what that leaves."""
-        process = self._process(finds_delay)
+        process = self._process(channels, finds_delay)
         if self._leaves_room_for_modes(process):
-            leaders, holder = self._count_modes(most_modes, zeros), self._entrant(process)
-            if beats(leaders[-1][1], holder):
+            leaders = self._count_modes(channels, most_modes, zeros)
+            if self.criterion.beats(leaders[-1], process):
                 modal = self._polished(leaders, zeros)
-                if modal.converged or is_far_closer(self._entrant(modal), holder):
+                if modal.converged or modal.is_far_closer_than(process):
                     return modal
-        period = float(self.data.dt)
+        self.note, period = "", min(float(data.dt) for data in self.criterion.records)
         return self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
 
-    def modes(self, most: int, zeros: int | None) -> Result:
-        return self._polished(self._count_modes(most, zeros), zeros)
+    def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
+        return self._polished(self._count_modes(channels, most, zeros), zeros)
 
-    def _process(self, finds_delay: bool) -> Result:
-        blocks, duration = [Block(2, 0, None)], len(self.data) * float(self.data.dt)
+    def best_so_far(self) -> Attempt:
+        """For a search that was cut short. A model that is not yet fitted gets a few steps."""
+        self.note = "The search was interrupted, so a better structure may exist."
+        best = self._best()
+        return best if best.result else self._fit(best.model, best.room, _HURRIED)
+
+    def selection(self, chosen: Attempt) -> Selection:
+        """A row for each structure, from its last attempt: `chosen`, and then the rest by score."""
+        assert chosen.result is not None
+        rows = self.criterion.rows([*self.attempts, chosen])
+        latest = {_kind(row): row for row in rows}
+        first = latest.pop(_kind(rows[-1]))
+        ranked = (first, *sorted(latest.values(), key=lambda row: row.score))
+        return Selection(ranked, chosen.result, self.note, tuple(rows[:-1]))
+
+    def plan(self, start: Any, inputs: Sequence[int] | None) -> tuple[Plan, Task]:
+        """`start` and `inputs` are as `fit` takes them."""
+        return plan_fit(
+            self.data,
+            start,
+            inputs=inputs,
+            solver=self.solver,
+            offset=self.criterion.offset,
+            initial_state=self.initial_state,
+            fixed=None,
+            bounds=None,
+        )
+
+    def _fit(
+        self, start: Structure | Model, room: Structure | None, solver: Solver | None = None
+    ) -> Attempt:
+        plan, task = self.plan(start, None) if isinstance(start, Model) else self.plan(*start)
+        # A model that a search found needs none of the default solver's rescue from poor starts.
+        return self._run(replace(plan, solver=solver or self.solver or Joint(), room=room), task)
+
+    def _run(self, plan: Plan, task: Task) -> Attempt:
+        self.progress(f"Fitting {name_of(*Structure.of(task.start))}")
+        result = estimate(plan, task)
+        self.attempts.append(self.criterion.of_result(result, plan.room))
+        self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
+        return self.attempts[-1]
+
+    def _best(self) -> Attempt:
+        return self.attempts[np.argmin([row.score for row in self.criterion.rows(self.attempts)])]
+
+    def _process(self, channels: Channels, finds_delay: bool) -> Attempt:
+        prompt = channels.with_process_models()
         if not finds_delay:
-            return self.fit(self.channels.with_blocks(blocks))
-        delays = ((0.0, float(f"{_LONGEST_DELAY * duration:.2g}")),) * len(self.channels.delays)
-        delayed = self.fit(replace(self.channels, delays=delays).with_blocks(blocks))
+            return self._fit(prompt, prompt)
+        duration = max(len(data) * float(data.dt) for data in self.criterion.records)
+        longest = float(f"{_LONGEST_DELAY * duration:.2g}")
+        room = channels.with_delay((0.0, longest)).with_process_models()
+        delayed = self._fit(room, room)
         if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
             return delayed
         # With a free initial state, a long delay can imitate a slow pole: it must earn its place.
-        prompt = self.fit(self.channels.with_blocks(blocks))
-        is_close = prompt.converged and prompt.fit_percent >= _CLOSE_FIT_PERCENT
-        wins = is_far_closer if is_close else beats
-        return delayed if wins(self._entrant(delayed), self._entrant(prompt)) else prompt
+        plain = self._fit(prompt, room)
+        is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
+        wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
+        return delayed if wins(delayed, plain) else plain
 
-    def _leaves_room_for_modes(self, process: Result) -> bool:
+    def _leaves_room_for_modes(self, process: Attempt) -> bool:
         """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
         resonates = np.any(np.asarray(process.model.modes().damping) < _RESONANT_DAMPING)
-        if process.fit_percent >= _CLOSE_FIT_PERCENT and not resonates:
+        if self.criterion.fit_percent(process) >= _CLOSE_FIT_PERCENT and not resonates:
             return False
-        found = validate(process, self.data)
+        assert process.result is not None
+        found = validate(process.result, self.data)
         return found.independence.p_value < found.level
 
-    def _polished(self, leaders: list[_Stage], zeros: int | None) -> Result:
-        """The last leader's fit; if that fails, an earlier one's that is nearly as close."""
-        result = self.fit(leaders[-1][0])
-        for model, entrant in leaders[-2::-1][:_PATIENCE]:
-            if result.converged or is_far_closer(leaders[-1][1], entrant):
-                break
-            if (smaller := self.fit(model)).converged:
-                result = smaller
-        return self._simplest(result, with_fewer_zeros) if zeros is None else result
-
-    def _count_modes(self, most: int, zeros: int | None) -> list[_Stage]:
+    def _count_modes(self, channels: Channels, most: int, zeros: int | None) -> list[Attempt]:
         """The models that were each the best so far."""
         self.progress("Counting modes")
-        stages = self._stages(most, 2 if zeros is None else zeros)
-        leaders, misses = [next(stages)], 0
-        previous = leaders[0][1]
-        for model, entrant in stages:
+        records, options = self.criterion.records, (self.criterion.offset, self.initial_state)
+        leaders: list[Attempt] = []
+        misses = 0
+        for stage in growing_models(
+            records, channels, most, 2 if zeros is None else zeros, *options
+        ):
+            attempt = self.criterion.attempt(*stage)
             # Any drift or non-linearity is imitated by a second mode on top of the first.
-            credible = are_resolved(model, self.data) or is_far_closer(entrant, previous)
-            previous = entrant
-            if credible and beats(entrant, leaders[-1][1]):
-                leaders.append((model, entrant))
-                misses = 0
-            elif (misses := misses + 1) == _PATIENCE:
+            helps = not leaders or (
+                (
+                    are_resolved(stage.model, records)
+                    or attempt.is_far_closer_than(self.attempts[-1])
+                )
+                and self.criterion.beats(attempt, leaders[-1])
+            )
+            self.attempts.append(attempt)
+            percent = self.criterion.fit_percent(attempt)
+            self.progress(f"  {len(stage.model.modes())} mode(s): fit {percent:.2f} %")
+            leaders, misses = ([*leaders, attempt], 0) if helps else (leaders, misses + 1)
+            if misses == _PATIENCE:
                 break
+        if not misses:
+            self.note = (
+                "The search ended at its limit, so there may be more modes. Raise max_modes."
+            )
         return leaders
 
-    def _stages(self, most: int, zeros: int) -> Iterator[_Stage]:
-        data, state = self.data, self.initial_state
-        if any(self.channels.delays) or any(self.channels.integrators):
-            # Each size compiles anew, so this stops at the first that does not help.
-            previous = None
-            for count in range(1, most + 1):
-                result = self.fit(self.channels.with_modes(count, zeros))
-                entrant = self._entrant(result)
-                if previous is not None and not beats(entrant, previous):
-                    return
-                yield result.model, entrant
-                previous = entrant
-            return
-        for stage in growing_models((data,), most, zeros, None, self.offset, state):
-            found = compare(stage.padded, data, state, self.offset)
-            self.attempts.append(Attempt(Structure.of(stage.model), found.fit_percent))
-            self.progress(f"  {len(stage.model.blocks)} mode(s): fit {found.fit_percent:.2f} %")
-            yield stage.model, Entrant(found, stage.unknowns)
-
-    def _entrant(self, result: Result) -> Entrant:
-        return Entrant(compare(result, self.data, "fitted", None), int(result._evidence.unknowns))
+    def _polished(self, leaders: list[Attempt], zeros: int | None) -> Attempt:
+        """The last leader's fit; if that fails, an earlier one's that is nearly as close."""
+        best = self._fit(leaders[-1].model, leaders[-1].room)
+        for earlier in leaders[-2::-1][:_PATIENCE]:
+            if best.converged or leaders[-1].is_far_closer_than(earlier):
+                break
+            if (smaller := self._fit(earlier.model, earlier.room)).converged:
+                best = smaller
+        return self._simplest(best, with_fewer_zeros) if zeros is None else best
 
     def _simplest(
-        self, result: Result, simpler: Callable[[Result], Structure | Model | None]
-    ) -> Result:
+        self, best: Attempt, simpler: Callable[[Result], Structure | Model | None]
+    ) -> Attempt:
         """Drop terms for as long as the data do not miss them."""
-        best = result
-        while (start := simpler(result)) is not None:
-            result = self.fit(start)
-            if beats(self._entrant(best), self._entrant(result)):
+        last = best
+        while last.result and (start := simpler(last.result)) is not None:
+            last = self._fit(start, last.room)
+            if self.criterion.beats(best, last):
                 break
-            best = result if result.converged or not best.converged else best
+            best = last if last.converged or not best.converged else best
         return best
+
+
+def _kind(row: Candidate) -> frozenset[tuple[tuple[Order, int], int]]:
+    """What a structure is, whatever the sequence of its blocks."""
+    return frozenset(Counter(zip(row.orders, row.inputs, strict=True)).items())
+
+
+def _is_modal(structure: Structure) -> bool:
+    return all(order.poles <= 2 for order in structure.orders)
+
+
+def _size(structure: Structure) -> int:
+    return len(structure.orders) * max(
+        order._degree + order.zeros + 1 for order in structure.orders
+    )

@@ -1,9 +1,12 @@
-"""Solvers: each takes a problem, a start and limits, and returns a `Run`."""
+"""Solvers. `_run` takes a problem, a start and limits to a `Run`, of up to `_recorded` steps.
+
+The paper's algorithm is in `block_descent.py`, and its two steps are in `steps.py`.
+"""
 
 from jaxbcd._solvers.block_descent import BlockDescent, Sweeps
+from jaxbcd._solvers.driver import Run
 from jaxbcd._solvers.first_order import Optax
-from jaxbcd._solvers.iteration import Run, choose
-from jaxbcd._solvers.joint import Joint, levenberg_marquardt
+from jaxbcd._solvers.joint import Joint, Minimum, Stopping, minimise
 from jaxbcd._solvers.region import feasible, kink_width
 from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordinates
 from jaxbcd._solvers.with_fallback import JointWithFallback
@@ -16,13 +19,14 @@ __all__ = [
     "BlockDescent",
     "Joint",
     "JointWithFallback",
+    "Minimum",
     "Optax",
     "Run",
     "Solver",
     "StableCoordinates",
-    "choose",
+    "Stopping",
     "feasible",
     "kink_width",
-    "levenberg_marquardt",
+    "minimise",
     "stable_coordinates",
 ]

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import as_count
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, settled, squared_error
-from jaxbcd._solvers.iteration import Run, as_tolerance, choose, loop
-from jaxbcd._solvers.region import stays_stable
+from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive
+from jaxbcd._solvers.region import feasible, stays_stable
 from jaxbcd._solvers.stable_coordinates import stable_coordinates
 
 if TYPE_CHECKING:
@@ -24,10 +26,8 @@ _EASING = 0.01
 class _State(NamedTuple):
     coordinates: Float[Array, " unknowns"]
     optimizer: Any
-    best: tuple[Float[Array, " unknowns"], Float[Array, ""]]
-    history: Float[Array, " most"]
-    steps: Int[Array, ""]
-    done: Bool[Array, ""]
+    least_error: Float[Array, ""]
+    turn: Int[Array, ""]
 
 
 @jax.tree_util.register_static
@@ -54,60 +54,58 @@ class Optax:
         object.__setattr__(self, "steps", as_count("steps", self.steps, 1))
         object.__setattr__(self, "tol", as_tolerance(self.tol))
 
+    def _recorded(self, blocks: int) -> int:
+        return self.steps
+
     def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
-        # Imported here, because it would slow every import of the package.
-        import optax
+        return _descend(self, problem, x, limits, unrolled)
 
-        optimizer = optax.with_extra_args_support(self.optimizer)
-        x = settled(problem, x, limits.free)
-        unknowns = stable_coordinates(problem, x, limits).unknowns
-        size = jnp.where(problem.variation > 0, problem.variation, 1)
-        margin = _margins(problem, x, limits, size)
-        tol = self.tol and max(self.tol, 8 * float(jnp.finfo(x.dtype).eps))
 
-        def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array]]:
-            allowed, beyond = _eased(unknowns(coordinates), limits, margin)
-            error = squared_error(problem, allowed)
-            # Beyond a bound the error is flat, so a penalty leads back.
-            return (error / size + jnp.sum((_EASING * beyond) ** 2)) / 2, (allowed, error)
+@compiled(0, 4, to_host=True)
+def _descend(solver: Optax, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
+    # Imported here, because it would slow every import of the package.
+    import optax
 
-        def advance(state: _State) -> _State:
-            (value, (at, error)), slope = jax.value_and_grad(loss, has_aux=True)(state.coordinates)
-            updates, carried = optimizer.update(
-                slope,
-                state.optimizer,
-                state.coordinates,
-                value=value,
-                grad=slope,
-                value_fn=lambda coordinates: loss(coordinates)[0],
-            )
-            as_good = error <= state.best[1] * (1 + 64 * jnp.finfo(x.dtype).eps)
-            stuck = (self.tol > 0) & (state.steps > 0) & jnp.all(at == state.best[0])
-            return _State(
-                state.coordinates + updates,
-                jax.tree.map(lambda new, old: new.astype(old.dtype), carried, state.optimizer),
-                choose(as_good & stays_stable(problem, at, limits), (at, error), state.best),
-                state.history.at[state.steps].set(error, mode="drop"),
-                state.steps + 1,
-                ~(jnp.sum(slope**2) >= tol**2)
-                | (stuck & jnp.all(updates == 0) & (state.steps > 20)),
-            )
+    optimizer = optax.with_extra_args_support(solver.optimizer)
+    x = settled(problem, feasible(problem, x, limits), limits.free)
+    unknowns = stable_coordinates(problem, x, limits).unknowns
+    size = jnp.where(problem.variation > 0, problem.variation, 1)
+    margin = _margins(problem, x, limits, size)
+    tol = solver.tol and max(solver.tol, 8 * float(jnp.finfo(x.dtype).eps))
 
-        origin, most = jnp.zeros_like(x), self.steps + 1
-        first = _State(
-            origin,
-            jax.tree.map(jnp.asarray, optimizer.init(origin)),
-            (x, jnp.array(jnp.inf, x.dtype)),
-            jnp.zeros(self.steps, x.dtype),
-            jnp.array(0),
-            jnp.array(False),
+    def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array]]:
+        allowed, beyond = _eased(unknowns(coordinates), limits, margin)
+        error = squared_error(problem, allowed)
+        # Beyond a bound the error is flat, so a penalty leads back.
+        return (error / size + jnp.sum((_EASING * beyond) ** 2)) / 2, (allowed, error)
+
+    def step(best: Array, state: _State) -> Step[_State]:
+        (value, (at, error)), slope = jax.value_and_grad(loss, has_aux=True)(state.coordinates)
+        updates, carried = optimizer.update(
+            slope,
+            state.optimizer,
+            state.coordinates,
+            value=value,
+            grad=slope,
+            value_fn=lambda coordinates: loss(coordinates)[0],
         )
-        last = loop(lambda s: ~s.done & (s.steps < most), advance, first, most, unrolled)
-        # A bound is met in the limit only, and the verdict needs it met exactly.
-        end, near = last.best[0], jnp.finfo(x.dtype).eps ** 0.5 * margin
-        for side in limits:
-            end = jnp.where(jnp.abs(end - side) <= near, side, end)
-        return Run(end, last.history, last.steps - 1, ~last.done, jnp.array(False))
+        carried = jax.tree.map(lambda new, old: new.astype(old.dtype), carried, state.optimizer)
+        stuck = (solver.tol > 0) & (state.turn > 20) & jnp.all((at == best) & (updates == 0))
+        as_good = error <= state.least_error * (1 + 64 * jnp.finfo(x.dtype).eps)
+        as_good &= stays_stable(problem, at, limits)
+        best, least = choose(as_good, (at, error), (best, state.least_error))
+        state = _State(state.coordinates + updates, carried, least, state.turn + 1)
+        return Step(best, state, error, stuck | ~(jnp.sum(slope**2) >= tol**2))
+
+    origin = jnp.zeros_like(x)
+    carried = jax.tree.map(jnp.asarray, optimizer.init(origin))
+    first = _State(origin, carried, jnp.array(jnp.inf, x.dtype), jnp.array(0))
+    run, _ = drive(step, Run.at(x, solver.steps), first, solver.steps + 1, unrolled)
+    # A bound is met in the limit only, and the verdict needs it met exactly.
+    end, near = run.x, jnp.finfo(x.dtype).eps ** 0.5 * margin
+    for side in limits:
+        end = jnp.where(jnp.abs(end - side) <= near, side, end)
+    return run._replace(x=end, steps=run.steps - 1)
 
 
 def _margins(

@@ -9,12 +9,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import as_count
+from jaxbcd._base.arrays import as_count, namespace
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.control import choose
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem, normal_equations, prepared
-from jaxbcd._solvers.iteration import Run, as_tolerance, choose, is_small, loop, relative_change
-from jaxbcd._solvers.region import bounded_step, moved, next_reach, stays_stable, trusted
+from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive, is_small, relative_change
+from jaxbcd._solvers.region import (
+    bounded_solve,
+    feasible,
+    next_radius,
+    snapped,
+    stays_stable,
+    trusted,
+)
 
+_USUAL_STEPS = 300
 _FIRST_DAMPING = 1e-4
 _MOST_DAMPING = 1e10
 # Steps too small for the cost to judge are taken on trust, this many in a row.
@@ -35,28 +45,63 @@ class Joint:
             0 runs every step.
     """
 
-    steps: int = 300
+    steps: int = _USUAL_STEPS
     tol: float = 1e-10
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", as_count("steps", self.steps, 1))
         object.__setattr__(self, "tol", as_tolerance(self.tol))
 
+    def _recorded(self, blocks: int) -> int:
+        return self.steps
+
     def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
-        run, _ = levenberg_marquardt(prepared(problem), x, limits, self, unrolled=unrolled)
-        return run
+        run = minimise(prepared(problem), x, limits, Stopping(self.steps, self.tol), unrolled).run
+        return run._replace(history=run.history[: self.steps])
+
+
+class Stopping(NamedTuple):
+    """As in `Joint`; a run also ends when a step promises less than this share of the error."""
+
+    steps: int = _USUAL_STEPS
+    tol: Any = Joint.tol
+    negligible: Any = 0.0
+
+
+class Minimum(NamedTuple):
+    """A run, a safe bound on Σe² at its end, the rounding in that, and each unknown's effect."""
+
+    run: Run
+    error: Float[Array, ""]
+    rounding: Float[Array, ""]
+    weight: Float[Array, " unknowns"]
+
+
+def minimise(
+    problem: Problem,
+    x: Float[Array, " unknowns"],
+    limits: Limits,
+    stopping: Stopping,
+    unrolled: bool = False,
+) -> Minimum:
+    """Levenberg-Marquardt. `stopping` goes in as numbers, so all uses share one program."""
+    xp, dtype = namespace(x, limits, stopping), problem.count.dtype
+    x, lower, upper, tol, negligible = (xp.asarray(v, dtype) for v in (x, *limits, *stopping[1:]))
+    numbers = Stopping(xp.asarray(stopping.steps, np.int32), tol, negligible)
+    recorded = stopping.steps if unrolled else max(stopping.steps, _USUAL_STEPS)
+    return _levenberg_marquardt(problem, x, Limits(lower, upper), numbers, recorded, unrolled)
 
 
 class _Point(NamedTuple):
     """A point whose linear unknowns are at their best.
 
-    `staleness` says how far its slopes in the others may be off: it is the largest share by which
-    a block's numerator changed shape since they were evaluated.
+    Its slopes in the others were evaluated before that. `slope_error` is the largest share by
+    which a block's numerator has changed shape since.
     """
 
     x: Float[Array, " unknowns"]
     normal: Normal
-    staleness: Float[Array, ""]
+    slope_error: Float[Array, ""]
 
 
 class _Trial(NamedTuple):
@@ -72,41 +117,33 @@ class _State(NamedTuple):
     point: _Point
     trial: _Trial
     damping: Float[Array, ""]
-    reach: Float[Array, " unknowns"]
+    radius: Float[Array, " unknowns"]
     unjudged: Int[Array, ""]
-    done: Bool[Array, ""]
-    history: Float[Array, " most"]
-    evaluations: Int[Array, ""]
+    is_first: Bool[Array, ""]
 
 
-def levenberg_marquardt(
-    problem: Problem,
-    x: Float[Array, " unknowns"],
-    limits: Limits,
-    solver: Joint,
-    negligible: Any = 0.0,
-    unrolled: bool = False,
-) -> tuple[Run, Normal]:
-    """The run, and the last normal equations with a safe bound on the error at the run's end.
-
-    It also stops when a step promises less than the share `negligible` of the error.
-    """
+@compiled(4, 5, to_host=True)
+def _levenberg_marquardt(
+    problem: Problem, x: Array, limits: Limits, stopping: Stopping, recorded: int, unrolled: bool
+) -> Minimum:
     linear = jnp.isinf(limits.lower) & jnp.isinf(limits.upper) & problem.layout.linear
 
-    def propose(point: _Point, damping: Array, reach: Array, refreshes: Array) -> _Trial:
-        region = trusted(problem, point.x, limits)
-        damped = _damped(problem, point, jnp.where(linear, 0, damping))
-        step = bounded_step(damped, point.x, region, reach, unrolled)
+    def propose(point: _Point, damping: Array, radius: Array, refreshes: Array) -> _Trial:
+        """δ = (Σφ̂φ̂ᵀ + λD)⁻¹ Σφ̂e, within the trust region."""
+        normal, region = point.normal, trusted(problem, point.x, limits)
+        extra = jnp.where(linear, 0, damping) * _damping_scale(problem, point)
+        damped, weight = normal.information + jnp.diag(extra), normal.weight + extra
+        step = bounded_solve(weight, point.x, region, radius, unrolled, damped, normal.descent)
         return _Trial(
-            jnp.where(refreshes, point.x, moved(point.x, step, region)),
-            _gain(point.normal, step),
-            relative_change(problem, step, point.x, point.normal.weight),
+            jnp.where(refreshes, point.x, snapped(point.x + step, point.x, region)),
+            _gain(normal, step),
+            relative_change(problem, step, point.x, normal.weight),
             refreshes,
         )
 
-    def advance(state: _State) -> _State:
+    def step(x: Array, state: _State) -> Step[_State]:
         """Evaluate the trial, keep the better point, and propose the next trial."""
-        old, tried, is_first = state.point.normal, state.trial, state.evaluations == 0
+        old, tried = state.point.normal, state.trial
         evaluated = normal_equations(problem, tried.x)
         found = _projected(problem, tried.x, evaluated, linear)
         gain = old.error - found.normal.error
@@ -115,46 +152,38 @@ def levenberg_marquardt(
         judged = ~accepted | (tried.promised > 2 * old.rounding)
         point = choose(accepted, found, state.point)
 
-        x, slopes = state.point.x, (old.descent, found.normal.descent)
-        reach = next_reach(problem, state.reach, x, found.x - x, *slopes)
+        slopes = old.descent, found.normal.descent
+        radius = next_radius(problem, state.radius, x, found.x - x, *slopes)
         ratio = jnp.where(judged, gain / jnp.where(judged, tried.promised, 1), 1)
-        keeps_damping = tried.refreshes | jnp.any(reach < state.reach)
+        keeps_damping = tried.refreshes | jnp.any(radius < state.radius)
         damping = jnp.where(keeps_damping, state.damping, _adapted(state.damping, accepted, ratio))
-
-        newly_held = jnp.any((reach == 0) & (state.reach > 0))
+        newly_held = jnp.any((radius == 0) & (state.radius > 0))
         damping = jnp.where(newly_held, _FIRST_DAMPING, damping)
 
-        stale = point.staleness > jnp.where(accepted, 0.1, 1e-3)
-        trial = propose(point, damping, reach, stale & (is_first | ~tried.refreshes))
+        outdated = point.slope_error > jnp.where(accepted, 0.1, 1e-3)
+        trial = propose(point, damping, radius, outdated & (state.is_first | ~tried.refreshes))
         unjudged = jnp.where(judged | tried.refreshes | newly_held, 0, state.unjudged + 1)
         # Steps shrink at a steady rate, which foretells the one after this.
         rate = jnp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
-        # A step that damping or a kink has shortened says little about the distance left.
-        done = is_small(trial.change * jnp.clip(rate, 0.01, 1), solver.tol) & (damping < 1e-2)
-        done &= ~jnp.any((reach > 0) & (reach <= 1.01 * jnp.abs(trial.x - point.x)))
-        done |= (solver.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
-        error = point.normal.error
-        done |= (trial.promised > 0) & (trial.promised < negligible * error) & (damping < 1)
-        done = (done & ~trial.refreshes) | ~jnp.isfinite(error)
-        recorded = jnp.where(is_first, evaluated.error, error)
-        history = state.history.at[state.evaluations].set(recorded, mode="drop")
-        return _State(point, trial, damping, reach, unjudged, done, history, state.evaluations + 1)
+        error = jnp.where(state.is_first, evaluated.error, point.normal.error)
+        state = _State(point, trial, damping, radius, unjudged, jnp.array(False))
+        return Step(point.x, state, error, _is_done(state, rate, stopping))
 
-    most = solver.steps + 1
-    first = _first_state(x, solver.steps)
-    last = loop(lambda s: ~s.done & (s.evaluations < most), advance, first, most, unrolled)
-    point, trial = last.point, last.trial
+    x = feasible(problem, x, limits)
+    # The first turn only evaluates the start.
+    turns = (recorded if unrolled else stopping.steps) + 1
+    run, (point, trial, *_) = drive(step, Run.at(x, recorded), _first_state(x), turns, unrolled)
     # A step too small for the cost to judge needs no check, and gains digits for free.
-    harmless = (trial.promised < point.normal.rounding) & (trial.change < 1e-6)
-    harmless &= stays_stable(problem, trial.x, limits)
-    end = jnp.where(harmless, trial.x, point.x)
-    end = jnp.where(jnp.isfinite(end).all(), end, x)
-    steps = jnp.minimum(last.evaluations, solver.steps)
-    run = Run(end, last.history, steps, ~last.done, jnp.array(False))
-    return run, point.normal._replace(error=point.normal.error + point.normal.rounding)
+    error, _, _, weight, rounding, _ = point.normal
+    harmless = (trial.promised < rounding) & (trial.change < 1e-6)
+    harmless &= stays_stable(problem, trial.x, limits) & jnp.isfinite(trial.x).all()
+    run = run._replace(
+        x=jnp.where(harmless, trial.x, run.x), steps=jnp.minimum(run.steps, stopping.steps)
+    )
+    return Minimum(run, jnp.where(jnp.isnan(error), jnp.inf, error + rounding), rounding, weight)
 
 
-def _first_state(x: Float[Array, " unknowns"], steps: int) -> _State:
+def _first_state(x: Float[Array, " unknowns"]) -> _State:
     """The start is the first trial, so that the normal equations are compiled only once."""
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
     blank = Normal(zero, zeros, jnp.outer(zeros, zeros), zeros, zero)
@@ -162,12 +191,22 @@ def _first_state(x: Float[Array, " unknowns"], steps: int) -> _State:
         point=_Point(x, blank, zero),
         trial=_Trial(x, zero, zero, jnp.array(True)),
         damping=zero + _FIRST_DAMPING,
-        reach=zeros + jnp.inf,
+        radius=zeros + jnp.inf,
         unjudged=jnp.array(0),
-        done=jnp.array(False),
-        history=jnp.zeros(steps, x.dtype),
-        evaluations=jnp.array(0),
+        is_first=jnp.array(True),
     )
+
+
+def _is_done(state: _State, rate: Float[Array, ""], stopping: Stopping) -> Bool[Array, ""]:
+    """Whether the next trial is not worth evaluating, given the `rate` at which steps shrink."""
+    point, trial, damping, radius, unjudged, _ = state
+    # A step that damping or a kink has shortened says little about the distance left.
+    converged = is_small(trial.change * jnp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
+    converged &= ~jnp.any((radius > 0) & (radius <= 1.01 * jnp.abs(trial.x - point.x)))
+    stalled = (stopping.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
+    least = stopping.negligible * point.normal.error
+    unrewarding = (trial.promised > 0) & (trial.promised < least) & (damping < 1)
+    return (converged | stalled | unrewarding) & ~trial.refreshes
 
 
 def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Point:
@@ -177,27 +216,27 @@ def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Po
     it, which is exact unless it also changes shape.
     """
     layout = problem.layout
-    step = solve_where(linear, normal.matrix, normal.descent, normal.weight)
+    step = solve_where(linear, normal.information, normal.descent, normal.weight)
     members = layout.owner == np.arange(layout.blocks)[:, None]
     new = x + step
     products = normal.weight * layout.linear * jnp.stack([x * x, x * new, new * new])
     old_size, overlap, new_size = jnp.sum(members * products[:, None], axis=-1)
     factor = jnp.where(old_size > 0, overlap / jnp.where(old_size > 0, old_size, 1), 1)
-    staleness = jnp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
+    slope_error = jnp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
     scale = jnp.where(layout.linear, 1, factor[layout.owner])
     carried = Normal(
         normal.error - _gain(normal, step),
-        scale * (normal.descent - jnp.sum(normal.matrix * step, axis=1)),
-        scale[:, None] * normal.matrix * scale,
+        scale * (normal.descent - jnp.sum(normal.information * step, axis=1)),
+        scale[:, None] * normal.information * scale,
         scale**2 * normal.weight,
         normal.rounding + 8 * jnp.finfo(x.dtype).eps * jnp.sum(normal.weight * step**2),
     )
-    return _Point(new, carried, lax.stop_gradient(staleness))
+    return _Point(new, carried, lax.stop_gradient(slope_error))
 
 
 def _gain(normal: Normal, step: Float[Array, " unknowns"]) -> Float[Array, ""]:
     """The fall in the error that the linearised model expects of a step."""
-    return jnp.sum(step * (2 * normal.descent - jnp.sum(normal.matrix * step, axis=1)))
+    return jnp.sum(step * (2 * normal.descent - jnp.sum(normal.information * step, axis=1)))
 
 
 def _adapted(damping: Array, accepted: Array, ratio: Array) -> Float[Array, ""]:
@@ -209,10 +248,9 @@ def _adapted(damping: Array, accepted: Array, ratio: Array) -> Float[Array, ""]:
     return lax.stop_gradient(jnp.where(accepted, after_success, raised * 10))
 
 
-def _damped(problem: Problem, point: _Point, damping: Float[Array, " unknowns"]) -> Normal:
-    """Marquardt's damping, plus a term that restrains the a_j which hardly move the output."""
+def _damping_scale(problem: Problem, point: _Point) -> Float[Array, " unknowns"]:
+    """D: Marquardt's diagonal, plus a term that restrains the a_j which hardly move the output."""
     normal = point.normal
     is_a = problem.layout.join(True, False, False, False, False) & (normal.weight > 0)
     relative = jnp.where(is_a, jnp.abs(normal.error) / jnp.where(is_a, point.x, 1) ** 2, 0)
-    extra = damping * (normal.weight + relative)
-    return normal._replace(matrix=normal.matrix + jnp.diag(extra), weight=normal.weight + extra)
+    return normal.weight + relative

@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.linear import solve_where
 from jaxbcd._filters import is_stable, mirrored
-from jaxbcd._objective import Limits, Normal, Problem
-from jaxbcd._solvers.iteration import loop
+from jaxbcd._objective import Limits, Problem
+from jaxbcd._solvers.driver import loop
 
 # Spare poles run off. They are stopped at 1,000 record lengths, and at 1/1,000 of a sample.
 _WALL = 1e-3
@@ -61,48 +61,55 @@ def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> L
     )
 
 
-def bounded_step(
-    normal: Normal, x: Float[Array, " unknowns"], limits: Limits, reach: Array, unrolled: bool
+def bounded_solve(
+    weight: Float[Array, " unknowns"],
+    x: Float[Array, " unknowns"],
+    limits: Limits,
+    radius: Float[Array, " unknowns"],
+    unrolled: bool,
+    matrix: Float[Array, "unknowns unknowns"],
+    descent: Float[Array, " unknowns"],
 ) -> Float[Array, " unknowns"]:
-    """Solve the normal equations; pin what oversteps to its limit, and solve for the rest."""
-    least, most = jnp.maximum(limits.lower - x, -reach), jnp.minimum(limits.upper - x, reach)
+    """Solve for a step from `x`; pin what oversteps to its limit, and solve for the rest."""
+    least, most = jnp.maximum(limits.lower - x, -radius), jnp.minimum(limits.upper - x, radius)
 
     def solve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         step, free, _, passes = state
         pinned = jnp.where(free, 0, step)
-        right = normal.descent - jnp.sum(normal.matrix * pinned, axis=1)
-        wanted = pinned + solve_where(free, normal.matrix, right, normal.weight)
+        right = descent - jnp.sum(matrix * pinned, axis=1)
+        wanted = pinned + solve_where(free, matrix, right, weight)
         inside = (wanted >= least) & (wanted <= most)
         return jnp.clip(wanted, least, most), free & inside, inside.all(), passes + 1
 
-    pushed_out = jnp.where(normal.descent > 0, most <= 0, least >= 0)
+    pushed_out = jnp.where(descent > 0, most <= 0, least >= 0)
     start = (jnp.zeros_like(x), ~pushed_out, jnp.array(False), jnp.array(0))
     step = loop(lambda s: ~s[2] & (s[3] < _PINNING_PASSES), solve, start, _PINNING_PASSES, unrolled)
     return jnp.where(jnp.isfinite(step[0]).all(), step[0], 0)
 
 
-def moved(x: Float[Array, " unknowns"], step: Float[Array, " unknowns"], limits: Limits) -> Array:
-    """x + step, exactly on a limit where the step was pinned to it."""
-    inner = jnp.where(step >= limits.upper - x, limits.upper, x + step)
-    return jnp.where(step <= limits.lower - x, limits.lower, inner)
+def snapped(aim: Float[Array, " unknowns"], x: Float[Array, " unknowns"], limits: Limits) -> Array:
+    """The end of a step from `x`, exactly on a limit where only rounding keeps it off."""
+    slack = 2 * jnp.finfo(x.dtype).eps * (jnp.abs(aim) + jnp.abs(x))
+    inner = jnp.where(aim >= limits.upper - slack, limits.upper, aim)
+    return jnp.where(aim <= limits.lower + slack, limits.lower, inner)
 
 
 def kink_width(x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
     """How closely a delay is located when the least cost is at a kink."""
-    return 1e-6 + 100 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(x))
+    return 1e-6 + 100 * np.finfo(x.dtype).eps * (1 + abs(x))
 
 
-def next_reach(
-    problem: Problem, reach: Array, x: Array, step: Array, before: Array, after: Array
+def next_radius(
+    problem: Problem, radius: Array, x: Array, step: Array, before: Array, after: Array
 ) -> Float[Array, " unknowns"]:
-    """How far each unknown may move next, given the descent `before` and `after` its last step.
+    """The trust radius of each unknown, given the descent `before` and `after` its last step.
 
     The cost can have a kink where a delay is a whole number of samples, and Newton steps then
-    jump to and fro. So a delay whose slope turns without fading is reined in, and at last held.
+    jump to and fro. So a delay whose slope turns without fading has its radius cut, at last to 0.
     """
     if not problem.layout.delayed:
-        return reach
+        return radius
     is_delay = problem.layout.join(False, False, True, False, False)
     turned = is_delay & (step * after < 0) & (jnp.abs(after) > jnp.abs(before) / 2)
-    reach = jnp.where(turned, jnp.abs(step) / 4, jnp.maximum(reach, 1.5 * jnp.abs(step)))
-    return jnp.where(reach < kink_width(x) / 32, 0, reach)
+    radius = jnp.where(turned, jnp.abs(step) / 4, jnp.maximum(radius, 1.5 * jnp.abs(step)))
+    return jnp.where(radius < kink_width(x) / 32, 0, radius)

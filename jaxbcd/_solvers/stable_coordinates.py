@@ -90,7 +90,7 @@ def stable_coordinates(
 
     chain = jax.jacfwd(plain._moved)(jnp.zeros_like(x)) * limits.free
     size = jnp.where(problem.variation > 0, problem.variation, 1)
-    metric = gram(gram(chain.T, normal_equations(problem, x).matrix), chain.T) / size
+    metric = gram(gram(chain.T, normal_equations(problem, x).information), chain.T) / size
     steepness = jnp.diag(metric)
     least = jnp.where(layout.linear, _LEAST_STEEPNESS**2 * steepness, _LEAST_STEEPNESS)
     least += 1e3 * jnp.finfo(x.dtype).eps * steepness

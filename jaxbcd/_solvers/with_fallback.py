@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import choose, while_loop
 from jaxbcd._objective import Limits, Problem, prepared
-from jaxbcd._solvers.iteration import Run, choose
-from jaxbcd._solvers.joint import Joint, levenberg_marquardt
+from jaxbcd._solvers.driver import Run
+from jaxbcd._solvers.joint import Joint, Stopping, minimise
 
 # A start in the basin of a clear minimum needs fewer steps than this.
 _PROMPT = 16
@@ -34,30 +35,31 @@ class JointWithFallback:
     one. Visiting one block at a time is slower, but seldom does that.
     """
 
+    def _recorded(self, blocks: int) -> int:
+        return Joint.steps
+
     def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
         layout = problem.layout
         if unrolled or layout.blocks == 1:
             return Joint()._run(problem, x, limits, unrolled)
-        problem, last = prepared(problem), _SWEEPS * layout.blocks + 1
+        xp, problem, last = namespace(x), prepared(problem), _SWEEPS * layout.blocks + 1
 
         def advance(state: _State) -> _State:
             """The first and last stages move all blocks. All share one compiled solver."""
             whole = (state.stage == 0) | (state.stage == last)
-            others = (layout.owner >= 0) & (layout.owner != (state.stage - 1) % layout.blocks)
-            frozen = ~whole & others & (jnp.arange(len(x)) < layout.shared)
-            region, negligible = limits.fixing(frozen, state.x), jnp.where(whole, 0, _ROUGH)
-            run, normal = levenberg_marquardt(problem, state.x, region, Joint(), negligible)
-            # At the same minimum the first run stands, so that rounding cannot reorder blocks.
-            better = (state.stage == 0) | (
-                whole & (normal.error < state.error - 4 * normal.rounding)
+            others = layout.owner != (state.stage - 1) % layout.blocks
+            frozen = ~whole & others & (np.arange(len(x)) < layout.shared)
+            region, negligible = limits.fixing(frozen, state.x), xp.where(whole, 0, _ROUGH)
+            run, error, rounding, _ = minimise(
+                problem, state.x, region, Stopping(negligible=negligible)
             )
-            best, error = choose(better, (run, normal.error), (state.best, state.error))
-            return _State(state.stage + 1, jnp.where(state.stage == 0, x, run.x), best, error)
+            # At the same minimum the first run stands, so that rounding cannot reorder blocks.
+            better = (state.stage == 0) | (whole & (error < state.error - 4 * rounding))
+            best, error = choose(better, (run, error), (state.best, state.error))
+            return _State(state.stage + 1, xp.where(state.stage == 0, x, run.x), best, error)
 
         def going(state: _State) -> Bool[Array, ""]:
             return (state.stage == 0) | ((state.stage <= last) & (state.best.steps > _PROMPT))
 
-        blank = Run(x, jnp.zeros(Joint().steps, x.dtype), jnp.array(0), *jnp.zeros(2, bool))
-        return lax.while_loop(
-            going, advance, _State(jnp.array(0), x, blank, jnp.zeros_like(x[0]))
-        ).best
+        first = _State(xp.asarray(0), x, Run.at(x, Joint.steps), xp.zeros_like(x[0]))
+        return while_loop(going, advance, first).best

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import map_rows
+from jaxbcd._base.linear import matmul
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem
-from jaxbcd._start.scoring import Atoms, atoms_for, explained, strongest_lags
+from jaxbcd._start.scoring import Atoms, Scorer
 
 _DELAY_RANGES = 5
 _DELAYS_PER_RANGE = 20
@@ -19,91 +21,100 @@ _BROAD = 0.3
 
 
 class Proposals(NamedTuple):
+    """Denominators and delays for blocks. Only the first `distinct` differ from each other."""
+
     block: Int[Array, " proposals"]
     a: Float[Array, "proposals poles"]
     delay: Float[Array, " proposals"]
+    distinct: Int[Array, ""]
 
 
-def count_of_proposals(orders: Sequence[Order]) -> int:
-    return (3 if len(orders) <= _MANY_BLOCKS else 2) + _DELAY_RANGES * _seeks_delay(orders)
+class Proposer:
+    """Proposes denominators and delays for the blocks of one problem. None is an empty block."""
 
+    def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order | None]) -> None:
+        self.xp, self.limits, self.scorer = namespace(limits), limits, Scorer(problem)
+        atoms, wanted = self.scorer.atoms, [order or Order(0) for order in orders]
+        self.suits = atoms.poles == np.array([max(o.poles, 1) if o else 0 for o in orders])[:, None]
+        # Taking the integrators out of a block leaves a fraction that has a zero.
+        self.has_zero = np.array(
+            [o.poles == 2 and o.zeros + o.integrators > 0 for o in wanted], int
+        )
+        self.seeks_delay = any(order._delay_range for order in wanted)
+        self.count = (3 if len(orders) <= _MANY_BLOCKS else 2) + _DELAY_RANGES * self.seeks_delay
+        # What is out of bounds or out of favour stays possible, for when nothing else is.
+        possible = _within(problem, atoms, limits) & (atoms.shortest_record <= problem.duration)
+        self.favour = self.xp.where(possible, 1, 1e-6).astype(limits.lower.dtype)[:, None]
 
-def propose(
-    problem: Problem,
-    x: Float[Array, " unknowns"],
-    placed: Bool[Array, " blocks"],
-    limits: Limits,
-    orders: Sequence[Order],
-) -> Proposals:
-    """Proposals for the blocks not yet `placed`, from the residual at `x`.
+    def none(self, problem: Problem) -> Proposals:
+        zeros, dtype = self.xp.zeros, self.limits.lower.dtype
+        a, delay = zeros((self.count, problem.layout.poles), dtype), zeros(self.count, dtype)
+        return Proposals(zeros(self.count, int), a, delay, zeros((), int))
 
-    The best score can mislead: it leaves out how the placed blocks would adapt, and it blurs
-    slow poles and delays. So the others are beside a placed mode, of another kind than the best,
-    and in each part of the range of delays.
-    """
-    atoms = atoms_for(problem)
-    delays = _delays(problem, x, limits, _seeks_delay(orders))
-    scores = _scores(problem, x, atoms, delays, orders)
-    # What is out of bounds or out of favour stays possible, for when nothing else is.
-    scores *= jnp.where(_within(problem, atoms, limits), 1, 1e-6).astype(x.dtype)[:, None]
-    suits = atoms.poles == np.array([max(order.poles, 1) for order in orders])[:, None]
-    scores = jnp.where((suits & ~placed[:, None])[:, None], scores, -1)
+    def __call__(self, problem: Problem, x: Array, placed: Bool[Array, " blocks"]) -> Proposals:
+        """Proposals for the blocks not yet `placed`, from the residual at `x`.
 
-    log_frequency, broad = np.log(atoms.frequency).astype(x.dtype), atoms.damping > _BROAD
-    best = jnp.argmax(scores) % len(broad)
-    apart = jnp.abs(log_frequency - jnp.asarray(log_frequency)[best]) > 1.5
-    kinds: list[Any] = [
-        np.True_,
-        _beside_modes(problem, x, atoms)[:, None],
-        broad & (apart | ~jnp.asarray(broad)[best]),
-    ]
-    ranges = np.arange(delays.shape[1])[:, None] // _DELAYS_PER_RANGE
-    kinds = [
-        (ranges == part) & broad for part in range(_DELAY_RANGES * _seeks_delay(orders))
-    ] + kinds
-    among = jnp.stack(
-        [jnp.broadcast_to(k, scores.shape) for k in kinds[: count_of_proposals(orders)]]
-    )
-    favoured = jnp.where(among | (scores < 0), scores, 1e-9 * scores).reshape(len(among), -1)
-    block, delay, atom = jnp.unravel_index(jnp.argmax(favoured, axis=1), scores.shape)
-    a = jnp.asarray(atoms.a[:, : problem.layout.poles], x.dtype)
-    return Proposals(block, a[atom], delays[block, delay])
+        The best score can mislead: it leaves out how the placed blocks would adapt, and it blurs
+        slow poles and delays. So the others are beside a placed mode, of another kind than the
+        best, and in each part of the range of delays.
+        """
+        xp, atoms = self.xp, self.scorer.atoms
+        crossed = self.scorer.crossed(problem, x)
+        delays = self._delays(problem, crossed)
+        scores = self._scores(problem, crossed, delays) * self.favour
+        scores = xp.where((self.suits & ~placed[:, None])[:, None], scores, -1)
 
+        log_frequency, broad = np.log(atoms.frequency).astype(x.dtype), atoms.damping > _BROAD
+        best = xp.argmax(scores) % len(broad)
+        apart = xp.abs(log_frequency - xp.asarray(log_frequency)[best]) > 1.5
+        ranges = np.arange(delays.shape[1])[:, None] // _DELAYS_PER_RANGE
+        kinds: list[Any] = [
+            *((ranges == part) & broad for part in range(_DELAY_RANGES * self.seeks_delay)),
+            np.True_,
+            _beside_modes(problem, x, atoms)[:, None],
+            broad & (apart | ~xp.asarray(broad)[best]),
+        ]
+        others = xp.where(scores < 0, scores, 1e-9 * scores)
+        places = xp.stack([xp.argmax(xp.where(k, scores, others)) for k in kinds[: self.count]])
+        block, delay, atom = xp.unravel_index(places, scores.shape)
+        a = xp.asarray(atoms.a[:, : problem.layout.poles], x.dtype)[atom]
+        delay = delays[block, delay]
+        same = (block == block[:, None]) & (atom == atom[:, None]) & (delay == delay[:, None])
+        repeats = xp.any(same & np.tri(self.count, k=-1, dtype=bool), axis=1)
+        order = xp.argsort(repeats, stable=True)
+        return Proposals(block[order], a[order], delay[order], xp.sum(~repeats))
 
-def _seeks_delay(orders: Sequence[Order]) -> bool:
-    return any(order._delay_range for order in orders)
+    def _delays(self, problem: Problem, crossed: Any) -> Float[Array, "blocks delays"]:
+        """A grid over each block's range, as far as the records could show it.
 
+        Over a wide range that could miss a fast response, so a part with a step of one sample
+        leads up to the strongest correlation.
+        """
+        xp, split = self.xp, problem.layout.split
+        low, high = (split(side).delay.sum(axis=1, keepdims=True) for side in self.limits)
+        if not self.seeks_delay:
+            return low
+        count = (_DELAY_RANGES - 1) * _DELAYS_PER_RANGE
+        steps = (np.arange(count, dtype=low.dtype) + 0.5) / count
+        coarse = low + (xp.clip(problem.duration, low, high) - low) * steps
+        peak = self.scorer.strongest_lags(problem, crossed, low, high + _DELAYS_PER_RANGE / 2)
+        fine = peak + 1.5 - np.arange(_DELAYS_PER_RANGE, dtype=low.dtype)
+        return xp.concatenate([coarse, xp.clip(fine, low, high)], axis=1)
 
-def _delays(
-    problem: Problem, x: Array, limits: Limits, seeks: bool
-) -> Float[Array, "blocks delays"]:
-    """A grid over each block's range, as far as the records could show it.
+    def _scores(
+        self, problem: Problem, crossed: Any, delays: Float[Array, "blocks delays"]
+    ) -> Float[Array, "blocks delays atoms"]:
+        """Without delays, the blocks on one input share their scores."""
+        xp, delayed = self.xp, problem.layout.delayed
+        columns = np.array(problem.columns)
+        keys = np.arange(len(columns)) if delayed else columns
+        _, sources, source_of = np.unique(keys, return_index=True, return_inverse=True)
 
-    Over a wide range that could miss a fast response, so a part with a step of one sample leads
-    up to the strongest correlation.
-    """
-    low, high = (problem.layout.split(side).delay.sum(axis=1, keepdims=True) for side in limits)
-    if not seeks:
-        return low
-    count = (_DELAY_RANGES - 1) * _DELAYS_PER_RANGE
-    steps = (np.arange(count, dtype=x.dtype) + 0.5) / count
-    coarse = low + (jnp.clip(problem.duration, low, high) - low) * steps
-    peak = strongest_lags(problem, x, low, high + _DELAYS_PER_RANGE / 2)
-    fine = peak + 1.5 - np.arange(_DELAYS_PER_RANGE, dtype=x.dtype)
-    return jnp.concatenate([coarse, jnp.clip(fine, low, high)], axis=1)
+        def of_source(source: tuple[Array, Array]) -> Array:
+            return self.scorer.explained(crossed, source[0], source[1] if delayed else None)
 
-
-def _scores(
-    problem: Problem, x: Array, atoms: Atoms, delays: Array, orders: Sequence[Order]
-) -> Float[Array, "blocks delays atoms"]:
-    columns = np.array(problem.columns)
-    # Without delays, the blocks on one input share their scores.
-    keys = np.arange(len(orders)) if problem.layout.delayed else columns
-    _, sources, source_of = np.unique(keys, return_index=True, return_inverse=True)
-    shares = explained(problem, x, atoms, jnp.asarray(columns[sources]), delays[sources])
-    # Taking the integrators out of a block leaves a fraction that has a zero.
-    has_zero = [order.poles == 2 and order.zeros + order.integrators > 0 for order in orders]
-    return jnp.nan_to_num(shares[source_of, :, np.array(has_zero, int)])
+        shares = map_rows(of_source, (columns[sources], delays[sources]))
+        return xp.nan_to_num(shares)[source_of, :, self.has_zero]
 
 
 def _within(problem: Problem, atoms: Atoms, limits: Limits) -> Bool[Array, "blocks atoms"]:
@@ -115,16 +126,17 @@ def _within(problem: Problem, atoms: Atoms, limits: Limits) -> Bool[Array, "bloc
     least, most = (
         (atoms.a[:, :poles] * factor).astype(lower.dtype) for factor in (1 / slack, slack)
     )
-    return jnp.all((most >= lower) & (least <= upper), axis=-1)
+    return namespace(limits).all((most >= lower) & (least <= upper), axis=-1)
 
 
 def _beside_modes(problem: Problem, x: Array, atoms: Atoms) -> Bool[Array, "blocks atoms"]:
     """Atoms within a placed mode on the same input, which may be standing in for two."""
+    xp = namespace(x)
     a, is_mode = problem.layout.split(x).a, problem.poles == 2
-    lag = jnp.sqrt(jnp.where(is_mode, a[:, -1], 1))[:, None]
+    lag = xp.sqrt(xp.where(is_mode, a[:, -1], 1))[:, None]
     width, damping = a[:, :1] / (2 * lag), atoms.damping.astype(x.dtype)
-    distance = jnp.abs(np.log(atoms.frequency).astype(x.dtype) + jnp.log(lag))
+    distance = xp.abs(np.log(atoms.frequency).astype(x.dtype) + xp.log(lag))
     near = (distance < 2 * width + damping) & (damping < width + damping.min())
     columns = np.array(problem.columns)
     neighbours = (columns[:, None] == columns) & is_mode
-    return neighbours.astype(x.dtype) @ near.astype(x.dtype) > 0
+    return matmul(neighbours.astype(x.dtype), near.astype(x.dtype)) > 0

@@ -2,25 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import choose, for_loop, set_at, when, while_loop
 from jaxbcd._models.order import Order
-from jaxbcd._objective import Limits, Problem, prepared
-from jaxbcd._solvers import Joint, choose, levenberg_marquardt
-from jaxbcd._start.proposals import Proposals, count_of_proposals, propose
+from jaxbcd._objective import Limits, Problem, isolated, prediction, prepared, unknowns_of
+from jaxbcd._solvers import Stopping, minimise
+from jaxbcd._start.proposals import Proposals, Proposer
 
-_RELAXATION = Joint(steps=15, tol=1e-7)
+_STEPS, _TOL = 15, 1e-7
 # While the residual is mostly blocks still to come, gains below this share are not pursued.
 _ROUGH = 1e-3
 # The least a_n of one pole and of two, in samples. Faster pairs would only be aliases.
 _FASTEST = (0.1, np.pi**-2)
 _NO_BLOCK = -1
+# Among more blocks than this, a proposal is tried with only a few neighbours free to move.
+_MANY_BLOCKS = 6
+_NEIGHBOURHOOD = 4
+# A block on another input counts as this many e-folds of frequency further away.
+_OTHER_INPUT = 0.3
 
 
 class Placement(NamedTuple):
@@ -36,102 +42,149 @@ class Pursuit:
     """The search for one problem, whose blocks have at most two poles each.
 
     A block that is not yet placed has no poles, and keeps only its direct and integrating terms.
-    So every stage has the same shapes, and all share one compiled solver.
+    So every stage has the same shapes, and all share one compiled solver. An order of None marks
+    a block that stays empty.
     """
 
-    def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order]) -> None:
+    def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order | None]) -> None:
         self.problem, self.limits, self.orders = prepared(problem), limits, orders
-        self.blocks = np.arange(len(orders))
+        self.xp, self.blocks = namespace(limits), np.arange(len(orders))
+        self.proposer = Proposer(problem, limits, orders)
+        self.is_local = len(orders) > _MANY_BLOCKS
+        last_b = [
+            max(o.zeros - o.poles, min(o.zeros, o.integrators - 1)) if o else -1 for o in orders
+        ]
+        self.keeps_b = np.arange(problem.layout.terms) <= np.array(last_b)[:, None]
 
-    def grown(
-        self, x: Array, placed: Array, additions: int | Int[Array, ""], revisits: int
-    ) -> Placement:
+    def empty(self, x: Float[Array, " unknowns"]) -> Placement:
+        """No block placed. `x` gives only the delays."""
+        none = self.xp.zeros_like(x, shape=len(self.blocks))
+        return Placement(x, none > 0, none[0], none)
+
+    def grown(self, first: Placement, additions: int, revisits: int) -> Placement:
         """Add blocks; try exchanges; then take the weakest out in turn, and seek better ones."""
-        exchanges = self._exchanges()
-        givers, heirs = jnp.array([*exchanges, (_NO_BLOCK, _NO_BLOCK)]).T
+        xp, exchanges = self.xp, self._exchanges()
+        givers, heirs = xp.asarray([*exchanges, (_NO_BLOCK, _NO_BLOCK)]).T
+        precise = 0.1 / self.problem.count
 
-        def turn(index: Array, state: tuple[Placement, Array]) -> tuple[Placement, Array]:
+        def turn(index: Any, state: tuple[Placement, Array]) -> tuple[Placement, Array]:
             best, ranking = state
             move, revisit = index - additions, index - additions - len(exchanges)
-            weakest_first = jnp.argsort(jnp.where(best.placed, best.energy, jnp.inf))
-            ranking = jnp.where(revisit == 0, weakest_first, ranking)
-            exchange = jnp.where((move < 0) | (revisit >= 0), -1, move)
-            removed = jnp.where(revisit >= 0, ranking[revisit], givers[exchange])
-            negligible = jnp.where(move < -1, _ROUGH, 0.1 / self.problem.count)
-            found = self._with_one_more(self._without(best, removed, heirs[exchange]), negligible)
+            weakest_first = xp.argsort(xp.where(best.placed, best.energy, np.inf), stable=True)
+            ranking = xp.where(revisit == 0, weakest_first, ranking)
+            exchange = xp.where((move < 0) | (revisit >= 0), -1, move)
+            removed = xp.where(revisit >= 0, ranking[xp.maximum(revisit, 0)], givers[exchange])
+            negligible = xp.where(move < -1, _ROUGH, precise)
+            base = self._without(best, removed, heirs[exchange])
+            found = self._with_one_more(base, removed, negligible)
+            if self.is_local:
+                moved = (move < 0) | (found.error < best.error * (1 - 100 * precise))
+                found = when(moved, lambda: self._relaxed(found, None, _ROUGH), found)
             return choose((move < 0) | (found.error < best.error), found, best), ranking
 
-        turns = additions + len(exchanges) + jnp.minimum(placed.sum() + additions, revisits)
-        first = Placement(x, placed, jnp.zeros_like(x[0]), jnp.zeros_like(x, shape=len(placed)))
-        return lax.fori_loop(0, turns, turn, (first, jnp.asarray(self.blocks)))[0]
+        turns = additions + len(exchanges) + xp.minimum(first.placed.sum() + additions, revisits)
+        return for_loop(0, turns, turn, (first, xp.asarray(self.blocks)))[0]
+
+    def outputs(self, placement: Placement) -> list[Float[Array, " samples"]]:
+        """Its output on each record, with the padding."""
+        problem, x, _ = self._restricted(placement)
+        return problem.in_order(problem.each(partial(prediction, problem, x)))
 
     def _exchanges(self) -> list[tuple[int, int]]:
         """Pairs of unlike blocks on one input, of which the wrong one may have taken a mode."""
-        orders, columns = self.orders, self.problem.columns
+        columns = self.problem.columns
         # A direct term serves the whole input, so it does not matter which block has it.
-        kinds = [replace(o, zeros=max(0, min(o.zeros, o._degree - 1))) for o in orders]
+        kinds = {
+            block: replace(order, zeros=min(order.zeros, order._degree - 1))
+            for block, order in enumerate(self.orders)
+            if order and order.poles
+        }
         pairs = [
             (giver, heir)
-            for giver, heir in permutations([i for i, o in enumerate(orders) if o.poles], 2)
+            for giver, heir in permutations(kinds, 2)
             if columns[giver] == columns[heir] and kinds[giver] != kinds[heir]
         ]
-        return pairs[:: max(1, len(pairs) // (4 * len(orders)))]
+        return pairs[:: max(1, len(pairs) // (4 * max(len(kinds), 1)))]
 
     def _without(self, placement: Placement, block: Array, heir: Array) -> Placement:
         """Take out `block`, and hand its denominator to `heir`."""
-        layout = self.problem.layout
+        xp, layout = self.xp, self.problem.layout
         parts = layout.split(placement.x)
         a = parts.a[block]
         # An heir of two poles gets a fast second one from a block that has but one.
-        a = a.at[-1].set(jnp.where(a[-1] > 0, a[-1], a[0] ** 2 / 10))
-        x = layout.join(jnp.where((self.blocks == heir)[:, None], a, parts.a), *parts[1:])
+        a = xp.where(a > 0, a, a[0] ** 2 / 10)
+        x = layout.join(xp.where((self.blocks == heir)[:, None], a, parts.a), *parts[1:])
         return placement._replace(x=x, placed=placement.placed & (self.blocks != block))
 
-    def _with_one_more(self, base: Placement, negligible: Array) -> Placement:
+    def _with_one_more(self, base: Placement, removed: Array, negligible: Array) -> Placement:
         """Relax `base` at index -1, then try each proposal on it: one loop, so one solver."""
-        count, dtype = count_of_proposals(self.orders), base.x.dtype
-        a = jnp.zeros((count, self.problem.layout.poles), dtype)
-        blank = Proposals(jnp.zeros(count, int), a, jnp.zeros(count, dtype))
+        xp = self.xp
 
-        def attempt(index: Array, state: tuple[Placement, Proposals, Placement]) -> tuple:
-            base, proposals, best = state
+        def attempt(state: tuple[Any, Placement, Proposals, Placement]) -> tuple:
+            index, base, proposals, best = state
             start = choose(index < 0, base, self._with(base, proposals, index))
-            problem, x, limits = self._restricted(start)
-            precision = jnp.where(index < 0, _ROUGH, negligible)
-            run, normal = levenberg_marquardt(problem, x, limits, _RELAXATION, precision)
-            error = jnp.where(jnp.isnan(normal.error), jnp.inf, normal.error)
-            energy = problem.layout.split(normal.weight * run.x**2).b.sum(axis=1)
-            found = Placement(run.x, start.placed, error, energy)
-            proposals = lax.cond(
-                index < 0,
-                lambda: propose(problem, found.x, found.placed, self.limits, self.orders),
-                lambda: proposals,
-            )
+            centre = xp.where(index < 0, removed, proposals.block[index])
+            near = self._neighbours(start, centre) if self.is_local else None
+            found = self._relaxed(start, near, xp.where(index < 0, _ROUGH, negligible))
+            proposals = when(index < 0, lambda: self._proposals(found), proposals)
             better = (index <= 0) | (found.error < best.error)
-            return choose(index < 0, found, base), proposals, choose(better, found, best)
+            return index + 1, choose(index < 0, found, base), proposals, choose(better, found, best)
 
-        return lax.fori_loop(-1, count, attempt, (base, blank, base))[2]
+        first = (xp.asarray(-1), base, self.proposer.none(self.problem), base)
+        return while_loop(lambda state: state[0] < state[2].distinct, attempt, first)[3]
+
+    def _proposals(self, placement: Placement) -> Proposals:
+        problem, x, _ = self._restricted(placement)
+        return self.proposer(problem, x, placement.placed)
 
     def _with(self, placement: Placement, proposals: Proposals, index: Array) -> Placement:
-        layout, new = self.problem.layout, self.blocks == proposals.block[index]
+        xp, layout, new = self.xp, self.problem.layout, self.blocks == proposals.block[index]
         parts = layout.split(placement.x)
-        a = jnp.where(new[:, None], proposals.a[index], parts.a)
-        delay = jnp.where(new[:, None], proposals.delay[index], parts.delay)
+        a = xp.where(new[:, None], proposals.a[index], parts.a)
+        delay = xp.where(new[:, None], proposals.delay[index], parts.delay)
         # Any numerator but zero gives slopes in the poles at the first evaluation.
-        b = parts.b.at[:, 0].add(jnp.where(new & (parts.b[:, 0] == 0), 1e-3, 0))
-        x = layout.join(a, b, delay, *parts[3:])
+        silent = (new & (parts.b[:, 0] == 0))[:, None] & (np.arange(layout.terms) == 0)
+        x = layout.join(a, xp.where(silent, 1e-3, parts.b), delay, *parts[3:])
         return placement._replace(x=x, placed=placement.placed | new)
+
+    def _neighbours(self, placement: Placement, centre: Array) -> Int[Array, " near"]:
+        """`centre`, and the placed blocks that are nearest to it in frequency."""
+        xp, a = self.xp, self.problem.layout.split(placement.x).a
+        lag = xp.log(
+            xp.maximum(xp.where(self.problem.poles == 2, xp.sqrt(a[:, -1]), a[:, 0]), 1e-9)
+        )
+        columns = xp.asarray(self.problem.columns)
+        distance = xp.abs(lag - lag[centre]) + _OTHER_INPUT * (columns != columns[centre])
+        # Places that are left over go to direct and integrating terms.
+        distance = xp.where(placement.placed, distance, 200 - 100 * self.keeps_b.any(axis=1))
+        return xp.argsort(xp.where(self.blocks == centre, -1, distance), stable=True)[
+            :_NEIGHBOURHOOD
+        ]
+
+    def _relaxed(self, placement: Placement, blocks: Array | None, negligible: Any) -> Placement:
+        """After some steps on `blocks` with the others frozen, or else on all."""
+        problem, x, limits = self._restricted(placement)
+        stopping = Stopping(_STEPS, _TOL, negligible)
+        if blocks is None:
+            run, error, _, weight = minimise(problem, x, limits, stopping)
+            return Placement(run.x, placement.placed, error, _energies(problem, run.x, weight))
+        part, own = prepared(isolated(problem, x, blocks)), unknowns_of(problem.layout, blocks)
+        run, error, _, weight = minimise(part, x[own], Limits(*(s[own] for s in limits)), stopping)
+        energy = set_at(placement.energy, blocks, _energies(part, run.x, weight))
+        return Placement(set_at(x, own, run.x), placement.placed, error, energy)
 
     def _restricted(self, placement: Placement) -> tuple[Problem, Array, Limits]:
         """The problem in which only the placed blocks have poles, with its start and limits."""
-        layout, placed = self.problem.layout, placement.placed[:, None]
-        last_b = [max(o.zeros - o.poles, min(o.zeros, o.integrators - 1)) for o in self.orders]
-        keeps_b = np.arange(layout.terms) <= np.array(last_b)[:, None]
+        xp, layout, placed = self.xp, self.problem.layout, placement.placed[:, None]
         keeps_state = np.arange(layout.states) < self.problem.integrators[:, None]
-        present = layout.join(placed, placed | keeps_b, True, placed | keeps_state, True)
+        present = layout.join(placed, placed | self.keeps_b, True, placed | keeps_state, True)
         fastest = self.problem.is_last_pole * np.array(_FASTEST[: layout.poles], placement.x.dtype)
-        lower = jnp.clip(layout.join(fastest, *[-np.inf] * 4), *self.limits)
-        limits = Limits(lower, self.limits.upper).fixing(~present, jnp.zeros_like(lower))
-        x = jnp.clip(placement.x, *limits)
+        lower = xp.clip(layout.join(fastest, *[-np.inf] * 4), *self.limits)
+        limits = Limits(lower, self.limits.upper).fixing(~present, xp.zeros_like(lower))
+        x = xp.clip(placement.x, *limits)
         limits = limits.fixing(layout.join(False, False, ~placed, False, False), x)
         return replace(self.problem, poles=self.problem.poles * placement.placed), x, limits
+
+
+def _energies(problem: Problem, x: Array, weight: Array) -> Float[Array, " blocks"]:
+    return problem.layout.split(weight * x**2).b.sum(axis=1)

@@ -4,15 +4,17 @@ Scores come from spectra. Around each denominator they are summed in bands, over
 response is taken as constant, so a score costs a few dozen operations whatever the record.
 """
 
-from typing import NamedTuple
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float, Int
-from scipy.fft import next_fast_len
 
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import map_rows
+from jaxbcd._base.linear import fft_length
+from jaxbcd._filters import size_class
 from jaxbcd._objective import Problem, Record, residual
 
 _DAMPINGS = (0.004, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8, 2.0)
@@ -32,6 +34,11 @@ class Atoms(NamedTuple):
     centres: np.ndarray  # (atoms, bands): relative to the atom's frequency
 
     @property
+    def shortest_record(self) -> np.ndarray:
+        """The duration that it takes to resolve each."""
+        return _resolution(self.damping, self.poles) / self.frequency
+
+    @property
     def a(self) -> np.ndarray:
         """[a_1, a_2] of each."""
         pair = self.poles == 2
@@ -39,14 +46,23 @@ class Atoms(NamedTuple):
         return np.stack([first, pair / self.frequency**2], axis=1)
 
 
-def atoms_for(problem: Problem) -> Atoms:
-    """A grid as fine as the longest record can resolve."""
-    samples = max(group.y.shape[1] for group in problem.groups)
+def _atoms_for(problem: Problem) -> Atoms:
+    """A grid as fine as the longest record of this size class can resolve."""
+    samples = size_class(max(group.y.shape[1] for group in problem.groups))
     # Other records may be sampled more slowly, and so last longer.
-    longest = max(samples, 8) * (1 if problem.layout.records == 1 else 4)
+    return _atoms(samples * (1 if problem.layout.records == 1 else 4))
+
+
+def _resolution(damping: Any, poles: Any) -> Any:
+    """The radians that an atom must turn through for a record to show it."""
+    return np.maximum(0.3 / damping, 1.5 * poles)
+
+
+@functools.lru_cache(8)
+def _atoms(longest: int) -> Atoms:
     rows = []
     for poles, damping in [(1, 1.0), *((2, damping) for damping in _DAMPINGS)]:
-        slowest = max(0.3 / damping, 1.5 * poles) / longest
+        slowest = _resolution(damping, poles) / longest
         frequency = np.exp(np.arange(np.log(_FASTEST), np.log(slowest), -min(damping, 0.3)))
         width = min(damping, 0.7)
         offsets = np.exp(
@@ -57,85 +73,112 @@ def atoms_for(problem: Problem) -> Atoms:
     return Atoms(*map(np.array, zip(*rows, strict=True)))
 
 
-def explained(
-    problem: Problem,
-    x: Float[Array, " unknowns"],
-    atoms: Atoms,
-    columns: Int[Array, " sources"],
-    delays: Float[Array, "sources delays"],
-) -> Float[Array, "sources delays 2 atoms"]:
-    """The fall in Σe² from adding each atom to a delayed input: with no zero, and with one."""
-    dtype = x.dtype
-    centres = atoms.centres.astype(dtype)
-    pair = (atoms.poles == 2)[:, None]
-    real = 1 - pair * jnp.square(centres)
-    imaginary = np.where(pair, 2 * atoms.damping[:, None], 1).astype(dtype) * jnp.asarray(centres)
-    gain = 1 / (real**2 + imaginary**2)
+class _Spectra(NamedTuple):
+    """Of one record, padded so that no lag wraps. `edges` are the lines that bound each band."""
 
-    def of_record(record: Record) -> tuple[Array, Array]:
-        spectra, size = _spectra(problem, x, record)
-        spacing = 2 * np.pi / (size * record.clock.dt)
-        omega = spacing * np.arange(size // 2 + 1, dtype=dtype)
-        lag = record.clock.dt / 2 if record.clock.hold == "zoh" else 0
-        edges = jnp.minimum(jnp.ceil(atoms.edges.astype(dtype) / spacing), len(omega)).astype(int)
+    lines: Complex[Array, "inputs lines"]
+    omega: Float[Array, " lines"]
+    edges: Int[Array, "atoms edges"]
 
-        def in_bands(lines: Float[Array, " lines"] | Complex[Array, " lines"]) -> Array:
-            return jnp.diff(jnp.cumulative_sum(lines * (2 / size), include_initial=True)[edges])
 
-        def of_source(source: tuple[Array, Array]) -> tuple[Array, Array]:
-            drive = spectra[source[0]]
-            power = jnp.abs(drive) ** 2
+class Scorer:
+    """Scores atoms against the residuals of one problem. What the inputs alone decide is kept."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.xp = xp = namespace(problem)
+        self.atoms, dtype = _atoms_for(problem), problem.count.dtype
+        self.centres = centres = xp.asarray(self.atoms.centres, dtype)
+        pair = (self.atoms.poles == 2)[:, None]
+        slope = np.where(pair, 2 * self.atoms.damping[:, None], 1).astype(dtype)
+        real, imaginary = 1 - pair * centres**2, slope * centres
+        gain = 1 / (real**2 + imaginary**2)
+        self.matched = gain * real + 1j * (gain * imaginary)
+        self.spectra = problem.each(lambda record: self._of_inputs(record, problem.layout.offset))
+
+        def energies(spectra: _Spectra) -> Float[Array, "inputs 2 atoms"]:
+            power = spectra.lines.real**2 + spectra.lines.imag**2
             # The floor keeps rounding from passing for excitation.
-            power = gain * in_bands(power + 1e3 * jnp.finfo(dtype).eps * power.mean())
+            power += 1e3 * np.finfo(dtype).eps * power.mean(axis=1, keepdims=True)
+            power = gain * self._in_bands(power, spectra.edges)
+            return xp.stack([power.sum(-1), (centres**2 * power).sum(-1)], axis=1)
 
-            def correlations(delay: Array) -> Float[Array, "2 atoms"]:
-                cross = in_bands(
-                    spectra[-1] * jnp.conj(drive * jnp.exp(-1j * omega * (delay + lag)))
-                )
-                filtered = gain * cross * lax.complex(real, imaginary)
-                return jnp.stack([filtered.real.sum(1), (centres * filtered.imag).sum(1)])
+        self.energies: Any = sum(map_rows(energies, spectra).sum(0) for spectra in self.spectra)
 
-            energies = jnp.stack([power.sum(1), (jnp.square(centres) * power).sum(1)])
-            return lax.map(correlations, source[1]), energies
+    def crossed(self, problem: Problem, x: Float[Array, " unknowns"]) -> tuple[_Spectra, ...]:
+        """The cross-spectra of the residual at `x` with the inputs."""
 
-        return lax.map(of_source, (columns, delays))
+        def of_residual(record: Record) -> Complex[Array, "1 lines"]:
+            return self._transform(record, residual(problem, x, record)[None])
 
-    correlations, energies = problem.total(of_record)
-    # 1/A and p/A are in quadrature, so their shares add.
-    shares = correlations**2 / jnp.where(energies > 0, energies, jnp.inf)[:, None]
-    return shares.at[:, :, 1].add(shares[:, :, 0])
+        pairs = zip(self.spectra, problem.each(of_residual), strict=True)
+        return tuple(own._replace(lines=lines * own.lines.conj()) for own, lines in pairs)
 
+    def explained(
+        self, crossed: tuple[_Spectra, ...], column: Any, delays: Float[Array, " delays"] | None
+    ) -> Float[Array, "delays 2 atoms"]:
+        """The fall in Σe² from adding each atom to a delayed input: with no zero, and with one."""
+        xp = self.xp
 
-def strongest_lags(
-    problem: Problem, x: Float[Array, " unknowns"], low: Array, high: Array
-) -> Float[Array, "blocks 1"]:
-    """For each block, the lag in its range at which its input is most like the residual."""
-    longest = jax.tree.map(lambda leaf: leaf[0], problem.groups[0])
-    spectra, size = _spectra(problem, x, longest)
-    products = spectra[-1] * jnp.conj(spectra[np.array(problem.columns)])
-    correlation = jnp.abs(jnp.fft.irfft(products, size))[:, : len(longest.y)]
-    lags = longest.clock.dt * np.arange(len(longest.y), dtype=x.dtype)
-    return lags[jnp.argmax(jnp.where((lags >= low) & (lags <= high), correlation, -1), 1)][:, None]
+        def of_record(spectra: _Spectra) -> Float[Array, "delays 2 atoms"]:
+            def correlations(lines: Complex[Array, " lines"]) -> Float[Array, "2 atoms"]:
+                filtered = self.matched * self._in_bands(lines, spectra.edges)
+                return xp.stack([filtered.real.sum(1), (self.centres * filtered.imag).sum(1)])
 
+            lines = spectra.lines[column]
+            if delays is None:
+                return correlations(lines)[None]
+            return map_rows(lambda d: correlations(lines * xp.exp(1j * d * spectra.omega)), delays)
 
-def _spectra(
-    problem: Problem, x: Array, record: Record
-) -> tuple[Complex[Array, "rows lines"], int]:
-    """The spectra of the inputs and the residual, padded so that no lag wraps, and their size."""
-    signals = _evenly(record, residual(problem, x, record), problem.layout.offset)
-    size = next_fast_len(2 * signals.shape[1], real=True)
-    return jnp.fft.rfft(signals, size), size
+        correlations = sum(map_rows(of_record, spectra).sum(0) for spectra in crossed)
+        energies = self.energies[column]
+        plain, of_zero = xp.moveaxis(
+            correlations**2 / xp.where(energies > 0, energies, np.inf), 1, 0
+        )
+        # 1/A and p/A are in quadrature, so their shares add.
+        return xp.stack([plain, plain + of_zero], axis=1)
 
+    def strongest_lags(
+        self, problem: Problem, crossed: tuple[_Spectra, ...], low: Array, high: Array
+    ) -> Float[Array, "blocks 1"]:
+        """For each block, the lag in its range at which its input is most like the residual."""
+        xp, group = self.xp, problem.groups[0]
+        longest, lines = xp.argmax(group.length), crossed[0].lines.shape[-1]
+        products = crossed[0].lines[longest][np.array(problem.columns)]
+        correlation = xp.abs(xp.fft.irfft(products))[:, : lines - 1]
+        steps = np.arange(lines - 1, dtype=low.dtype)
+        lags = group.clock.dt[longest] * steps
+        within = (lags >= low) & (lags <= high) & (steps < group.length[longest])
+        return lags[xp.argmax(xp.where(within, correlation, -1), 1)][:, None]
 
-def _evenly(record: Record, error: Float[Array, " samples"], centre: bool) -> Array:
-    """The inputs and the residual on an even grid. An offset makes the inputs' means useless."""
-    inputs, present = record.u, np.arange(len(error)) < record.length
-    if centre:
-        centred = present * (inputs - inputs.sum(1, keepdims=True) / record.length)
-        varies = jnp.any(present & (inputs != inputs[:, :1]), axis=1, keepdims=True)
-        inputs = jnp.where(varies, centred, inputs)
-    signals = jnp.concatenate([inputs, error[None]])
-    if record.clock.t is None:
-        return signals
-    grid = record.clock.dt * np.arange(len(error), dtype=error.dtype)
-    return jax.vmap(jnp.interp, (None, None, 0))(grid, record.clock.t, signals)
+    def _of_inputs(self, record: Record, centre: bool) -> _Spectra:
+        """An offset makes the inputs' means useless."""
+        xp, inputs, dt = self.xp, record.u, record.clock.dt
+        if centre:
+            present = record.clock.present(len(record.y))
+            centred = present * (inputs - inputs.sum(1, keepdims=True) / record.length)
+            varies = xp.any(present & (inputs != inputs[:, -1:]), axis=1, keepdims=True)
+            inputs = xp.where(varies, centred, inputs)
+        lines = self._transform(record, inputs)
+        count = lines.shape[1]
+        spacing = np.pi / ((count - 1) * dt)
+        omega = spacing * np.arange(count, dtype=dt.dtype)
+        if record.clock.hold == "zoh":
+            lines *= xp.exp(-0.5j * dt * omega)
+        edges = xp.minimum(xp.ceil(self.atoms.edges.astype(dt.dtype) / spacing), count)
+        return _Spectra(lines, omega, edges.astype(int))
+
+    def _transform(self, record: Record, signals: Float[Array, "rows samples"]) -> Array:
+        """Scaled so that products of spectra sum to those of the signals."""
+        xp, samples = self.xp, len(record.y)
+        if record.clock.t is not None:
+            grid = replace(record.clock, t=None).times(samples)
+            evenly = [xp.interp(grid, record.clock.t, signal) for signal in signals]
+            signals = xp.stack(evenly).astype(signals.dtype)
+        half = fft_length(size_class(samples))
+        return xp.fft.rfft(signals * half**-0.5, 2 * half)
+
+    def _in_bands(self, lines: Array, edges: Int[Array, "atoms edges"]) -> Array:
+        xp = self.xp
+        sums = xp.concatenate([xp.zeros_like(lines[..., :1]), xp.cumsum(lines, axis=-1)], axis=-1)
+        at_edges = xp.take(sums, edges, axis=-1, mode="clip")
+        return at_edges[..., 1:] - at_edges[..., :-1]

@@ -1,6 +1,6 @@
 """Whether to trust a model: its score on a record, and tests of what it leaves unexplained."""
 
-from jaxbcd._validation.comparison import Comparison, Start, compare, observed_in, single_model
+from jaxbcd._validation.comparison import Comparison, Start, compare, single_model
 from jaxbcd._validation.correlation import Correlation
 from jaxbcd._validation.outcome import ResidualTest, Validation, summary
 from jaxbcd._validation.validate import validate, validate_rest
@@ -12,7 +12,6 @@ __all__ = [
     "Start",
     "Validation",
     "compare",
-    "observed_in",
     "single_model",
     "summary",
     "validate",

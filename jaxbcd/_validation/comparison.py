@@ -11,7 +11,13 @@ from jaxbcd._base.arrays import is_traced
 from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._objective import InitialState, check_options
 from jaxbcd._objective.predicting import Known, predict
-from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.data import (
+    Data,
+    as_records,
+    observed_samples,
+    observed_values,
+    output_variance,
+)
 from jaxbcd._results.result import Result
 
 Start = Literal["zero", "steady", "estimate", "fitted"]
@@ -34,11 +40,11 @@ class Comparison(NamedTuple):
 
     @property
     def observed(self) -> list[Bool[np.ndarray, " samples"]]:
-        return [observed_in(data) for data in self.records]
+        return [data._observed for data in self.records]
 
     @property
     def samples(self) -> int:
-        return sum(int(seen.sum()) for seen in self.observed)
+        return observed_samples(self.records)
 
     @property
     def residuals(self) -> list[Float[np.ndarray, " samples"]]:
@@ -61,17 +67,11 @@ class Comparison(NamedTuple):
     def rounding(self) -> float:
         """The size of residual that the precision of a fit and of its output accounts for."""
         eps = float(np.finfo(self.records[0].y.dtype).eps)
-        return eps**0.45 * self._spread + 4 * eps * _root_mean_square(self._measured)
-
-    @property
-    def _measured(self) -> list[np.ndarray]:
-        pairs = zip(self.records, self.observed, strict=True)
-        return [np.asarray(data.y, float)[seen] for data, seen in pairs if seen.any()]
+        return eps**0.45 * self._spread + 4 * eps * _root_mean_square(observed_values(self.records))
 
     @property
     def _spread(self) -> float:
-        # The mean of a constant is not exact until its level is taken out.
-        return _root_mean_square([y - y[0] - np.mean(y - y[0]) for y in self._measured])
+        return output_variance(self.records) ** 0.5
 
 
 def compare(
@@ -89,7 +89,7 @@ def compare(
             f'initial_state is {initial_state!r}. Use "zero", "steady", "estimate" or "fitted".'
         )
     check_options(model, records, False if offset is None else offset, "zero")
-    if not any(observed_in(record).any() for record in records):
+    if not any(record._observed.any() for record in records):
         raise ValueError("Every output is masked. The mask is true where y was observed.")
     if isinstance(source, Result):
         if initial_state == "fitted":
@@ -103,14 +103,13 @@ def compare(
 
     mode: InitialState = initial_state or "estimate"
     if mode == "estimate":
-        records = tuple(_without_lead(record, model) for record in records)
+        records = tuple(_after_warm_up(record, model) for record in records)
     if isinstance(source, Result):
         outputs = source.simulate(records, initial_state=mode, offset=offset)
         has_offset = source._has_offset if offset is None else offset
     else:
-        offsets = None if offset else jax.device_put(np.zeros((), records[0].y.dtype))
-        outputs = predict(model, records, mode, Known(None, offsets, None))
         has_offset = bool(offset)
+        outputs = predict(model, records, has_offset, mode, Known(), None)
     return Comparison(model, records, _on_host(outputs), False, mode, has_offset)
 
 
@@ -125,10 +124,6 @@ def single_model(source: Result | Model | TransferFunction) -> Model:
     return model
 
 
-def observed_in(data: Data) -> Bool[np.ndarray, " samples"]:
-    return np.ones(len(data), bool) if data.mask is None else np.asarray(data.mask)
-
-
 def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
     outputs = _on_host(result.simulate(records, offset=offset))
     has_offset = result._has_offset if offset is None else offset
@@ -137,8 +132,8 @@ def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -
 
 def _was_fitted(result: Result, records: tuple[Data, ...]) -> bool:
     """A result keeps no data, but only its own records give back its cost."""
-    samples = sum(observed_in(data).sum() for data in records)
-    if len(records) != np.size(result.offset) or samples != result._evidence.samples:
+    samples = observed_samples(records)
+    if len(records) != np.size(result.offset) or samples != float(result._evidence.samples):
         return False
     again, rmse = _as_fitted(result, records, None), float(result.cost) ** 0.5
     eps = float(np.finfo(records[0].y.dtype).eps)
@@ -146,13 +141,13 @@ def _was_fitted(result: Result, records: tuple[Data, ...]) -> bool:
     return abs(again.rmse - rmse) <= slack or max(again.rmse, rmse) <= again.rounding
 
 
-def _without_lead(data: Data, model: Model) -> Data:
+def _after_warm_up(data: Data, model: Model) -> Data:
     """Until a delay has passed, the output answers inputs from before the record."""
     delay = max(float(block.delay) for block in model.blocks)
     if not delay > 0 or data.hold == "periodic":
         return data
-    kept = observed_in(data) & (np.asarray(data.times) >= delay)
-    if observed_in(data).any() and not kept.any():
+    kept = data._observed & (np.asarray(data.times) >= delay)
+    if data._observed.any() and not kept.any():
         raise ValueError(
             f"A record ends within the model's delay of {delay:.6g}, so it shows no response. "
             'Use a longer record, or initial_state="zero" or "steady".'

@@ -1,12 +1,11 @@
 """The directions in which estimation moves the simulated output."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.compiling import driver
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._objective import InitialState, linearised, pose
 from jaxbcd._records.data import Data
@@ -48,16 +47,19 @@ def sensitivity(source: Result | Model | TransferFunction, found: Comparison) ->
     return Sensitivity(own, shared, uncertain)
 
 
-@compiled(2, 3)
+@driver(2, 3)
 def _slopes(
     model: Model, records: tuple[Data, ...], offset: bool, initial_state: InitialState
 ) -> list[tuple[Float[Array, "parameters samples"], Float[Array, "own samples"]]]:
     """The derivative of each output in `Model.params`, and in its record's state and offset."""
     problem, units = pose(model, records, offset, initial_state)
-    at_model, places = partial(linearised, problem, units.vector(model)), np.array(units.places)
-    jacobians = problem.in_order(problem.each(lambda record: at_model(record)[0]))
+    x = units.vector(model)
+    places, jacobians = (
+        np.array(units.places),
+        problem.in_order(problem.each(lambda record: linearised(problem, x, record)[0])),
+    )
     per_unit = (units.output / units.scale[places])[:, None]
     return [
-        (per_unit * rows[places, : len(data)], rows[problem.layout.shared :, : len(data)])
+        (per_unit * rows[places, -len(data) :], rows[problem.layout.shared :, -len(data) :])
         for rows, data in zip(jacobians, records, strict=True)
     ]

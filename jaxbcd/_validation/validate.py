@@ -11,7 +11,7 @@ from jaxbcd._base.arrays import as_count
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
-from jaxbcd._validation.comparison import Comparison, Start, compare, observed_in
+from jaxbcd._validation.comparison import Comparison, Start, compare
 from jaxbcd._validation.correlation import Correlation, correlation, whiteness_p_value
 from jaxbcd._validation.history import Series, Whitener, as_series, spans
 from jaxbcd._validation.outcome import Tests, Validation, alike, judged
@@ -73,7 +73,7 @@ def validate(
 
 def validate_rest(result: Result, data: Data, split: int) -> Validation:
     """Run on from the fitted `data[:split]` and score the rest, of which nothing is estimated."""
-    rest = observed_in(data) & (np.arange(len(data)) >= split)
+    rest = data._observed & (np.arange(len(data)) >= split)
     return validate(result, data._replace(mask=jax.device_put(rest)), initial_state="fitted")
 
 

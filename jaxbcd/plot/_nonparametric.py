@@ -12,7 +12,6 @@ from scipy.ndimage import median_filter
 
 from jaxbcd._models.model import Model
 from jaxbcd._records.data import Data
-from jaxbcd._validation import observed_in
 from jaxbcd.plot._response import Frequencies, Response, block_response, blocks_on, polynomials
 
 _TERMS = 3
@@ -46,7 +45,7 @@ def estimate(data: Data, model: Model) -> Estimate:
 def _evenly_sampled(data: Data) -> tuple[np.ndarray, np.ndarray, float]:
     """The signals without gaps, and the share of the band that filling them leaves intact."""
     t, u, y = (np.asarray(signal, float) for signal in (data.times, data.u, data.y))
-    seen, period = observed_in(data), float(data.dt)
+    seen, period = data._observed, float(data.dt)
     if seen.sum() < 2:
         return u, np.zeros_like(y), 0.0
     grid, stamps = period * np.arange(len(t)), t[seen]

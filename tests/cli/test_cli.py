@@ -2,18 +2,18 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from scipy import signal
 
 import jaxbcd as jb
-from jaxbcd._cli import cache, main
+from jaxbcd._cli import main
+from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.console import in_flags
-from jaxbcd._selection.evidence import Entrant, are_resolved, beats
-from jaxbcd._selection.structure import Block, Channels
-from jaxbcd._validation import Comparison
+from jaxbcd._cli.structure import search_arguments
+from jaxbcd._selection import search
 
 pytest.importorskip("pandas")
 
@@ -29,11 +29,6 @@ def write(path, u, y):
 
 def refuse_constant(name):
     raise AssertionError(f"{name} is not JSON")
-
-
-@pytest.fixture(autouse=True)
-def no_cache(monkeypatch):
-    monkeypatch.setenv("JAXBCD_CACHE_DIR", "")
 
 
 @pytest.fixture
@@ -100,41 +95,32 @@ def test_automatic_choice_drops_what_the_data_do_not_need(tmp_path, capsys):
     np.testing.assert_allclose([*block["num"], *block["den"]], [3, 1, 1], rtol=0.05)
 
 
-def test_coloured_noise_buys_no_mode_and_a_real_one_is_kept():
-    rng = np.random.default_rng(3)
-    u, zeros = rng.normal(size=N), np.zeros(N)
-    data, mode = jb.Data(u, zeros, DT), signal.lfilter(B[0], A, u)
-
-    def entrant(residual, unknowns):
-        return Entrant(Comparison(None, (data,), (-residual,), False, "zero", False), unknowns)
-
-    noise = signal.lfilter([1], [1, -0.95], rng.normal(size=N))
-    spectrum = np.fft.rfft(noise)
-    spectrum[np.abs(spectrum).argmax()] = 0
-    notched = np.fft.irfft(spectrum)
-    assert N * np.log(np.mean(noise**2) / np.mean(notched**2)) > 6 * np.log(N)  # BIC falls for it.
-    assert not beats(entrant(notched, 12), entrant(noise, 6))
-    assert beats(entrant(0.1 * noise, 12), entrant(0.1 * noise + mode, 6))
-
-
-def test_modes_within_a_line_of_the_spectrum_are_not_resolved():
-    data, line = jb.Data(np.ones(N), np.ones(N), DT), 2 * np.pi / (N * DT)
-    first, near, far = (
-        jb.TransferFunction([1], [1, 0.1, (5 + lines * line) ** 2]) for lines in (0, 0.9, 1.1)
-    )
-    assert not are_resolved(jb.Model.additive(first, near), data)
-    assert are_resolved(jb.Model.additive(first, far), data)
-    assert are_resolved(jb.Model.miso(first, near), data)
-
-
 def test_flags_become_orders():
-    channels = Channels(delays=((0.0, 5.0), 2.0), integrators=(1, 0))
+    def structure(flags, inputs):
+        found = search_arguments(parser().parse_args(["fit", "run.csv", *flags.split()]), inputs)
+        return found["candidates"][0], found["inputs"]
+
+    known = "--delay 0:5 2 --integrators 1 0"
     first, second = jb.Order(2, 1, 1, (0, 5)), jb.Order(2, 1, 0, 2)
-    assert channels.with_blocks([Block(2, 1, None)]) == ((first, second), (0, 1))
-    wired = channels.with_blocks([Block(2, 1, 1), Block(2, 1, 0), Block(1, 0, 0)])
+    assert structure(f"--orders 2,1 {known}", 2) == ((first, second), (0, 1))
+    wired = structure(f"--orders 2,1@1 2,1@0 1,0@0 {known}", 2)
     assert wired == ((second, first, jb.Order(1, 0, 0, (0, 5))), (1, 0, 0))
-    rigid = Channels((0.0,), (2,)).with_modes(2, zeros=2)
-    assert rigid.orders == (jb.Order(0, 0, 2), jb.Order(2, 2), jb.Order(2, 1))
+    rigid, _ = structure("--modes 2 --zeros 2 --integrators 2", 1)
+    assert rigid == (jb.Order(0, 0, 2), jb.Order(2, 2), jb.Order(2, 1))
+
+
+def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, monkeypatch, capsys):
+    def one_stage(*arguments, stages=search.growing_models):
+        yield next(stages(*arguments))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(search, "growing_models", one_stage)
+    saved = tmp_path / "model.json"
+    flags = ["--modes", "auto", "--max-modes", "2", "--zeros", "0", "--save", str(saved)]
+    assert main(["fit", file, *flags]) == 130
+    out, err = capsys.readouterr()
+    assert "Block 0, input 0" in out and "best so far" in err
+    np.testing.assert_allclose(jb.load(saved).params, [0.25, 0.25, 2], rtol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -190,23 +176,27 @@ def test_help_and_version(capsys):
     assert main([]) == 2 and "--help" in capsys.readouterr().err
 
 
-def test_a_cache_folder_that_cannot_be_made_is_done_without(file, monkeypatch):
-    monkeypatch.setenv("JAXBCD_CACHE_DIR", os.path.join(file, "cache"))
-    before = jax.config.jax_compilation_cache_dir
-    cache.keep_compilations()
-    assert jax.config.jax_compilation_cache_dir == before
+@pytest.mark.parametrize("flags", [["--help"], ["--version"], ["fit", "run.csv", "--wrong"]])
+def test_help_and_wrong_flags_do_not_import_jax(flags):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxbcd", *flags]
+    done = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported and not {"jax", "numpy"} & imported
+    assert "jaxbcd" in done.stdout or "unrecognized" in done.stderr
 
 
-def test_a_second_process_compiles_nothing(file, tmp_path):
-    folder = tmp_path / "cache"
+def test_a_second_process_on_a_shorter_file_compiles_nothing(file, tmp_path):
+    folder, shorter = tmp_path / "cache", tmp_path / "shorter.csv"
+    shorter.write_text("".join(Path(file).read_text().splitlines(True)[:-17]))
     flags = ["--orders", "1,0", "--initial-state", "zero", "--json"]
     environment = {**os.environ, "JAXBCD_CACHE_DIR": str(folder), "JAX_ENABLE_X64": "0"}
 
-    def run():
-        command = [sys.executable, "-m", "jaxbcd", "fit", file, *flags]
+    def run(path):
+        command = [sys.executable, "-m", "jaxbcd", "fit", path, *flags]
         done = subprocess.run(command, env=environment, capture_output=True, check=True)
-        return json.loads(done.stdout), {p: p.stat().st_mtime_ns for p in folder.glob("*-cache")}
+        return json.loads(done.stdout), {path: path.stat().st_ino for path in folder.iterdir()}
 
-    document, programs = run()
-    assert programs and (document, programs) == run()
+    document, programs = run(file)
+    assert programs and run(shorter)[1] == programs
+    assert run(file) == (document, programs)
     assert document["cost"] != float(np.float32(document["cost"]))

@@ -1,0 +1,57 @@
+from . import plot, signals, theory
+from ._base.store import keep_compilations
+from ._exchange import from_control, from_scipy, to_control, to_scipy
+from ._files.read import read
+from ._files.storage import load, save
+from ._fitting.fit import fit
+from ._gradients.gradient_check import GradientComparison, compare_gradients
+from ._gradients.training import parametrize
+from ._models.model import Model, TransferFunction
+from ._models.modes import Modes
+from ._models.order import Order
+from ._monte_carlo import Study, monte_carlo
+from ._objective.cost import analytic_gradient, cost
+from ._records.data import Data
+from ._results.result import Result
+from ._results.status import FitWarning, Status
+from ._selection.ranking import Selection
+from ._selection.selection import select
+from ._solvers import BlockDescent, Joint, Optax
+from ._validation import Validation, validate
+
+__all__ = [
+    "BlockDescent",
+    "Data",
+    "FitWarning",
+    "GradientComparison",
+    "Joint",
+    "Model",
+    "Modes",
+    "Optax",
+    "Order",
+    "Result",
+    "Selection",
+    "Status",
+    "Study",
+    "TransferFunction",
+    "Validation",
+    "analytic_gradient",
+    "compare_gradients",
+    "cost",
+    "fit",
+    "from_control",
+    "from_scipy",
+    "keep_compilations",
+    "load",
+    "monte_carlo",
+    "parametrize",
+    "plot",
+    "read",
+    "save",
+    "select",
+    "signals",
+    "theory",
+    "to_control",
+    "to_scipy",
+    "validate",
+]

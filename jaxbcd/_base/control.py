@@ -1,0 +1,91 @@
+"""Control flow that Python runs on known numbers, and that JAX stages when they are traced.
+
+Code written with these and `namespace` has one source for both ways. Outside a transform it
+compiles nothing itself, and only calls the few programs that do the heavy work.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxbcd._base.arrays import is_traced, namespace
+
+State = TypeVar("State")
+
+
+def while_loop(
+    going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State
+) -> State:
+    if is_traced(state):
+        return lax.while_loop(going, advance, state)
+    while going(state):
+        state = advance(state)
+    return state
+
+
+def for_loop(first: Any, end: Any, turn: Callable[[Any, State], State], state: State) -> State:
+    """`turn(index, state)` for each index from `first` up to `end`."""
+    if is_traced(first, end, state):
+        return lax.fori_loop(first, end, turn, state)
+    for index in range(first, end):
+        state = turn(index, state)
+    return state
+
+
+def scan(
+    turn: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any
+) -> tuple[State, Any]:
+    """As `lax.scan`, over one row or more."""
+    if is_traced(state, rows):
+        return lax.scan(turn, state, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    outputs = []
+    for row in zip(*leaves, strict=True):
+        state, output = turn(state, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.array(parts), *outputs)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """As `lax.map`."""
+    return scan(lambda none, row: (none, function(row)), (), rows)[1]
+
+
+def set_at(array: Array, index: Any, values: Any) -> Array:
+    """A copy with `values` at `index`."""
+    if is_traced(array, index, values):
+        return jax.numpy.asarray(array).at[index].set(values)
+    changed: Any = np.array(array)
+    changed[index] = values
+    return changed
+
+
+def window(rows: Array, start: Any, width: int) -> Array:
+    """`width` columns from `start` on, all of which must exist."""
+    if is_traced(rows, start):
+        return lax.dynamic_slice_in_dim(rows, start, width, axis=1)
+    return rows[:, start : start + width]
+
+
+def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()` if `condition` holds. On known numbers it is not even compiled unless it does."""
+    if is_traced(condition):
+        return lax.cond(condition, compute, lambda: otherwise)
+    return compute() if condition else otherwise
+
+
+def choose(condition: Any, first: State, second: State) -> State:
+    """One of two pytrees."""
+    if not is_traced(condition):
+        return first if condition else second
+    where = namespace(condition).where
+    return jax.tree.map(lambda a, b: where(condition, a, b), first, second)
+
+
+def constant(tree: State) -> State:
+    """The same numbers, with no derivative."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -1,0 +1,74 @@
+"""Between the user's numbers and the vector that solvers work on."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._models.model import Model
+from jaxbcd._objective.layout import Layout, Limits
+from jaxbcd._objective.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Units:
+    """Converts both ways.
+
+    Attributes:
+        scale: The user's value of one unit of each unknown.
+        output: The user's value of one unit of y.
+        places: Where each of `Model.params` sits in the vector.
+        slots: Which row of the layout each block of the model has.
+    """
+
+    scale: Float[Array, " unknowns"]
+    output: Float[Array, ""]
+    places: tuple[int, ...] = field(metadata={"static": True})
+    slots: tuple[int, ...] = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+
+    def vector(self, model: Model) -> Float[Array, " unknowns"]:
+        """The vector of a model, with no transients and no offsets."""
+        xp = namespace(self, model)
+        blank = xp.zeros_like(self.scale)
+        if self.layout.delayed:
+            delays = xp.stack([block.delay for block in model.blocks])
+            blank = self._placed(delays, self.layout.places.delay[self.slots, 0], blank)
+        return self._placed(model._params, np.array(self.places), blank)
+
+    def params(self, x: Float[Array, " unknowns"]) -> Float[Array, " parameters"]:
+        return (x * self.scale)[np.array(self.places)]
+
+    def limits(self, problem: Problem, x: Array, bounds: Limits | None = None) -> Limits:
+        """Limits on the vector from `bounds` on the model's parameters, which default to fixed."""
+        xp = namespace(problem, x)
+        free = self.layout.join(False, False, False, distinct_transients(problem), True)
+        limits = Limits(xp.where(free, -np.inf, x), xp.where(free, np.inf, x))
+        if bounds is None:
+            return limits
+        pairs = zip(bounds, limits, strict=True)
+        return Limits(*(self._placed(side, np.array(self.places), rest) for side, rest in pairs))
+
+    def _placed(self, values: Array, places: np.ndarray, rest: Array) -> Float[Array, " unknowns"]:
+        source = np.arange(len(rest))
+        source[places] = len(rest) + np.arange(len(places))
+        scaled = values.astype(rest.dtype) / self.scale[places]
+        return namespace(rest, scaled).concatenate([rest, scaled])[source]
+
+
+def distinct_transients(problem: Problem) -> Bool[Array, "blocks states"]:
+    """Which transients to estimate.
+
+    The free response of an integrator is a constant, and that of two has a ramp too. Only the
+    offset, or else the first block that has it, keeps each of these.
+    """
+    xp, layout = namespace(problem.integrators), problem.layout
+    state, integrators = np.arange(layout.states), problem.integrators[:, None]
+    power_of_time = integrators - 1 - state
+    before = np.tri(layout.blocks, k=-1, dtype=int) * problem.integrators
+    earlier = xp.maximum(before.max(axis=1, keepdims=True), int(layout.offset))
+    repeated = (power_of_time >= 0) & (power_of_time < earlier)
+    return (problem.poles[:, None] + integrators > state) & ~repeated

@@ -1,0 +1,121 @@
+"""Whether one model explains the records better than another, by more than the noise could."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbcd._models.model import Model
+from jaxbcd._models.structure import Structure
+from jaxbcd._objective import InitialState, Known, predict
+from jaxbcd._records.data import Data, observed_samples, observed_values, output_variance
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
+from jaxbcd._selection.colour import discounted_fall
+from jaxbcd._selection.ranking import Candidate
+
+
+class Attempt(NamedTuple):
+    """A model that was tried, in a `room`. Only one that was fitted to the end has a `result`.
+
+    Attributes:
+        cost: Its V on the fitted records.
+        unknowns: How many numbers were fitted to get that.
+        residual: On the records that are scored.
+    """
+
+    model: Model
+    room: Structure | None
+    cost: float
+    unknowns: float
+    residual: Float[np.ndarray, " samples"]
+    result: Result | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.result is not None and bool(self.result.converged)
+
+    def is_far_closer_than(self, other: "Attempt") -> bool:
+        """Whether it halves the residual."""
+        return bool(2 * np.linalg.norm(self.residual) < np.linalg.norm(other.residual))
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """BIC on the fitted `records`, discounted for coloured noise; or the fit to `fresh` ones."""
+
+    records: tuple[Data, ...]
+    fresh: tuple[Data, ...] | None
+    offset: bool
+
+    def attempt(
+        self,
+        model: Model,
+        room: Structure | None,
+        cost: float,
+        unknowns: float,
+        outputs: Sequence[Any],
+    ) -> Attempt:
+        """`outputs` are the model's on the fitted records."""
+        if self.fresh:
+            outputs = predict(model, self.fresh, self.offset, "estimate", Known(), room)
+        scored = self.fresh or self.records
+        pairs = zip(observed_values(scored), observed_values(scored, outputs), strict=True)
+        return Attempt(model, room, cost, unknowns, np.concatenate([y - ours for y, ours in pairs]))
+
+    def of_result(self, result: Result, room: Structure | None) -> Attempt:
+        known = Known(result._transients, result.offset, result._leads)
+        state: InitialState = result.initial_state
+        outputs = (
+            []
+            if self.fresh
+            else predict(result.model, self.records, self.offset, state, known, room)
+        )
+        cost, unknowns = float(result.cost), float(result._evidence.unknowns)
+        return self.attempt(result.model, room, cost, unknowns, outputs)._replace(result=result)
+
+    def beats(self, challenger: Attempt, holder: Attempt) -> bool:
+        return self._score(challenger, holder) < self._score(holder, holder) or (
+            math.isinf(self._score(holder, holder)) and np.isfinite(challenger.residual).all()
+        )
+
+    def rows(self, attempts: Sequence[Attempt]) -> list[Candidate]:
+        """A row for each, scored against the one with the least residual."""
+        closest = min(attempts, key=lambda a: np.nan_to_num(a.residual @ a.residual, nan=np.inf))
+        samples = observed_samples(self.records)
+        return [
+            Candidate(
+                *Structure.of(attempt.model),
+                self.fit_percent(attempt),
+                samples * math.log(max(attempt.cost, 1e-300))
+                + attempt.unknowns * math.log(samples),
+                _percent(np.mean(attempt.residual**2), self._variance) if self.fresh else None,
+                self._score(attempt, closest),
+                Status(int(attempt.result.status)) if attempt.result else None,
+            )
+            for attempt in attempts
+        ]
+
+    def fit_percent(self, attempt: Attempt) -> float:
+        return _percent(attempt.cost, output_variance(self.records))
+
+    @cached_property
+    def _variance(self) -> float:
+        return output_variance(self.fresh or self.records)
+
+    def _score(self, attempt: Attempt, reference: Attempt) -> float:
+        if not np.isfinite(attempt.residual + reference.residual).all():
+            return math.inf
+        floor = 1e3 * float(np.finfo(self.records[0].y.dtype).eps) * self._variance
+        price = math.log(len(attempt.residual)) * attempt.unknowns
+        if self.fresh:
+            price = 2 * len(attempt.model.param_names)
+        return discounted_fall(attempt.residual, reference.residual, floor) + price
+
+
+def _percent(cost: Any, variance: float) -> float:
+    return 100 * (1 - math.sqrt(cost / variance)) if variance > 0 else 0.0

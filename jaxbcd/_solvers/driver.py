@@ -1,0 +1,124 @@
+"""The driver that all solvers share: it repeats a step, keeps the history, and ends the run."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._objective import Problem
+
+State = TypeVar("State")
+
+
+class Run(NamedTuple):
+    """Where a solver ended. Whether that is a stationary point is judged elsewhere.
+
+    Attributes:
+        history: The sum of squares before each of the `steps`.
+        exhausted: It ended because it had no steps left.
+        aimed_unstable: Its last step aimed outside the stable region.
+    """
+
+    x: Float[Array, " unknowns"]
+    history: Float[Array, " most"]
+    steps: Int[Array, ""]
+    exhausted: Bool[Array, ""]
+    aimed_unstable: Bool[Array, ""]
+
+    @classmethod
+    def at(cls, x: Float[Array, " unknowns"], recorded: int) -> "Run":
+        """One that is yet to begin, with room for `recorded` steps in its history."""
+        xp = namespace(x)
+        no = xp.array(False)
+        return cls(x, xp.zeros(recorded, x.dtype), xp.array(0, "int32"), no, no)
+
+
+class Step(NamedTuple, Generic[State]):
+    """What a solver hands the driver at each turn.
+
+    Attributes:
+        x: The best point so far.
+        state: All else that the solver needs for its next turn.
+        error: The sum of squares before the step.
+        done: The solver's own test of convergence.
+        counts: False for a turn that only shortened the last step.
+    """
+
+    x: Float[Array, " unknowns"]
+    state: State
+    error: Float[Array, ""]
+    done: Bool[Array, ""]
+    counts: Bool[Array, ""] | bool = True
+
+
+def drive(
+    step: Callable[[Float[Array, " unknowns"], State], Step[State]],
+    run: Run,
+    state: State,
+    turns: Any,
+    unrolled: bool,
+) -> tuple[Run, State]:
+    """Continue `run` until the solver is done, fails, or has had its `turns`."""
+
+    def going(carry: tuple[Run, State, Array]) -> Bool[Array, ""]:
+        return carry[0].exhausted & (carry[2] < turns)
+
+    def advance(carry: tuple[Run, State, Array]) -> tuple[Run, State, Array]:
+        run, state, turn = carry
+        x, state, error, done, counts = step(run.x, state)
+        place = jnp.where(counts, run.steps, len(run.history))
+        history = run.history.at[place].set(error, mode="drop")
+        sound = jnp.isfinite(x).all()
+        goes_on = ~done & sound & jnp.isfinite(error)
+        x, steps = jnp.where(sound, x, run.x), run.steps + counts
+        return Run(x, history, steps, goes_on, run.aimed_unstable), state, turn + 1
+
+    begun = run._replace(exhausted=jnp.array(True))
+    return loop(going, advance, (begun, state, jnp.array(0)), turns, unrolled)[:2]
+
+
+def loop(
+    going: Callable[[State], Bool[Array, ""]],
+    advance: Callable[[State], State],
+    state: State,
+    most: int,
+    unrolled: bool,
+) -> State:
+    """`advance` while `going`, which must hold at most `most` times.
+
+    Unrolled, it is a scan, which has a reverse mode.
+    """
+    if not unrolled:
+        return lax.while_loop(going, advance, state)
+
+    @jax.checkpoint
+    def turn(state: State, _: None) -> tuple[State, None]:
+        return lax.cond(going(state), advance, lambda same: same, state), None
+
+    return lax.scan(turn, state, length=most)[0]
+
+
+def relative_change(
+    problem: Problem, step: Array, x: Array, weight: Float[Array, " unknowns"]
+) -> Float[Array, ""]:
+    """‖step‖ / ‖x‖, with each unknown weighted by its effect, so that units do not matter."""
+    size = jnp.sum((weight * x**2)[: problem.layout.shared])
+    change = jnp.sum(weight * step**2) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
+    return jnp.sqrt(lax.stop_gradient(change))
+
+
+def is_small(change: Float[Array, ""], tol: Any) -> Bool[Array, ""]:
+    """Whether a relative change is below `tol`, or as near to it as the precision allows."""
+    return (tol > 0) & ~(change > jnp.maximum(tol, 4 * jnp.finfo(change.dtype).eps))
+
+
+def as_tolerance(tol: Any) -> float:
+    if not isinstance(tol, Real) or not 0 <= float(tol) < math.inf:
+        raise ValueError(f"tol is {tol!r}. Pass a relative change such as 1e-10, or 0 for none.")
+    return float(tol)
