@@ -19,6 +19,8 @@ if not os.environ.get("JAXBCD_TEST_OPTIMISED"):
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _STORE = tempfile.TemporaryDirectory(prefix="jaxbcd-tests-", ignore_cleanup_errors=True)
     os.environ["JAXBCD_CACHE_DIR"] = _STORE.name
+# Each worker has a core, and BLAS threads that wait for another make small matrices crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects that stay alive, and the collector would keep searching them.
 gc.set_threshold(100_000, 50, 100)

@@ -1,5 +1,7 @@
 """The colour of the residual, and what it does to the variance of the gradient."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -13,13 +15,15 @@ from jaxbcd._objective import Record
 _LAGS = 16
 
 
-def gradient_variance(
-    record: Record,
-    jacobian: Float[Array, "local samples"],
-    error: Float[Array, " samples"],
-    information: Float[Array, "local local"],
-) -> Float[Array, "local local"]:
-    """The covariance of Σφ̂v, for noise v with the spectrum of the residual."""
+class Colour(NamedTuple):
+    """An autoregression of the noise: its whitening filter, what that leaves, and its order."""
+
+    whitener: Float[Array, " lags"]
+    variance: Float[Array, ""]
+    order: Int[Array, ""]
+
+
+def colour_of(record: Record, error: Float[Array, " samples"]) -> Colour:
     xp = namespace(error)
     correlation = lagged_products(error) / xp.maximum(record.observations, 1)
     if record.weight is not None:
@@ -28,9 +32,17 @@ def gradient_variance(
             1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length
         )
         correlation *= expected / xp.maximum(lagged_products(record.weight), 1)
-    whitener, variance, order = autoregression(correlation, record.observations)
+    return Colour(*autoregression(correlation, record.observations))
+
+
+def gradient_variance(
+    colour: Colour,
+    jacobian: Float[Array, "local samples"],
+    information: Float[Array, "local local"],
+) -> Float[Array, "local local"]:
+    """The covariance of Σφ̂v, for noise v of this colour."""
     shaped = _shaped if is_traced(jacobian) else _shaped.fun
-    return variance * shaped(jacobian, whitener, information, order)
+    return colour.variance * shaped(jacobian, colour.whitener, information, colour.order)
 
 
 @jax.custom_jvp

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._assessment.diagnosis import Diagnosis
+from jaxbcd._assessment.excitation import excitation
 from jaxbcd._assessment.statistics import Statistics, Sums
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, when
@@ -18,6 +20,8 @@ from jaxbcd._solvers import Run, kink_width
 _SIGNIFICANT = 40.0
 # Poles this many times slower than the record, or faster than a sample, have run off.
 _RUN_OFF = 100.0
+# A transient alone excites a model if it gives standard errors below this share.
+_WELL_DETERMINED = 0.03
 
 
 class Verdict(NamedTuple):
@@ -27,10 +31,16 @@ class Verdict(NamedTuple):
     transient_share: Float[Array, ""]  # of Σe², by which the start exceeds its due
     state_share: Float[Array, ""]  # of the output's variation, put down to the initial states
     block_shares: Float[Array, " blocks"]  # of the output's variation, put down to each block
+    rounding: Float[Array, ""]  # in V
 
 
 def verdict(
-    problem: Problem, run: Run, limits: Limits, found: Statistics, sound: Bool[Array, ""]
+    problem: Problem,
+    run: Run,
+    limits: Limits,
+    found: Statistics,
+    diagnosis: Diagnosis,
+    sound: Bool[Array, ""],
 ) -> Verdict:
     """`sound` says that the data and the start were finite."""
     xp, x, sums, eps = namespace(run), run.x, found.sums, np.finfo(run.x.dtype).eps
@@ -42,13 +52,16 @@ def verdict(
 
     in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
     singular = _is_singular(in_model, sums.information, found.inverse)
-    inputs = found.excitation
+    inputs = excitation(problem, limits.free)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
     fades = inputs.all_keep_moving & _is_singular(in_model, sums.late_information, late)
+    fades &= ~_is_well_determined(problem, x, found)
     too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
     pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
-    unstable = ((too_slow | run.aimed_unstable) & pushes) | (sums.unstable_records > 0)
+    # A few bad samples can pull a pole anywhere.
+    pushes &= diagnosis.spoilt < sums.error / 4
+    unstable = ((too_slow | run.aimed_unstable) & pushes) | diagnosis.unstable
     finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
 
     # The first that applies decides.
@@ -64,11 +77,21 @@ def verdict(
     for cause, applies in reversed(causes.items()):
         status = xp.where(applies, cause.value, status)
 
-    gains = xp.stack([_offset_gain(problem, found), sums.early_excess])
+    gains = xp.stack([_offset_gain(problem, found), diagnosis.early_excess])
     clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
+    # One bad sample is no offset, though the fit is poor enough.
+    clear &= diagnosis.spoilt < sums.error / 2
     offset_share, transient_share = xp.where(clear, gains / sums.error, 0)
     shares = _shares_of_output(problem, x, sums)
-    return Verdict(status, held, offset_share, transient_share, shares[-1], shares[:-1])
+    return Verdict(
+        status,
+        held,
+        offset_share,
+        transient_share,
+        shares[-1],
+        shares[:-1],
+        rounding / problem.count,
+    )
 
 
 def _held_and_gain(
@@ -103,6 +126,14 @@ def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]
     )
 
 
+def _is_well_determined(problem: Problem, x: Array, found: Statistics) -> Bool[Array, ""]:
+    """Each a_j, and each numerator as a whole, since a term of that may well be zero."""
+    split, variance = problem.layout.split, found.covariance.diagonal()
+    weight, most = found.sums.information.diagonal(), _WELL_DETERMINED**2 * x**2
+    numerators = split(weight * (variance - most)).b.sum(axis=1) <= 0
+    return split(variance <= most).a.all() & numerators.all()
+
+
 def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether a pole that may move has all but reached the imaginary axis, and infinity."""
     xp, layout = namespace(x), problem.layout
@@ -117,7 +148,7 @@ def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""]
 def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     """The score test for an offset: the fall in Σe² when a constant joins the regressors."""
     xp, sums = namespace(found), found.sums
-    if problem.layout.offset:
+    if problem.layout.trend:
         return xp.zeros_like(sums.error)
     imitation = xp.sum(found.inverse * sums.column_sums, axis=1)
     novelty = problem.count - xp.sum(imitation * sums.column_sums)

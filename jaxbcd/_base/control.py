@@ -5,7 +5,7 @@ compiles nothing itself, and only calls the few programs that do the heavy work.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -69,6 +69,13 @@ def window(rows: Array, start: Any, width: int) -> Array:
     if is_traced(rows, start):
         return lax.dynamic_slice_in_dim(rows, start, width, axis=1)
     return rows[:, start : start + width]
+
+
+def running_maximum(rows: Array) -> Array:
+    """Along the last axis."""
+    if is_traced(rows):
+        return lax.cummax(rows, rows.ndim - 1)
+    return cast(Array, np.maximum.accumulate(rows, axis=-1))
 
 
 def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:

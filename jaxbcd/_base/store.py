@@ -190,7 +190,7 @@ def _environment() -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    versions = [sys.version, jax.__version__, jaxlib.__version__, numpy.__version__]
+    versions = [sys.version, *(library.__version__ for library in (jax, jaxlib, numpy))]
     devices = [(device.client.platform_version, device.device_kind) for device in jax.devices()]
     return repr((source.hexdigest(), versions, devices, _processor(), os.environ.get("XLA_FLAGS")))
 

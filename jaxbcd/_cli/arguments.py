@@ -135,6 +135,12 @@ def _add_structure(fit: argparse.ArgumentParser) -> None:
         default=True,
         help="estimate a constant in the output, which is the default",
     )
+    add("--drift", action="store_true", help="also estimate a linear trend in the output")
+    add(
+        "--robust",
+        action="store_true",
+        help="leave out spikes, dropouts, and clipped, frozen or merely repeated outputs",
+    )
     add(
         "--initial-state",
         choices=("zero", "steady", "estimate"),

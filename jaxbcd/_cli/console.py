@@ -12,6 +12,8 @@ _FLAGS = {
     r"[Tt]he (inputs|output|time|dt|decimal|encoding|delay|integrators) option": r"--\1",
     r"Order\(\.\.\., integrators=1\)|integrators=1(?= for)": "--integrators 1",
     r"offset=True(, or orders in place of a start)?": "--offset",
+    r"\b(robust|drift)=True": r"--\1",
+    r"bounds, or record more; see result\.runners_up": "--delay or --orders, or record more",
     r'initial_state="(\w+)"': r"--initial-state \1",
     r'hold="(\w+)"': r"--hold \1",
     r"\bdt=(?=[, ])": "--dt",
@@ -42,7 +44,7 @@ class Console:
         try:
             text.encode(encoding)
         except UnicodeError:
-            plain = text.translate({ord("±"): "+/-", ord("×"): "x", ord("·"): "*"})
+            plain = text.translate({ord("±"): "+/-", ord("×"): "x", ord("·"): "*", ord("…"): "..."})
             text = plain.encode(encoding, "backslashreplace").decode(encoding)
         print(text, flush=True)
 

@@ -57,6 +57,8 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "parameters": {name: {"value": value, "std": std} for name, value, std in params},
         "modes": _rows(**vars(modes)),
         "offset": {"value": result.offset, "std": result.offset_std},
+        "drift": {"value": result.drift, "std": result.drift_std},
+        "outliers": result._outliers and result.outliers,
         "initial_state": result.initial_state,
         "validation": {
             "held_out": split is not None,

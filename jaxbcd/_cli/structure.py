@@ -15,7 +15,9 @@ def search_arguments(options: Namespace, inputs: int) -> dict[str, Any]:
     if options.orders and options.zeros is not None:
         raise ValueError("--zeros goes with --modes. Give --orders as POLES,ZEROS, such as 2,1.")
     known = {"delay": options.delay, "integrators": options.integrators or 0}
-    shared = {"offset": options.offset, "initial_state": options.initial_state}
+    shared = {
+        name: getattr(options, name) for name in ("offset", "initial_state", "drift", "robust")
+    }
     if not options.orders and options.modes in (None, "auto"):
         way = "modes" if options.modes else "auto"
         return (

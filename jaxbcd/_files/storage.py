@@ -11,20 +11,22 @@ from jaxbcd._base.arrays import float_type, is_traced, to_device, warn_if_trunca
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._models.model import Model
 from jaxbcd._models.transfer_function import TransferFunction
-from jaxbcd._results.notices import Evidence
+from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 
 Storable = TransferFunction | Model | Result
 
-_VERSION = 1
+_VERSION = 2
 _MOST_BYTES = 2**28
 # The name in the file, and the attribute of a result.
 _ARRAYS = {
     **{name: name for name in ("cost", "fit_percent", "std", "covariance", "offset", "offset_std")},
+    **{name: name for name in ("drift", "drift_std")},
     "history": "_history",
     "transients": "_transients",
 }
+_KINDS: dict[str, Any] = {"at_bound": bool, "depends": bool, "flaws": np.int32}
 
 
 def save(path: str | os.PathLike[str], item: Storable) -> None:
@@ -46,7 +48,8 @@ def save(path: str | os.PathLike[str], item: Storable) -> None:
         )
     document: dict[str, Any] = {
         "format": "jaxbcd",
-        "version": _VERSION,
+        # Models are as they were in version 1, which older releases can then still read.
+        "version": _VERSION if isinstance(item, Result) else 1,
         "kind": type(item).__name__,
         "blocks": [_block_to_json(block) for block in blocks],
     }
@@ -70,10 +73,10 @@ def load(path: str | os.PathLike[str]) -> Storable:
         raise ValueError(f"{path} is not JSON ({error}). {remedy}") from None
     if not isinstance(document, dict) or document.get("format") != "jaxbcd":
         raise ValueError(f"{path} is JSON, but not a saved model. {remedy}")
-    if document.get("version") != _VERSION:
+    if document.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this release reads "
-            f"version {_VERSION}. Upgrade jaxbcd."
+            f"versions 1 to {_VERSION}. Upgrade jaxbcd."
         )
     try:
         return _from_json(document)
@@ -100,17 +103,21 @@ def _block_to_json(block: TransferFunction) -> dict[str, Any]:
 
 
 def _fit_to_json(result: Result) -> dict[str, Any]:
-    leads = result._leads and [
+    leads = result._early and [
         {"samples": len(lead), "first": _to_json(np.trim_zeros(np.asarray(lead), "b"))}
-        for lead in result._leads
+        for lead in result._early
     ]
     return {
         "status": Status(int(result.status)).name,
         "iterations": int(result.iterations),
         "initial_state": result.initial_state,
-        "has_offset": result._has_offset,
+        "trend": result._trend,
         **{name: _to_json(getattr(result, attribute)) for name, attribute in _ARRAYS.items()},
         "leads": leads,
+        "outliers": result._outliers
+        and [
+            {"samples": len(mask), "at": np.flatnonzero(mask).tolist()} for mask in result._outliers
+        ],
         "evidence": {name: _to_json(value) for name, value in result._evidence._asdict().items()},
     }
 
@@ -123,14 +130,14 @@ def _from_json(document: dict[str, Any]) -> Storable:
     if document["kind"] == "Model":
         return model
     fit, dtype = document["fit"], blocks[0].den.dtype
+    if document["version"] == 1:
+        fit = _upgraded(fit, model)
     arrays = {key: to_device(np.array(fit[name], float), dtype) for name, key in _ARRAYS.items()}
     count = len(model.param_names)
     if arrays["std"].shape != (count,) or arrays["covariance"].shape != (count, count):
         raise ValueError(f"std and covariance do not match the model's {count} parameters.")
     evidence = {
-        name: to_device(
-            np.array(fit["evidence"][name], float), bool if name == "at_bound" else dtype
-        )
+        name: to_device(np.array(fit["evidence"][name], float), _KINDS.get(name, dtype))
         for name in Evidence._fields
     }
     leads = fit["leads"] and tuple(
@@ -145,10 +152,30 @@ def _from_json(document: dict[str, Any]) -> Storable:
         iterations=to_device(np.array(fit["iterations"]), np.int32),
         initial_state=fit["initial_state"],
         _status=to_device(np.array(Status[fit["status"]].value), np.int32),
-        _leads=leads,
+        _early=leads,
+        _outliers=fit["outliers"]
+        and tuple(
+            to_device(np.isin(np.arange(o["samples"]), o["at"]), bool) for o in fit["outliers"]
+        ),
         _evidence=Evidence(**evidence),
-        _has_offset=bool(fit["has_offset"]),
+        _trend=range(3)[fit["trend"]],
     )
+
+
+def _upgraded(fit: dict[str, Any], model: Model) -> dict[str, Any]:
+    """From version 1, which knew no drift, outliers, flaws or runners-up."""
+    blocks, no_drift = len(model.blocks), np.zeros(np.shape(fit["offset"]))
+    silent = {
+        **dict.fromkeys(("drift_share", "depends", "smooth_outliers", "noise_at_input"), 0),
+        "flaws": np.zeros((no_drift.size, len(FLAWS), 2 + 2 * LISTED_RUNS)),
+        "gain_correlations": np.zeros((blocks, 3)),
+        "input_novelty": np.ones(blocks),
+        "input_periods": np.zeros(blocks),
+        "runners_up": np.zeros((RUNNERS_UP, len(model.param_names))),
+        "runner_up_excess": np.full(RUNNERS_UP, np.inf),
+    }
+    added = {"trend": int(fit["has_offset"]), "drift": no_drift, "drift_std": no_drift}
+    return fit | added | {"outliers": None, "evidence": silent | fit["evidence"]}
 
 
 def _block_from_json(stored: dict[str, Any]) -> TransferFunction:

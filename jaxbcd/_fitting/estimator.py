@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
 
-from jaxbcd._assessment import statistics, verdict
+from jaxbcd._assessment import diagnose, statistics, verdict
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.compiling import driver
-from jaxbcd._base.control import constant
+from jaxbcd._base.control import constant, map_rows
+from jaxbcd._fitting.evidence import evidence
 from jaxbcd._fitting.implicit import only_by_rule, stationary_point, tangent_if_converged
 from jaxbcd._fitting.outcome import Solution, as_result
+from jaxbcd._fitting.outliers import find_outliers
 from jaxbcd._fitting.task import Plan, Task, posed
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import anticipate_signals
+from jaxbcd._objective import Limits, Problem, Units, anticipate_signals
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
-from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past
-from jaxbcd._start import find_start
+from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past, warm_ups_to_try
+from jaxbcd._start import Minima, find_minima
 
 
 @driver(0)
@@ -31,24 +34,51 @@ def estimate(plan: Plan, task: Task) -> Result:
 
 def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     """With no rule for its derivative."""
-    problem, units, x, limits = posed(plan, task)
+    whole, units, x, limits = posed(plan, task)
     xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
     sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
     sound &= xp.all(xp.stack([data._is_sound() for data in task.records]))
-    anticipate_signals(problem, x, plan.searches)
-    if plan.searches:
-        structure = Structure.of(task.start)
-        by_slot = dict(zip(units.slots, structure.orders, strict=True))
-        orders = [by_slot.get(slot) for slot in range(problem.layout.blocks)]
-        x = find_start(*constant((problem, x, limits)), orders, (plan.room or structure).orders)
-    if task.start._is_delayed and problem.layout.states:
-        run, warm_up = solve_with_unknown_past(plan.solver, problem, x, limits, unrolled)
+    anticipate_signals(whole, x, plan.searches)
+    search = _search(plan, task, units, *constant((x, limits)))
+    unknown_past = task.start._is_delayed and whole.layout.states > 0
+
+    problem, outliers, warm_up = whole, None, None
+    if plan.robust:
+        best = (lambda part: search(part).x[0]) if plan.searches else None
+        x, outliers = find_outliers(*constant((whole, x, limits)), best, unknown_past)
+        problem = whole.weighted(outliers.kept)
+    if not unknown_past:
+        minima = search(constant(problem)) if plan.searches else Minima.only(x)
+        run = plan.solver._run(problem, minima.x[0], limits, unrolled)
     else:
-        run, warm_up = plan.solver._run(problem, x, limits, unrolled), None
+        both = jax.tree.map(lambda leaf: leaf[None], Minima.only(x))
+        if plan.searches:
+            tried = warm_ups_to_try(*constant((problem, limits)))
+            both = map_rows(lambda time: search(after_warm_up(constant(problem), time)), tried)
+        run, warm_up, start = solve_with_unknown_past(
+            plan.solver, problem, both.x[:, 0], limits, unrolled
+        )
+        minima = Minima(*(stack[start] for stack in both))
+
     fitted = after_warm_up(problem, warm_up)
     found = statistics(fitted, run.x, limits.free)
-    solution = Solution(run, warm_up, verdict(*constant((fitted, run, limits, found)), sound))
-    return as_result(plan, task, problem, units, limits, solution, found), solution
+    last = constant((fitted, run, limits, found))
+    diagnosis = diagnose(last[0], limits.free, last[3])
+    judged = verdict(*last, diagnosis, sound)
+    noted = constant(
+        evidence(plan, task, problem, units, minima, outliers, last, diagnosis, judged)
+    )
+    solution = Solution(run, warm_up, outliers and outliers.kept, judged.status, judged.held, noted)
+    return as_result(plan, task, whole, units, limits, solution, found), solution
+
+
+def _search(
+    plan: Plan, task: Task, units: Units, x: Array, limits: Limits
+) -> Callable[[Problem], Minima]:
+    structure = Structure.of(task.start)
+    room, by_slot = plan.room or structure, dict(zip(units.slots, structure.orders, strict=True))
+    orders = [by_slot.get(slot) for slot in range(len(room.orders))]
+    return lambda problem: find_minima(problem, x, limits, orders, room.orders)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -61,25 +91,29 @@ def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, Solution]:
 def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> Any:
     # The values must be those of the plain call, or `vmap` batches the two differently.
     values = _solve_implicitly(plan, primals[0])
-    run, warm_up, judged = solution = lax.stop_gradient(values[1])
+    solution = lax.stop_gradient(values[1])
+    run, held = solution.run, solution.held
 
     def near_solution(task: Task) -> tuple[Result, Solution]:
-        problem, units, _, limits = posed(plan, task)
-        fitted, moving = after_warm_up(problem, warm_up), limits.free & ~judged.held
+        whole, units, _, limits = posed(plan, task)
+        fitted, moving = (
+            after_warm_up(whole.weighted(solution.kept), solution.warm_up),
+            limits.free & ~held,
+        )
         # Fixed unknowns, and those at a bound, follow their limit.
         limit = jnp.where(run.x <= limits.lower, limits.lower, limits.upper)
         at_limit = ~moving & ((run.x <= limits.lower) | (run.x >= limits.upper))
         x = jnp.where(at_limit, limit, run.x)
-        if problem.layout.delayed:
+        if whole.layout.delayed:
             # A kink lies at a whole number of samples, so it moves with the period.
-            period = problem.groups[0].clock.dt[0]
-            x = jnp.where(judged.held & ~at_limit, x * (period / lax.stop_gradient(period)), x)
+            period = whole.groups[0].clock.dt[0]
+            x = jnp.where(held & ~at_limit, x * (period / lax.stop_gradient(period)), x)
         x = stationary_point(x, fitted, moving)
         moved = solution._replace(run=run._replace(x=x))
         found = statistics(fitted, x, limits.free)
-        return as_result(plan, task, problem, units, limits, moved, found), solution
+        return as_result(plan, task, whole, units, limits, moved, found), solution
 
-    converged = judged.status == Status.CONVERGED.value
+    converged = solution.status == Status.CONVERGED.value
     return values, tangent_if_converged(converged, near_solution, primals[0], tangents[0])
 
 

@@ -24,6 +24,8 @@ def fit(
     solver: Solver | None = None,
     offset: bool = False,
     initial_state: InitialState = "zero",
+    drift: bool = False,
+    robust: bool = False,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
@@ -41,6 +43,9 @@ def fit(
         offset: Estimate a constant in the output of each record.
         initial_state: Each record starts at rest (`"zero"`), in equilibrium with its first
             input (`"steady"`), or in a state to be found (`"estimate"`).
+        drift: Estimate a linear trend in the output of each record, its offset included.
+        robust: Leave out the outputs that are outliers, clipped, frozen or merely repeated.
+            `Result.outliers` lists them.
         fixed: Parameters to hold: `{"gain[0]": 2.0}`, or a list of names that keep their starting
             values. Names are those of `Model.param_names`, `gain[i]` and `frequency[i]`.
         bounds: Ranges for parameters, such as `{"frequency[1]": (5, 7)}`; None is no bound.
@@ -60,6 +65,8 @@ def fit(
         solver=solver,
         offset=offset,
         initial_state=initial_state,
+        drift=drift,
+        robust=robust,
         fixed=fixed,
         bounds=bounds,
         derivative=derivative,

@@ -4,75 +4,90 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment import Statistics, Verdict
+from jaxbcd._assessment import Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant
-from jaxbcd._base.linear import root
+from jaxbcd._base.linear import matmul, root
+from jaxbcd._fitting.outliers import Masks
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._objective import Limits, Problem, Units
-from jaxbcd._results.notices import Evidence
+from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run
-from jaxbcd._solvers.unknown_past import after_warm_up, warm_up_errors
+from jaxbcd._solvers.unknown_past import warm_up_errors
 
 
 class Solution(NamedTuple):
-    """Where the solver ended, the warm-up that it left out, and the verdict."""
+    """Where the solver ended, on which outputs, and how that was judged."""
 
     run: Run
     warm_up: Float[Array, ""] | None
-    verdict: Verdict
+    kept: Masks | None
+    status: Int[Array, ""]
+    held: Bool[Array, " unknowns"]
+    evidence: Evidence
 
 
 def as_result(
     plan: Plan,
     task: Task,
-    problem: Problem,
+    whole: Problem,
     units: Units,
     limits: Limits,
     solution: Solution,
     found: Statistics,
 ) -> Result:
-    (run, warm_up, judged), layout, places = solution, problem.layout, np.array(units.places)
-    xp, slots = namespace(run), np.array(units.slots)
+    run, problem, layout = solution.run, whole.weighted(solution.kept), whole.layout
+    xp, places, slots = namespace(run), np.array(units.places), np.array(units.slots)
     # What the data cannot see at all has no finite variance.
-    unseen = limits.free & (xp.diag(found.inverse) == 0)
-    covariance = found.covariance + xp.diag(xp.where(unseen, xp.inf, 0).astype(run.x.dtype))
-    std, scale = root(xp.diag(covariance)) * units.scale, units.scale[places]
-    values = layout.split(run.x * units.scale)
-    offsets = (part.offset.sum(axis=1) for part in (values, layout.split(std)))
-    offset, offset_std = (part if plan.several else part[0] for part in offsets)
+    unseen = limits.free & (found.inverse.diagonal() == 0)
+    covariance = found.covariance + xp.diag(xp.where(unseen, np.inf, 0).astype(run.x.dtype))
+    std, scale = root(covariance.diagonal()) * units.scale, units.scale[places]
+    trend, trend_std = _trends(units, run.x, found.covariance, unseen)
+    if not plan.several:
+        trend, trend_std = trend[0], trend_std[0]
 
-    error = xp.where(judged.status == Status.NOT_FINITE.value, xp.nan, found.sums.error)
+    error = xp.where(solution.status == Status.NOT_FINITE.value, np.nan, found.sums.error)
     per_sample = units.output**2 / problem.count
     history = xp.append(run.history, error)
     history = xp.where(np.arange(len(history)) < run.steps, history, error) * per_sample
     varies = problem.variation > 0
     miss = root(error / xp.where(varies, problem.variation, 1))
     states = max(1, *(block.order._degree for block in task.start.blocks))
-    leads = None
-    if warm_up is not None:
-        pairs = zip(warm_up_errors(problem, run.x, warm_up), task.records, strict=True)
-        leads = tuple(units.output * errors[-len(data) :] for errors, data in pairs)
+
+    def unpadded(signals: list[Array]) -> tuple[Array, ...]:
+        return tuple(s[-len(data) :] for s, data in zip(signals, task.records, strict=True))
+
+    early = outliers = None
+    if solution.warm_up is not None:
+        early = unpadded(
+            [units.output * e for e in warm_up_errors(problem, run.x, solution.warm_up)]
+        )
+    if solution.kept is not None:
+        pairs = zip(whole.groups, solution.kept, strict=True)
+        outliers = unpadded(whole.in_order(tuple(group.seen & ~kept for group, kept in pairs)))
     result = Result._of(
         model=task.start._with_params(_params(task, units, run.x)),
         cost=error * per_sample,
         std=std[places],
         covariance=scale[:, None] * covariance[np.ix_(places, places)] * scale,
         fit_percent=xp.where(varies, 100 * (1 - miss), 0),
-        offset=offset,
-        offset_std=offset_std,
+        offset=trend[..., 0],
+        offset_std=trend_std[..., 0],
+        drift=trend[..., 1],
+        drift_std=trend_std[..., 1],
         iterations=run.steps,
         initial_state=plan.initial_state,
-        _status=judged.status,
+        _status=solution.status,
         _history=constant(history),
-        _transients=values.transient[:, slots, :states],
-        _leads=leads,
-        _evidence=constant(_evidence(task, problem, limits, solution, units)),
-        _has_offset=plan.offset,
+        _transients=layout.split(run.x * units.scale).transient[:, slots, :states],
+        _early=early,
+        _outliers=outliers,
+        _evidence=solution.evidence,
+        _trend=layout.trend,
     )
     # NumPy widens float32 wherever it meets an array of integers.
     return jax.tree.map(lambda v: v.astype(run.x.dtype) if v.dtype.kind == "f" else v, result)
@@ -86,19 +101,16 @@ def _params(task: Task, units: Units, x: Float[Array, " unknowns"]) -> Float[Arr
     return xp.where(lower == upper, lower, params)
 
 
-def _evidence(
-    task: Task, problem: Problem, limits: Limits, solution: Solution, units: Units
-) -> Evidence:
-    xp, places = namespace(solution), np.array(units.places)
-    x, left_out = solution.run.x, problem.count - after_warm_up(problem, solution.warm_up).count
-    return Evidence(
-        samples=problem.count,
-        unknowns=limits.free.sum().astype(x.dtype) + left_out,
-        period=xp.stack([data.dt for data in task.records]).min(),
-        duration=xp.stack([data.dt * len(data) for data in task.records]).max(),
-        at_bound=(limits.free & ((x <= limits.lower) | (x >= limits.upper)))[places],
-        offset_share=solution.verdict.offset_share,
-        transient_share=solution.verdict.transient_share,
-        state_share=solution.verdict.state_share,
-        block_shares=solution.verdict.block_shares[np.array(units.slots)],
-    )
+def _trends(
+    units: Units, x: Array, covariance: Array, unseen: Array
+) -> tuple[Float[Array, "records 2"], Float[Array, "records 2"]]:
+    """Each record's offset and drift, zero if not estimated, and their standard errors."""
+    xp, layout = namespace(x), units.layout
+    absent = xp.zeros((layout.records, 2 - layout.trend), x.dtype)
+    if not layout.trend:
+        return absent, absent
+    # In the unit of the output, so that squares cannot overflow.
+    slopes = units.trend_slopes / units.output
+    std = units.output * root((matmul(slopes, covariance) * slopes).sum(axis=-1))
+    std = xp.where(((slopes != 0) & unseen).any(axis=-1), np.inf, std)
+    return xp.concatenate([units.trends(x), absent], 1), xp.concatenate([std, absent], 1)

@@ -10,7 +10,7 @@ from jaxbcd._base.arrays import float_type, is_traced
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._models.order import Order, Orders, as_orders
-from jaxbcd._objective import InitialState, check_options
+from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
 from jaxbcd._records.data import Data, as_records, observed_samples
 from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
@@ -31,6 +31,8 @@ def plan_fit(
     fixed: Fixed | None,
     bounds: Bounds | None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
+    drift: bool = False,
+    robust: bool = False,
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
     records = as_records(data)
@@ -40,7 +42,10 @@ def plan_fit(
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
     if derivative not in ("implicit", "unrolled"):
         raise ValueError(f'derivative is {derivative!r}. Use "implicit" or "unrolled".')
-    check_options(start, records, offset, initial_state)
+    if not isinstance(robust, bool | np.bool_):
+        raise ValueError(f"robust is {robust!r}. Pass True to leave outliers out of the fit.")
+    trend = trend_terms(offset, drift)
+    check_options(start, records, initial_state)
     constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start))
     if searches and constraints.kept.any():
         raise ValueError(
@@ -49,7 +54,9 @@ def plan_fit(
         )
     several = not isinstance(data, Data)
     chosen = solver or (Joint() if searches else JointWithFallback())
-    plan = Plan(chosen, bool(offset), initial_state, searches, derivative == "unrolled", several)
+    plan = Plan(
+        chosen, trend, initial_state, bool(robust), searches, derivative == "unrolled", several
+    )
     _check_determinable(start, records, constraints, plan)
     return plan, Task(start, records, constraints)
 
@@ -125,7 +132,7 @@ def _check_determinable(
                 "direct terms cannot be told apart. Give all but one fewer zeros than poles."
             )
     states = sum(block.order._degree for block in model.blocks) * (plan.initial_state == "estimate")
-    unknowns = int(free.sum()) + len(records) * (states + plan.offset)
+    unknowns = int(free.sum()) + len(records) * (states + plan.trend)
     samples = observed_samples(records)
     if samples < max(unknowns, 1):
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
+from jaxbcd._fitting.outliers import tamed
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
@@ -18,7 +19,7 @@ from jaxbcd._solvers import AnySolver
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["solver"],
-    meta_fields=["offset", "initial_state", "searches", "unrolled", "several", "room"],
+    meta_fields=["trend", "initial_state", "robust", "searches", "unrolled", "several", "room"],
 )
 @dataclass(frozen=True)
 class Plan:
@@ -29,12 +30,17 @@ class Plan:
     """
 
     solver: AnySolver
-    offset: bool
+    trend: int
     initial_state: InitialState
+    robust: bool
     searches: bool
     unrolled: bool
     several: bool
     room: Structure | None = None
+
+    @property
+    def offset(self) -> bool:
+        return self.trend > 0
 
 
 class Task(NamedTuple):
@@ -51,7 +57,8 @@ class Task(NamedTuple):
 
 
 def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    options = plan.offset, plan.initial_state, task.padding, plan.room
-    problem, units = pose(task.start, task.records, *options)
+    options = plan.trend, plan.initial_state, task.padding, plan.room
+    records = tuple(map(tamed, task.records)) if plan.robust else task.records
+    problem, units = pose(task.start, records, *options)
     x = units.vector(task.start)
     return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))

@@ -23,6 +23,7 @@ from jaxbcd._objective import (
     pose,
     residual,
     settled,
+    trend_terms,
 )
 from jaxbcd._objective.cost import analytic_gradient, cost
 from jaxbcd._objective.sensitivity import as_blocks, gradient_channels, powers_of_a
@@ -85,7 +86,8 @@ def compare_gradients(
         repeats: How often to time each method.
     """
     model, records = as_model(model), as_records(data)
-    check_options(model, records, offset, initial_state)
+    check_options(model, records, initial_state)
+    trend_terms(offset, False)
     repeats = as_count("repeats", repeats, 1)
     if is_traced(model, records):
         raise ValueError("compare_gradients takes timings. Call it outside jit, vmap and grad.")
@@ -159,7 +161,7 @@ def _yardsticks(
     model: Model, records: tuple[Data, ...], offset: bool, initial_state: InitialState
 ) -> tuple[Array, Array, Array]:
     """For each parameter: a step for differences, the gradient of noise, and the mistake's size."""
-    problem, units = pose(model, records, offset, initial_state)
+    problem, units = pose(model, records, int(offset), initial_state)
     layout, x = problem.layout, units.vector(model)
     x = settled(problem, x, units.limits(problem, x).free)
     normal, eps = normal_equations(problem, x), jnp.finfo(x.dtype).eps

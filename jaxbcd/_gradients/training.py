@@ -28,7 +28,7 @@ def parametrize(
         gradient = jax.grad(lambda c: jb.cost(to_model(c), data))(coordinates)
     """
     model, records = as_model(model), as_records(data)
-    check_options(model, records, False, "zero")
+    check_options(model, records, "zero")
     chart, units, limits = _chart(model, records)
     places = np.array(units.places)
 
@@ -46,7 +46,7 @@ def parametrize(
 
 @compiled()
 def _chart(model: Model, records: tuple[Data, ...]) -> tuple[StableCoordinates, Units, Limits]:
-    problem, units = pose(model, lax.stop_gradient(records), False, "zero")
+    problem, units = pose(model, lax.stop_gradient(records), 0, "zero")
     x = units.vector(model)
     ranges = [block.delay_range for block in model.blocks if block.delay_range]
     ranges = [(-np.inf, np.inf)] * (len(units.places) - len(ranges)) + ranges

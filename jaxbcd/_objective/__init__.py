@@ -1,7 +1,7 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
 from jaxbcd._objective.isolation import isolated, unknowns_of
-from jaxbcd._objective.layout import InitialState, Layout, Limits
+from jaxbcd._objective.layout import InitialState, Layout, Limits, trend_terms
 from jaxbcd._objective.normal import (
     Normal,
     hessian,
@@ -14,7 +14,7 @@ from jaxbcd._objective.normal import (
 )
 from jaxbcd._objective.posing import check_options, pose
 from jaxbcd._objective.predicting import Known, predict
-from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.problem import Problem, Record, summed
 from jaxbcd._objective.sensitivity import anticipate_signals, linearised, prediction, residual
 from jaxbcd._objective.units import Units, distinct_transients
 
@@ -42,6 +42,8 @@ __all__ = [
     "settled",
     "squared_error",
     "steepest_descent",
+    "summed",
+    "trend_terms",
     "unknowns_of",
     "visible",
 ]

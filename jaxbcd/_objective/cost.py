@@ -14,6 +14,7 @@ from jaxbcd._objective import (
     settled,
     squared_error,
     steepest_descent,
+    trend_terms,
 )
 from jaxbcd._records.data import Data, as_records
 
@@ -24,12 +25,13 @@ def cost(
     *,
     offset: bool = False,
     initial_state: InitialState = "zero",
+    drift: bool = False,
 ) -> Float[Array, ""]:
     """V = mean (y − Σ G_i u_i)² over the observed samples.
 
-    An offset or initial state that is asked for takes the value that makes V least.
+    An offset, drift or initial state that is asked for takes the value that makes V least.
     """
-    return _evaluate(model, data, offset, initial_state, gradient=False)
+    return _evaluate(model, data, trend_terms(offset, drift), initial_state, gradient=False)
 
 
 def analytic_gradient(
@@ -38,32 +40,33 @@ def analytic_gradient(
     *,
     offset: bool = False,
     initial_state: InitialState = "zero",
+    drift: bool = False,
 ) -> Float[Array, " parameters"]:
     """The gradient of `cost` in `model.params`: −(2/N) Σ φ̂ e, with φ̂ = ∂(G u)/∂θ."""
-    return _evaluate(model, data, offset, initial_state, gradient=True)
+    return _evaluate(model, data, trend_terms(offset, drift), initial_state, gradient=True)
 
 
 def _evaluate(
     model: Model | TransferFunction,
     data: Data | Sequence[Data],
-    offset: bool,
+    trend: int,
     initial_state: InitialState,
     gradient: bool,
 ) -> Array:
     model, records = as_model(model), as_records(data)
-    check_options(model, records, offset, initial_state)
-    return _compiled(model, records, bool(offset), initial_state, gradient)
+    check_options(model, records, initial_state)
+    return _compiled(model, records, trend, initial_state, gradient)
 
 
 @compiled(2, 3, 4)
 def _compiled(
     model: Model,
     records: tuple[Data, ...],
-    offset: bool,
+    trend: int,
     initial_state: InitialState,
     gradient: bool,
 ) -> Array:
-    problem, units = pose(model, records, offset, initial_state)
+    problem, units = pose(model, records, trend, initial_state)
     x = units.vector(model)
     x = settled(problem, x, units.limits(problem, x).free)
     sound = jnp.all(jnp.stack([data._is_sound() for data in records]))

@@ -24,9 +24,9 @@ def isolated(
 
 def unknowns_of(layout: Layout, blocks: Int[Array, " chosen"]) -> Int[Array, " own"]:
     """Where each unknown of the problem of `blocks` sits in the whole vector."""
-    a, b, delay, transient, offset = map(namespace(blocks).asarray, layout.places)
+    a, b, delay, transient, trend = map(namespace(blocks).asarray, layout.places)
     own = replace(layout, blocks=len(blocks))
-    return own.join(a[blocks], b[blocks], delay[blocks], transient[:, blocks], offset)
+    return own.join(a[blocks], b[blocks], delay[blocks], transient[:, blocks], trend)
 
 
 @compiled()

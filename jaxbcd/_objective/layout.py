@@ -14,6 +14,16 @@ InitialState = Literal["zero", "steady", "estimate"]
 Part = TypeVar("Part")
 
 
+def trend_terms(offset: Any, drift: Any) -> int:
+    """How many powers of time are estimated in each record. A drift brings an offset with it."""
+    for name, value, known in (("offset", offset, "offset"), ("drift", drift, "trend")):
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(
+                f"{name} is {value!r}. Pass True to estimate one; subtract a known {known} from y."
+            )
+    return 2 if drift else int(offset)
+
+
 class Parts(NamedTuple, Generic[Part]):
     """The vector, by kind. An axis has length zero where a kind is not in use."""
 
@@ -21,7 +31,7 @@ class Parts(NamedTuple, Generic[Part]):
     b: Part  # (blocks, terms)
     delay: Part  # (blocks, 0 or 1)
     transient: Part  # (records, blocks, states): the numerator of each free response
-    offset: Part  # (records, 0 or 1)
+    trend: Part  # (records, 0 to 2): the offset, then the drift
 
 
 class Limits(NamedTuple):
@@ -41,7 +51,7 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A row [a, b, delay] for each block, then [transients, offset] for each record.
+    """A row [a, b, delay] for each block, then [transients, trend] for each record.
 
     Every row is padded to the largest block, so the program does not grow with their number.
     """
@@ -52,7 +62,7 @@ class Layout:
     degree: int
     delayed: bool
     records: int
-    offset: bool
+    trend: int
     initial_state: InitialState
 
     @property
@@ -70,7 +80,7 @@ class Layout:
 
     @property
     def per_record(self) -> int:
-        return self.blocks * self.states + self.offset
+        return self.blocks * self.states + self.trend
 
     @property
     def size(self) -> int:
@@ -89,17 +99,17 @@ class Layout:
             own[:, last_state:],
         )
 
-    def join(self, a: Any, b: Any, delay: Any, transient: Any, offset: Any) -> Any:
+    def join(self, a: Any, b: Any, delay: Any, transient: Any, trend: Any) -> Any:
         """The inverse of `split`. Parts are broadcast, and NumPy parts give a NumPy vector."""
-        parts = (a, b, delay, transient, offset)
+        parts = (a, b, delay, transient, trend)
         if not any(isinstance(part, Array) for part in parts):
             vector = np.empty(self.size, np.result_type(*parts))
             for places, part in zip(self.places, parts, strict=True):
                 vector[places] = part
             return vector
         shapes = (places.shape for places in self.places)
-        a, b, delay, transient, offset = map(jnp.broadcast_to, parts, shapes)
-        own = jnp.concatenate([transient.reshape(self.records, -1), offset], axis=1)
+        a, b, delay, transient, trend = map(jnp.broadcast_to, parts, shapes)
+        own = jnp.concatenate([transient.reshape(self.records, -1), trend], axis=1)
         return jnp.concatenate([jnp.concatenate([a, b, delay], axis=1).ravel(), own.ravel()])
 
     @functools.cached_property
@@ -114,6 +124,6 @@ class Layout:
 
     @property
     def owner(self) -> np.ndarray:
-        """The block of each unknown, or -1 for an offset."""
+        """The block of each unknown, or -1 for a trend."""
         block = np.arange(self.blocks)[:, None]
         return self.join(block, block, block, block, -1)

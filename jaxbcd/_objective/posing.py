@@ -13,7 +13,7 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState, Layout
-from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.problem import Problem, Record, sums_of_squares
 from jaxbcd._objective.units import Units
 from jaxbcd._records.data import Data
 
@@ -21,14 +21,8 @@ from jaxbcd._records.data import Data
 _MOST_PADDING = 5
 
 
-def check_options(
-    model: Model, records: tuple[Data, ...], offset: Any, initial_state: InitialState
-) -> None:
+def check_options(model: Model, records: tuple[Data, ...], initial_state: InitialState) -> None:
     """Refuse what `pose` cannot make sense of."""
-    if not isinstance(offset, bool | np.bool_):
-        raise ValueError(
-            f"offset is {offset!r}. Pass True to estimate one; subtract a known offset from y."
-        )
     if initial_state not in get_args(InitialState):
         raise ValueError(f'initial_state is {initial_state!r}. Use "zero", "steady" or "estimate".')
     model._require_columns(records[0].u.shape)
@@ -37,7 +31,7 @@ def check_options(
 def pose(
     model: Model,
     records: tuple[Data, ...],
-    offset: bool,
+    trend: int,
     initial_state: InitialState,
     padding: Int[Array, ""] | None = None,
     room: Structure | None = None,
@@ -57,7 +51,7 @@ def pose(
         degree=max(1, *(order._degree for order in room.orders)),
         delayed=any(order.delay for order in room.orders) or model._is_delayed,
         records=len(records),
-        offset=offset,
+        trend=trend,
         initial_state=initial_state,
     )
     used = sorted(set(room.inputs))
@@ -67,9 +61,10 @@ def pose(
     for slot, order in zip(slots, structure.orders, strict=True):
         poles[slot], integrators[slot] = order.poles, order.integrators
     members = _alike(records)
-    raw = [_stack(records, group, used, layout, padding) for group in members]
+    points = [_operating_point(data, used, layout) for data in records]
+    raw = [_stack(records, points, group, used, layout, padding) for group in members]
     groups, time, inputs, output = _normalised(raw)
-    count, energy, variation = xp.stack(list(map(_sums_of_squares, groups))).sum(axis=0)
+    count, energy, variation = sums_of_squares(groups)
     duration = xp.concatenate([group.clock.dt * group.length for group in groups]).max()
     problem = Problem(
         groups, poles, integrators, count, energy, variation, duration, members, columns, layout
@@ -80,11 +75,33 @@ def pose(
         np.arange(layout.terms) - integrators[:, None],
         1,
         np.arange(1, layout.states + 1) - integrators[:, None],
-        0,
+        -np.arange(trend),
     )
     gains = layout.join(1, (output / inputs[np.array(columns)])[:, None], 1, output, output)
     scale = gains * time ** powers.astype(time.dtype)
-    return problem, Units(scale, output, _places(structure.orders, slots, layout), slots, layout)
+    baselines = levels = None
+    if trend:
+        baselines = xp.stack([baseline for _, baseline in points]).astype(time.dtype)
+        levels = xp.stack([level for level, _ in points])[:, np.array(columns)] * (integrators == 0)
+    places = _places(structure.orders, slots, layout)
+    return problem, Units(scale, output, baselines, levels, places, slots, layout)
+
+
+def _operating_point(data: Data, used: list[int], layout: Layout) -> tuple[Array, Any]:
+    """What is taken out of the inputs and of the output, before it can cost any digits."""
+    xp = namespace(data)
+    if data.hold == "periodic":
+        level = data.u.mean(axis=0) * bool(layout.trend)
+    else:
+        level = data.u[0] * (layout.initial_state != "zero")
+    level = xp.where(xp.isfinite(level), level, 0)[np.array(used)]
+    if not layout.trend:
+        return level, 0
+    seen = xp.isfinite(data.y) if data.mask is None else xp.isfinite(data.y) & data.mask
+    y = constant(xp.where(seen, data.y, 0))
+    # An output itself, since one wild value would carry off the mean.
+    distance = abs(y - y.sum() / xp.maximum(seen.sum(), 1))
+    return level, y[xp.argmin(xp.where(seen, distance, np.inf))]
 
 
 def _places(orders: tuple[Order, ...], slots: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
@@ -93,14 +110,6 @@ def _places(orders: tuple[Order, ...], slots: tuple[int, ...], layout: Layout) -
         thetas += [*places.a[slot, : order.poles], *places.b[slot, : order.zeros + 1]]
         delays += [*places.delay[slot]] if order._delay_range else []
     return tuple(map(int, thetas + delays))
-
-
-def _sums_of_squares(group: Record) -> Array:
-    """The count of a group's outputs, their sum of squares, and that about each record's mean."""
-    xp, count = namespace(group), group.observations
-    deviations = group.y - (group.y.sum(axis=1) / xp.maximum(count, 1))[:, None]
-    variation = xp.sum(group.observed(deviations * group.clock.present(group.y.shape[1])) ** 2)
-    return xp.stack([count.sum(), xp.sum(group.y**2), variation])
 
 
 def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Array]:
@@ -144,6 +153,7 @@ def _alike(records: tuple[Data, ...]) -> tuple[tuple[int, ...], ...]:
 
 def _stack(
     records: tuple[Data, ...],
+    points: list[tuple[Array, Any]],
     members: tuple[int, ...],
     used: list[int],
     layout: Layout,
@@ -156,21 +166,21 @@ def _stack(
     pads = length > min(lengths) or not (is_traced(records) or hold == "periodic")
     levelled = layout.initial_state != "zero"
     # From rest, and with no offset, the response to the padding is as silent as the padding.
-    silent = not (layout.offset or levelled or hold == "periodic")
+    silent = not (layout.trend or levelled or hold == "periodic")
     weighted = (pads and not silent) or any(records[n].mask is not None for n in members)
 
     def as_record(number: int) -> Record:
-        data = records[number]
+        data, (level, baseline) = records[number], points[number]
         u = xp.stack([data.u[:, column] for column in used]).astype(dtype)
         u, y = xp.where(xp.isfinite(u), u, 0), xp.where(xp.isfinite(data.y), data.y, 0)
-        level = u[:, 0] if levelled and hold != "periodic" else None
+        level, starts_level = level.astype(dtype), levelled and hold != "periodic"
         observed = xp.ones(len(data), bool) if data.mask is None else data.mask
         times = None if data.t is None else data.t.astype(dtype)
         clock = Clock(data.dt.astype(dtype), times, hold, padding)
         return Record(
-            padded(u if level is None else u - level[:, None], length),
-            level,
-            padded(xp.where(observed, y, 0).astype(dtype), length),
+            padded(u - level[:, None] if levelled or layout.trend else u, length),
+            level if starts_level else None,
+            padded(xp.where(observed, y - baseline, 0).astype(dtype), length),
             padded(observed.astype(dtype), length) if weighted else None,
             padded_clock(clock, len(data), length) if pads else clock,
             xp.asarray(number, np.int32),

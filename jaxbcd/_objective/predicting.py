@@ -25,7 +25,7 @@ class Known(NamedTuple):
     """
 
     transients: Float[Array, "records blocks states"] | None = None
-    offsets: Float[Array, " *records"] | None = None
+    trends: Float[Array, "#records trend"] | None = None
     early: tuple[Float[Array, " samples"], ...] | None = None
 
 
@@ -33,14 +33,14 @@ class Known(NamedTuple):
 def predict(
     model: Model,
     records: tuple[Data, ...],
-    offset: bool,
+    trend: int,
     initial_state: InitialState,
     known: Known,
     room: Structure | None,
 ) -> list[Float[Array, " samples"]]:
     """The output at every sample of each record, observed or not."""
     xp = namespace(model, records, known)
-    problem, units = pose(model, records, offset, initial_state, room=room)
+    problem, units = pose(model, records, trend, initial_state, room=room)
     layout, x = problem.layout, units.vector(model)
     transients: Any = 0
     if known.transients is not None:
@@ -49,15 +49,20 @@ def predict(
             rows[slot] = block
         spare = ((0, 0), (1, 0), (0, layout.states - known.transients.shape[2]))
         transients = xp.pad(known.transients, spare)[:, np.array(rows)]
-    offsets = 0 if known.offsets is None else known.offsets.reshape(-1, 1)
-    x = x + (layout.join(0, 0, 0, transients, offsets) / units.scale).astype(x.dtype)
-    unknown = layout.join(False, False, False, known.transients is None, known.offsets is None)
+    x = x + (layout.join(0, 0, 0, transients, 0) / units.scale).astype(x.dtype)
+    if known.trends is not None and trend:
+        x = x + (layout.join(0, 0, 0, 0, known.trends - units.trends(x)) / units.scale).astype(
+            x.dtype
+        )
+    unknown = layout.join(False, False, False, known.transients is None, known.trends is None)
     if unknown.any():
         x = settled(problem, x, units.limits(problem, x).free & unknown)
     outputs = []
     for number, whole in enumerate(problem.in_order(problem.each(partial(prediction, problem, x)))):
         data = records[number]
         output = units.output * whole[-len(data) :]
+        if units.baselines is not None:
+            output = output + units.baselines[number]
         if known.early is not None:
             output = output + padded(known.early[number][: len(data)][::-1], len(data))[::-1]
         outputs.append(xp.where(xp.isfinite(data.u).all(), output, np.nan))

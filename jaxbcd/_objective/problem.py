@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -34,6 +34,21 @@ class Record(NamedTuple):
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
         return signals if self.weight is None else signals * self.weight
+
+    @property
+    def seen(self) -> Bool[Array, " samples"]:
+        """Where the output was observed."""
+        if self.weight is not None:
+            return self.weight > 0
+        return namespace(self).broadcast_to(self.clock.present(self.y.shape[-1]), self.y.shape)
+
+    @property
+    def centred_inputs(self) -> Float[Array, "inputs samples"]:
+        """Of one record. An input that stays put is a step from zero, and is left as it is."""
+        xp, present = namespace(self), self.clock.present(len(self.y))
+        centred = present * (self.u - self.u.sum(axis=1, keepdims=True) / self.length)
+        varies = xp.any(present & (self.u != self.u[:, -1:]), axis=1, keepdims=True)
+        return xp.where(varies, centred, self.u)
 
     @property
     def length(self) -> Float[Array, ""]:
@@ -83,16 +98,27 @@ class Problem:
         """Where each block's a_n is."""
         return np.arange(1, self.layout.poles + 1) == self.poles[:, None]
 
-    def each(self, function: Callable[[Record], Value]) -> tuple[Value, ...]:
-        """`function` of every record, stacked by group."""
-        return tuple(over_group(function, group) for group in self.groups)
+    def each(self, function: Callable[..., Value], *others: tuple[Any, ...]) -> tuple[Value, ...]:
+        """`function` of every record, and of its part of `others`. All are stacked by group."""
+        return tuple(
+            over_group(function, *stacks) for stacks in zip(self.groups, *others, strict=True)
+        )
 
     def total(self, function: Callable[[Record], Value]) -> Value:
         """The sum of `function` over the records."""
-        return jax.tree.map(
-            lambda *stacks: reduce(operator.add, (stack.sum(0) for stack in stacks)),
-            *self.each(function),
+        return summed(self.each(function))
+
+    def weighted(self, weights: tuple[Array, ...] | None) -> "Problem":
+        """With each output's residual multiplied by a weight, or left out by a mask."""
+        if weights is None:
+            return self
+        factors = (weight.astype(self.count.dtype) for weight in weights)
+        groups = tuple(
+            group._replace(y=group.y * factor, weight=group.observed(factor))
+            for group, factor in zip(self.groups, factors, strict=True)
         )
+        count, energy, variation = sums_of_squares(groups)
+        return replace(self, groups=groups, count=count, energy=energy, variation=variation)
 
     def in_order(self, stacks: tuple[Array, ...]) -> list[Array]:
         """What `each` returned, as a list in the order that the records were given."""
@@ -107,22 +133,43 @@ class Problem:
         """The unknowns that bear on one record; the axis of records is gone."""
         parts = self.layout.split(x)
         number = record.number if self.layout.records > 1 else 0
-        return parts._replace(transient=parts.transient[number], offset=parts.offset[number])
+        return parts._replace(transient=parts.transient[number], trend=parts.trend[number])
 
-    def spread(self, local: Float[Array, "..."], record: Record) -> Float[Array, "..."]:
-        """Widen each axis from the unknowns of one record to the unknowns of all."""
+    def spread(
+        self, local: Float[Array, "..."], record: Record, axes: int = 2
+    ) -> Float[Array, "..."]:
+        """Widen the first `axes` from the unknowns of one record to the unknowns of all."""
         layout = self.layout
         if layout.records == 1 or not layout.per_record:
             return local
         own = layout.shared + record.number * layout.per_record + np.arange(layout.per_record)
         xp = namespace(local, own)
         places = xp.concatenate([np.arange(layout.shared), own])
-        wide = xp.zeros((layout.size,) * local.ndim, local.dtype)
-        return set_at(wide, xp.ix_(*[places] * local.ndim), local)
+        axes = min(axes, local.ndim)
+        wide = xp.zeros((layout.size,) * axes + local.shape[axes:], local.dtype)
+        return set_at(wide, xp.ix_(*[places] * axes), local)
 
 
-def over_group(function: Callable[[Record], Value], group: Record) -> Value:
+def over_group(function: Callable[..., Value], group: Record, *others: Any) -> Value:
     """`function` of each of a stack of records."""
     if len(group.y) > 1:
-        return map_rows(function, group)
-    return jax.tree.map(lambda leaf: leaf[None], function(jax.tree.map(lambda x: x[0], group)))
+        return map_rows(lambda rows: function(*rows), (group, *others))
+    only = jax.tree.map(lambda leaf: leaf[0], (group, *others))
+    return jax.tree.map(lambda leaf: leaf[None], function(*only))
+
+
+def summed(stacks: tuple[Value, ...]) -> Value:
+    """What `Problem.each` returned, added over all records."""
+    return jax.tree.map(lambda *parts: reduce(operator.add, (p.sum(0) for p in parts)), *stacks)
+
+
+def sums_of_squares(groups: tuple[Record, ...]) -> Float[Array, " 3"]:
+    """The count of the outputs, their sum of squares, and that about each record's mean."""
+    xp = namespace(groups)
+
+    def of_group(group: Record) -> Array:
+        count = group.observations
+        deviations = group.y - (group.y.sum(axis=1) / xp.maximum(count, 1))[:, None]
+        return xp.stack([count.sum(), xp.sum(group.y**2), xp.sum((deviations * group.seen) ** 2)])
+
+    return xp.stack(list(map(of_group, groups))).sum(axis=0)

@@ -27,7 +27,7 @@ def block_outputs(
     blocks = as_blocks(problem, parts)
     signals = outputs(blocks, _inputs(problem, record), record.clock)
     steady, ramping = _levels(problem, record)
-    if record.level is not None:
+    if record.level is not None and not problem.layout.trend:
         signals += steady * parts.b[:, :1]
     if problem.layout.states:
         released = _released(blocks, parts, ramping)
@@ -44,9 +44,9 @@ def prediction(
 @compiled(to_host=True)
 def _prediction(problem: Problem, x: Array, record: Record) -> Array:
     signals = block_outputs(problem, x, record)
-    return (
-        combination(jnp.ones_like(signals[:, 0]), signals) + problem.parts(x, record).offset.sum()
-    )
+    signals = jnp.concatenate([signals, _powers_of_time(problem, record)])
+    ones = jnp.ones(problem.layout.blocks, x.dtype)
+    return combination(jnp.concatenate([ones, problem.parts(x, record).trend]), signals)
 
 
 def residual(
@@ -78,7 +78,7 @@ def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Arra
     inputs = _inputs(problem, record)
     rows = respond(blocks, gradient_channels(problem, blocks), inputs, record.clock)
     steady, ramping = _levels(problem, record)
-    if record.level is not None:
+    if record.level is not None and not problem.layout.trend:
         rows = rows.at[:, first_b].add(steady)
     own = []
     if layout.states:
@@ -88,11 +88,10 @@ def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Arra
         rows = rows.at[:, :first_b].add(free[:, :first_b])
         rows = rows.at[:, first_b].add(ramping * free[:, first_b])
         own.append(free[:, first_b + 1 :].reshape(-1, len(record.y)))
-    if layout.offset:
-        own.append(jnp.ones_like(record.y)[None])
+    own.append(_powers_of_time(problem, record))
     jacobian = record.observed(jnp.concatenate([rows.reshape(-1, len(record.y)), *own]))
     local = replace(layout, records=1)
-    linear = local.join(0, parts.b, 0, parts.transient, parts.offset)
+    linear = local.join(0, parts.b, 0, parts.transient, parts.trend)
     return jacobian, record.y - combination(linear, jacobian)
 
 
@@ -138,8 +137,16 @@ def _channels(problem: Problem, terms: int, dtype: np.dtype) -> Channels:
     return Channels(jnp.broadcast_to(direct, nested.shape), nested)
 
 
+def _powers_of_time(problem: Problem, record: Record) -> Float[Array, "trend samples"]:
+    times = record.clock.times(len(record.y))
+    return jnp.stack([jnp.ones_like(times), times])[: problem.layout.trend]
+
+
 def _levels(problem: Problem, record: Record) -> tuple[Array, Array]:
-    """The input's level, for blocks that it holds steady and for those that integrate it."""
+    """The input's level, for blocks that it holds steady and for those that integrate it.
+
+    With a trend the first is not used, since the offset holds that response; see `Units`.
+    """
     none = jnp.zeros((problem.layout.blocks, 1), record.y.dtype)
     level = none if record.level is None else record.level[np.array(problem.columns), None]
     integrating = problem.integrators[:, None] > 0

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
+from jaxbcd._base.linear import matmul
 from jaxbcd._models.model import Model
 from jaxbcd._objective.layout import Layout, Limits
 from jaxbcd._objective.problem import Problem
@@ -20,18 +21,22 @@ class Units:
     Attributes:
         scale: The user's value of one unit of each unknown.
         output: The user's value of one unit of y.
+        baselines: What was taken out of each record's output, if it has a trend.
+        levels: Likewise, out of the input of each block that has a static gain.
         places: Where each of `Model.params` sits in the vector.
         slots: Which row of the layout each block of the model has.
     """
 
     scale: Float[Array, " unknowns"]
     output: Float[Array, ""]
+    baselines: Float[Array, " records"] | None
+    levels: Float[Array, "records blocks"] | None
     places: tuple[int, ...] = field(metadata={"static": True})
     slots: tuple[int, ...] = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
 
     def vector(self, model: Model) -> Float[Array, " unknowns"]:
-        """The vector of a model, with no transients and no offsets."""
+        """The vector of a model, with no transients and no trends."""
         xp = namespace(self, model)
         blank = xp.zeros_like(self.scale)
         if self.layout.delayed:
@@ -41,6 +46,22 @@ class Units:
 
     def params(self, x: Float[Array, " unknowns"]) -> Float[Array, " parameters"]:
         return (x * self.scale)[np.array(self.places)]
+
+    def trends(self, x: Float[Array, " unknowns"]) -> Float[Array, "records trend"]:
+        """Each record's offset, with the operating point put back, and its drift."""
+        assert self.baselines is not None
+        is_offset = np.arange(self.layout.trend) == 0
+        return matmul(self.trend_slopes, x) + self.baselines[:, None] * is_offset
+
+    @property
+    def trend_slopes(self) -> Float[Array, "records trend unknowns"]:
+        """The derivative of `trends`. The static response to a level counts as an offset."""
+        assert self.levels is not None
+        places, index = self.layout.places, np.arange(self.layout.size)
+        gains = (places.b[:, :1] == index).astype(self.scale.dtype)
+        static = matmul(self.levels.astype(gains.dtype), gains)[:, None]
+        is_offset = (np.arange(self.layout.trend) == 0)[:, None]
+        return ((places.trend[..., None] == index) - is_offset * static) * self.scale
 
     def limits(self, problem: Problem, x: Array, bounds: Limits | None = None) -> Limits:
         """Limits on the vector from `bounds` on the model's parameters, which default to fixed."""
@@ -63,12 +84,12 @@ def distinct_transients(problem: Problem) -> Bool[Array, "blocks states"]:
     """Which transients to estimate.
 
     The free response of an integrator is a constant, and that of two has a ramp too. Only the
-    offset, or else the first block that has it, keeps each of these.
+    trend, or else the first block that has it, keeps each of these.
     """
     xp, layout = namespace(problem.integrators), problem.layout
     state, integrators = np.arange(layout.states), problem.integrators[:, None]
     power_of_time = integrators - 1 - state
     before = np.tri(layout.blocks, k=-1, dtype=int) * problem.integrators
-    earlier = xp.maximum(before.max(axis=1, keepdims=True), int(layout.offset))
+    earlier = xp.maximum(before.max(axis=1, keepdims=True), layout.trend)
     repeated = (power_of_time >= 0) & (power_of_time < earlier)
     return (problem.poles[:, None] + integrators > state) & ~repeated

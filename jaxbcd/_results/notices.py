@@ -1,33 +1,35 @@
-"""What a user should be told about a fitted model, in plain words."""
+"""What a user should be told about a fit, in plain words. Causes come before their symptoms."""
 
 from collections.abc import Iterator
-from itertools import combinations
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxbcd._base.arrays import on_host
 from jaxbcd._models.model import Model
 from jaxbcd._objective import InitialState
+from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, Evidence
+from jaxbcd._results.report import listed_runs
+from jaxbcd._results.rivals import rival_notices
+from jaxbcd._results.spare_terms import spare_terms
 
-# The squared number of standard errors that a search through pure noise can reach.
-_BY_CHANCE = 30.0
 _POOR_FIT_PERCENT = 20.0
-
-
-class Evidence(NamedTuple):
-    """What a result remembers of its data. The shares are those of the `Verdict`."""
-
-    samples: Float[Array, ""]
-    unknowns: Float[Array, ""]
-    period: Float[Array, ""]
-    duration: Float[Array, ""]
-    at_bound: Bool[Array, " parameters"]
-    offset_share: Float[Array, ""]
-    transient_share: Float[Array, ""]
-    state_share: Float[Array, ""]
-    block_shares: Float[Array, " blocks"]
+_DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
+_OF_FLAW = {
+    "spikes": "The output has spikes or dropouts at {}. Set robust=True, or mask them.",
+    "clipped": (
+        "The output is clipped, as by a saturated sensor, at {}. Gains are then too low. "
+        "Set robust=True, or mask them."
+    ),
+    "frozen": (
+        "The output is frozen, as by a stalled logger or a dropout, at {}. Set robust=True, or "
+        "mask them; if the inputs froze too, fit the parts on either side as two records."
+    ),
+    "stale": (
+        "The output is refreshed only every few samples, and merely repeated at {}. That looks "
+        "like a delay. Set robust=True, or mask them."
+    ),
+}
 
 
 def notices(
@@ -37,30 +39,23 @@ def notices(
     fit_percent: float,
     initial_state: InitialState,
 ) -> tuple[str, ...]:
-    evidence, spread = jax.device_get(evidence), np.asarray(covariance, float)
+    model, evidence, spread = on_host(model), on_host(evidence), np.asarray(covariance, float)
     # On exact data the residual is rounding, whose standard errors would vouch for anything.
     eps = float(np.finfo(covariance.dtype).eps)
     spread = spread * max(1, eps**0.6 / max(1 - fit_percent / 100, eps)) ** 2
-    found = []
-    if evidence.offset_share > 0.1:
-        found.append("The output seems to have an offset that is not modelled. Set offset=True.")
-    if evidence.transient_share > 0.3 and initial_state != "estimate":
-        found.append(
-            "The misfit is largest at the start, as when a record begins with a transient. "
-            'Set initial_state="estimate".'
-        )
-    if evidence.state_share > 0.5:
-        found.append(
-            "Most of the output is put down to the initial state and not to the inputs, so gains, "
-            "delays and slow poles may be far off. If the plant was at rest until the first input "
-            'was applied, set initial_state="zero".'
-        )
-    with np.errstate(all="ignore"):
-        for index in range(len(model.blocks)):
-            found += _of_block(model, index, spread, evidence)
-        found += _twins(model)
+    found = [*flaw_notices(evidence), *_missing_options(evidence, initial_state)]
     for name in np.array(model.param_names)[np.asarray(evidence.at_bound)]:
         found.append(f"{name} is at its bound. Widen the range unless physics sets it.")
+    if evidence.depends and found:
+        found[0] += f" {_DEPENDS}"
+    elif evidence.depends:
+        found.append(
+            f"{_DEPENDS} The model misses something: try more poles or zeros, or a delay. The "
+            "plant may also be non-linear, or under feedback."
+        )
+    with np.errstate(all="ignore"):
+        found += rival_notices(model, spread, evidence)
+        found += spare_terms(model, spread, evidence)
     if fit_percent < _POOR_FIT_PERCENT:
         found.append(
             "The model explains little of the output. Unless the noise is that large, check the "
@@ -69,73 +64,35 @@ def notices(
     return tuple(found)
 
 
-def _of_block(
-    model: Model, index: int, covariance: np.ndarray, evidence: Evidence
-) -> Iterator[str]:
-    block, names = model.blocks[index], model.param_names
-    order, first = block.order, names.index(f"b0[{index}]")
-    own = slice(first - order.poles, first + order.zeros + 1)
-    theta, covariance = np.asarray(model.params, float)[own], covariance[own, own]
-    a, b = theta[: order.poles], theta[order.poles :]
-    if len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :]):
-        if evidence.block_shares[index] < 0.1:
-            yield f"Block {index} adds nothing that stands out from the noise. Remove it."
-        else:
-            yield (
-                f"The gain of block {index} is poorly determined, because other terms could take "
-                "its place. Use fewer blocks or options, or more data."
-            )
-        return
-    den, num = np.r_[a[::-1], 1], b[::-1]
-    poles, zeros = np.roots(den), np.roots(num)
-    nyquist, explained = np.pi / float(evidence.period), False
-    for pole in poles[poles.imag >= 0]:
-        # How B(pole) changes with θ: through the pole, and directly.
-        shift = -(pole ** np.arange(1, len(a) + 1)) / np.polyval(np.polyder(den), pole)
-        slope = np.r_[np.polyval(np.polyder(num), pole) * shift, pole ** np.arange(len(b))]
-        variance = np.abs(slope.conj() @ covariance @ slope)
-        gap = np.abs(zeros - pole).min(initial=np.inf)
-        faint = not abs(np.polyval(num, pole)) ** 2 > _BY_CHANCE * variance
-        where = f"Block {index} has a pole at {abs(pole):.4g} rad per time unit"
-        if gap < 1e-4 * abs(pole.real) or (gap < 0.3 * abs(pole) and faint):
-            yield f"{where} that a zero cancels, within the noise. Use fewer poles and zeros."
-        elif abs(pole) > nyquist:
-            yield (
-                f"{where}, beyond the Nyquist frequency of {nyquist:.4g}. "
-                "Use fewer poles, or sample faster."
-            )
-        elif abs(pole) * evidence.duration < 0.2:
-            yield (
-                f"{where}, too slow for this record to show. "
-                "Use Order(..., integrators=1) in its place, or record for longer."
-            )
-        else:
-            continue
-        explained = True
-    if not explained and np.any(~(np.diag(covariance)[: len(a)] < a**2 / 4)):
+def flaw_notices(evidence: Evidence) -> Iterator[str]:
+    flaws = np.asarray(evidence.flaws)
+    for kind, by_record in zip(FLAWS, flaws.swapaxes(0, 1), strict=True):
+        places = [
+            listed_runs(samples, runs, np.reshape(edges, (LISTED_RUNS, 2)))
+            + f" of record {number}" * (len(flaws) > 1)
+            for number, (samples, runs, *edges) in enumerate(by_record.tolist())
+            if samples
+        ]
+        if places:
+            others = f"; and in {len(places) - 3} more record(s)" * (len(places) > 3)
+            yield _OF_FLAW[kind].format("; ".join(places[:3]) + others)
+    if evidence.smooth_outliers > max(5, 0.005 * evidence.samples):
         yield (
-            f"The poles of block {index} are poorly determined: a standard error exceeds half "
-            "its coefficient. Use fewer poles, or more data."
+            f"{evidence.smooth_outliers:.0f} of the outliers that were left out lie in smooth "
+            "stretches, and may be what the model misses. Try more poles, or a delay."
         )
 
 
-def _is_chance(b: np.ndarray, covariance: np.ndarray) -> bool:
-    """Wald's test that a numerator is zero."""
-    std = np.sqrt(np.diag(covariance))
-    if np.any((std == 0) & (b != 0)):
-        return False
-    if not np.isfinite(covariance).all():
-        return True
-    free = std > 0
-    scores, correlation = (b / std)[free], (covariance / np.outer(std, std))[np.ix_(free, free)]
-    return bool(scores @ np.linalg.pinv(correlation) @ scores < _BY_CHANCE)
-
-
-def _twins(model: Model) -> Iterator[str]:
-    poles = [np.roots(np.trim_zeros(np.asarray(block.den, float), "b")) for block in model.blocks]
-    for first, second in combinations(range(len(poles)), 2):
-        gaps = np.abs(poles[first][:, None] - poles[second])
-        if model.inputs[first] == model.inputs[second] and np.any(
-            gaps < -0.05 * poles[second].real
-        ):
-            yield f"Blocks {first} and {second} share a pole, and may cancel. Remove or merge one."
+def _missing_options(evidence: Evidence, initial_state: InitialState) -> Iterator[str]:
+    if evidence.offset_share > 0.1:
+        yield "The output seems to have an offset that is not modelled. Set offset=True."
+    if evidence.drift_share > 0:
+        yield (
+            "The output seems to drift, as under a slow disturbance or a biased input to an "
+            "integrator. Set drift=True."
+        )
+    if evidence.transient_share > 0.3 and initial_state != "estimate":
+        yield (
+            "The misfit is largest at the start, as when a record begins with a transient. "
+            'Set initial_state="estimate".'
+        )

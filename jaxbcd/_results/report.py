@@ -1,7 +1,7 @@
 """The text of a printed result."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -13,6 +13,21 @@ from jaxbcd._results.status import Status
 
 def paragraph(text: str, first: str = "  ") -> str:
     return textwrap.fill(text, 96, initial_indent=first, subsequent_indent="  ")
+
+
+def listed_runs(samples: int, runs: int, first_runs: np.ndarray) -> str:
+    """Sample numbers, from the first sample and the end of the first few of some `runs`."""
+    shown = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in first_runs[:runs].tolist()]
+    if runs > len(shown):
+        return f"{samples} samples ({', '.join(shown)}, …)"
+    return f"sample{'s' * (samples > 1)} {', '.join(shown)}"
+
+
+def describe_outliers(masks: Sequence[np.ndarray]) -> Iterator[str]:
+    for number, mask in enumerate(masks):
+        runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+        listed = listed_runs(int(mask.sum()), len(runs), runs[:12]) if len(runs) else "none"
+        yield paragraph(listed, f"Outliers left out{f' of record {number}' * (len(masks) > 1)}: ")
 
 
 def describe_batch(statuses: np.ndarray, fit_percents: np.ndarray) -> str:
@@ -27,7 +42,7 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
     """Lines that give each block's formula, parameters and modes."""
     values, modes = np.asarray(model.params), jax.device_get(modes)
     for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):
-        yield f"Block {index}, input {column}: {_formula(block)}"
+        yield f"Block {index}, input {column}: {formula(block)}"
         for name, value, error in zip(model.param_names, values, std, strict=True):
             if name.endswith(f"[{index}]"):
                 yield f"  {name:<10}{value:>13.6g} " + (
@@ -36,7 +51,7 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
         yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
 
 
-def _formula(block: TransferFunction) -> str:
+def formula(block: TransferFunction) -> str:
     delay = f" · exp(-{block.delay:.6g} s)" if float(block.delay) > 0 else ""
     return f"{_polynomial(np.asarray(block.num))} / {_polynomial(np.asarray(block.den))}{delay}"
 

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import is_traced, on_device, on_host
+from jaxbcd._base.arrays import is_traced, namespace, on_device, on_host
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
-from jaxbcd._objective import InitialState, check_options
+from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._records.data import Data, as_records
-from jaxbcd._results.notices import Evidence, notices
-from jaxbcd._results.report import describe_batch, describe_blocks, paragraph
+from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.notices import flaw_notices, notices
+from jaxbcd._results.report import describe_batch, describe_blocks, describe_outliers, paragraph
+from jaxbcd._results.rivals import collinear_inputs
 from jaxbcd._results.status import Status
 
 
@@ -23,20 +25,23 @@ class Result(
     Frozen,
     leaves=(
         *("model", "cost", "std", "covariance", "fit_percent", "offset", "offset_std"),
-        *("iterations", "_status", "_history", "_transients", "_leads", "_evidence"),
+        *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_early"),
+        *("_outliers", "_evidence"),
     ),
-    static=("initial_state", "_has_offset"),
+    static=("initial_state", "_trend"),
 ):
     """A fitted model, and how far to trust it. Under `vmap`, every number gains a first axis.
 
     Attributes:
         model: The model.
-        cost: V, the mean square of the residual over the observed samples.
+        cost: V, the mean square of the residual over the observed samples, less `outliers`.
         std: The standard errors of `params`; zero for a fixed one.
         covariance: The covariance of `params`. It allows for coloured noise.
         fit_percent: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖), with ŷ from `simulate`.
         offset: The offset, or zero. A list of records gives one for each.
         offset_std: Its standard error.
+        drift: The slope of the output's trend, per unit of time, or zero. Likewise.
+        drift_std: Its standard error.
         iterations: The number of steps that the solver took.
         initial_state: The option that the fit was made with.
     """
@@ -48,14 +53,17 @@ class Result(
     fit_percent: Float[Array, ""]
     offset: Float[Array, " *records"]
     offset_std: Float[Array, " *records"]
+    drift: Float[Array, " *records"]
+    drift_std: Float[Array, " *records"]
     iterations: Int[Array, ""]
     initial_state: InitialState
     _status: Int[Array, ""]
     _history: Float[Array, " most"]
     _transients: Float[Array, "records blocks states"]
-    _leads: tuple[Float[Array, " samples"], ...] | None
+    _early: tuple[Float[Array, " samples"], ...] | None
+    _outliers: tuple[Bool[Array, " samples"], ...] | None
     _evidence: Evidence
-    _has_offset: bool
+    _trend: int
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from fit or load, and is not built by hand.")
@@ -102,10 +110,35 @@ class Result(
                 "Notices are text, so they are made for one result outside jit and vmap. "
                 "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
             )
-        if self.status is Status.NOT_FINITE or self.status is Status.NOT_EXCITED:
+        if self.status is Status.NOT_FINITE:
             return ()
+        if self.status is Status.NOT_EXCITED:
+            return (*flaw_notices(self._evidence), *collinear_inputs(self.model, self._evidence))
         return notices(
             self.model, self.covariance, self._evidence, float(self.fit_percent), self.initial_state
+        )
+
+    @property
+    def outliers(self) -> Any:
+        """The numbers of the samples that `robust=True` left out; a list has them for each record.
+
+        Under a transform or in a batch their count is not known, so this is true at each of them.
+        """
+        if self._outliers is None:
+            raise ValueError("This fit did not look for outliers. Fit with robust=True.")
+        found = [np.flatnonzero(mask) if self._is_plain else mask for mask in self._outliers]
+        return found if self.offset.ndim > self.cost.ndim else found[0]
+
+    @property
+    def runners_up(self) -> tuple[tuple[Model, float], ...]:
+        """The next best minima that the search met, each with its cost, best first."""
+        if not self._is_plain:
+            raise ValueError("Runners-up vary in number, so ask one result, outside jit and vmap.")
+        evidence = on_host(self._evidence)
+        return tuple(
+            (self.model.with_params(params), float(self.cost) + float(excess))
+            for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True)
+            if np.isfinite(excess)
         )
 
     def modes(self) -> Modes:
@@ -143,10 +176,12 @@ class Result(
                 another, pass `"estimate"`, which finds it with the model held.
             offset: By default, the offset that was fitted; True finds it anew, and False leaves
                 it out. It is also found anew if the fitted records had one each and these differ.
+                A drift goes with the offset, and is found anew with an estimated state.
         """
         records = as_records(data)
         mode = self.initial_state if initial_state is None else initial_state
-        check_options(self.model, records, False if offset is None else offset, mode)
+        check_options(self.model, records, mode)
+        trend = self._trend_terms(offset)
         if self.cost.ndim:
             raise ValueError("This is a batch of results. Map simulate over it with jax.vmap.")
         fitted = len(self._transients)
@@ -156,15 +191,24 @@ class Result(
                 f'{len(records)}. Pass the same records, or initial_state="estimate".'
             )
         unmatched = fitted > 1 and (len(records) != fitted or initial_state == "estimate")
-        offsets = None
-        if offset is None and self._has_offset and not unmatched:
-            offsets = self.offset
-        known = Known(self._transients, offsets, self._leads)
-        if initial_state is not None:
-            known = Known(None, offsets, None)
-        has_offset = self._has_offset if offset is None else bool(offset)
-        outputs = predict(self.model, records, has_offset, mode, known, None)
+        # A drift counts from the first sample of the record that was fitted.
+        anew = offset is not None or unmatched or (trend > 1 and initial_state == "estimate")
+        known = self._known if initial_state is None else Known(trends=self._known.trends)
+        known = known._replace(trends=None) if anew else known
+        outputs = predict(self.model, records, trend, mode, known, None)
         return outputs[0] if isinstance(data, Data) else outputs
+
+    def _trend_terms(self, offset: bool | None) -> int:
+        """How many a simulation has, given its `offset` argument."""
+        return (
+            self._trend if offset is None else trend_terms(offset, bool(offset) and self._trend > 1)
+        )
+
+    @property
+    def _known(self) -> Known:
+        terms = on_host([self.offset, self.drift])
+        trends = namespace(terms).stack(terms, axis=-1).reshape(-1, 2)[:, : self._trend]
+        return Known(self._transients, trends, self._early)
 
     @property
     def _is_plain(self) -> bool:
@@ -184,7 +228,11 @@ class Result(
             f"{self._evidence.samples:.0f} samples",
             *describe_blocks(self.model, np.asarray(self.std), self.modes()),
         ]
-        if self._has_offset:
-            pairs = zip(np.ravel(self.offset), np.ravel(self.offset_std), strict=True)
-            lines.append("Offset: " + ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs))
+        trends = {"Offset": (self.offset, self.offset_std), "Drift": (self.drift, self.drift_std)}
+        for name, values in list(trends.items())[: self._trend]:
+            pairs = zip(*map(np.ravel, on_host(values)), strict=True)
+            lines.append(
+                f"{name}: " + ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
+            )
+        lines += describe_outliers([np.asarray(mask) for mask in self._outliers or ()])
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])

@@ -47,8 +47,8 @@ _MESSAGES = {
     ),
     Status.UNSTABLE: (
         "The data call for an unstable pole, and only stable models are fitted. If the plant is "
-        "stable, try integrators=1 for a drift, offset=True, orders in place of a start, or a "
-        "record taken without feedback."
+        "stable, try integrators=1 for a ramp, drift=True, offset=True, orders in place of a "
+        "start, or a record taken without feedback."
     ),
     Status.NOT_FINITE: (
         "The data, the start or its response holds NaN or infinity, or time does not advance. "

@@ -38,7 +38,7 @@ def growing_models(
     channels: Channels,
     most: int,
     zeros: int,
-    offset: bool,
+    trend: int,
     initial_state: InitialState,
 ) -> Iterator[Stage]:
     """Models of 1, 2, 3 … modes, until an input has `most` or the samples allow no more."""
@@ -48,7 +48,8 @@ def growing_models(
     for size in sorted({min(most, _FIRST_ROOM), most}):
         room = channels.with_modes(size, zeros)
         options: dict[str, Any] = {
-            "offset": offset,
+            "offset": trend > 0,
+            "drift": trend > 1,
             "initial_state": initial_state,
             "fixed": None,
             "bounds": None,
@@ -73,13 +74,14 @@ def growing_models(
             states = sum(block.order._degree for block in model.blocks) * bool(
                 problem.layout.states
             )
-            pairs = zip(pursuit.outputs(found), records, strict=True)
+            baselines = [0.0] * len(records) if units.baselines is None else units.baselines
+            rows = zip(pursuit.outputs(found), records, baselines, strict=True)
             yield Stage(
                 model,
                 room,
                 float(found.error * units.output**2 / problem.count),
-                len(model.param_names) + len(records) * (states + offset),
-                [units.output * output[-len(data) :] for output, data in pairs],
+                len(model.param_names) + len(records) * (states + trend),
+                [units.output * output[-len(data) :] + base for output, data, base in rows],
             )
         smaller = room, found
 

@@ -11,12 +11,15 @@ from jaxtyping import Float
 
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import InitialState, Known, predict
+from jaxbcd._objective import Known, predict
 from jaxbcd._records.data import Data, observed_samples, observed_values, output_variance
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._selection.colour import discounted_fall
 from jaxbcd._selection.ranking import Candidate
+
+# In median absolute residuals: about four standard deviations.
+_CAP = 6.0
 
 
 class Attempt(NamedTuple):
@@ -41,7 +44,7 @@ class Attempt(NamedTuple):
 
     def is_far_closer_than(self, other: "Attempt") -> bool:
         """Whether it halves the residual."""
-        return bool(2 * np.linalg.norm(self.residual) < np.linalg.norm(other.residual))
+        return bool(4 * self.cost < other.cost)
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ class Criterion:
 
     records: tuple[Data, ...]
     fresh: tuple[Data, ...] | None
-    offset: bool
+    trend: int
+    robust: bool = False
 
     def attempt(
         self,
@@ -62,18 +66,17 @@ class Criterion:
     ) -> Attempt:
         """`outputs` are the model's on the fitted records."""
         if self.fresh:
-            outputs = predict(model, self.fresh, self.offset, "estimate", Known(), room)
+            outputs = predict(model, self.fresh, self.trend, "estimate", Known(), room)
         scored = self.fresh or self.records
         pairs = zip(observed_values(scored), observed_values(scored, outputs), strict=True)
         return Attempt(model, room, cost, unknowns, np.concatenate([y - ours for y, ours in pairs]))
 
     def of_result(self, result: Result, room: Structure | None) -> Attempt:
-        known = Known(result._transients, result.offset, result._leads)
-        state: InitialState = result.initial_state
+        known, state = result._known, result.initial_state
         outputs = (
             []
             if self.fresh
-            else predict(result.model, self.records, self.offset, state, known, room)
+            else predict(result.model, self.records, self.trend, state, known, room)
         )
         cost, unknowns = float(result.cost), float(result._evidence.unknowns)
         return self.attempt(result.model, room, cost, unknowns, outputs)._replace(result=result)
@@ -114,7 +117,17 @@ class Criterion:
         price = math.log(len(attempt.residual)) * attempt.unknowns
         if self.fresh:
             price = 2 * len(attempt.model.param_names)
-        return discounted_fall(attempt.residual, reference.residual, floor) + price
+        return (
+            discounted_fall(*self._capped(attempt.residual, reference.residual), floor=floor)
+            + price
+        )
+
+    def _capped(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For robust fits, an outlier counts no more than one at the edge of the lesser noise."""
+        if not self.robust:
+            return first, second
+        cap = _CAP * min(np.median(np.abs(residual)) for residual in (first, second))
+        return np.clip(first, -cap, cap), np.clip(second, -cap, cap)
 
 
 def _percent(cost: Any, variance: float) -> float:

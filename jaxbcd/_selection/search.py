@@ -22,7 +22,7 @@ from jaxbcd._selection.pruning import with_fewer_zeros, with_lower_orders
 from jaxbcd._selection.ranking import Candidate, Selection, name_of
 from jaxbcd._selection.scoring import Attempt, Criterion
 from jaxbcd._solvers import Joint, Solver
-from jaxbcd._validation import validate
+from jaxbcd._validation import validate, without_outliers
 
 # The count of modes stops growing after this many in a row that do not help.
 _PATIENCE = 3
@@ -97,7 +97,9 @@ class Search:
             start,
             inputs=inputs,
             solver=self.solver,
-            offset=self.criterion.offset,
+            offset=self.criterion.trend > 0,
+            drift=self.criterion.trend > 1,
+            robust=self.criterion.robust,
             initial_state=self.initial_state,
             fixed=None,
             bounds=None,
@@ -148,7 +150,10 @@ class Search:
     def _count_modes(self, channels: Channels, most: int, zeros: int | None) -> list[Attempt]:
         """The models that were each the best so far."""
         self.progress("Counting modes")
-        records, options = self.criterion.records, (self.criterion.offset, self.initial_state)
+        records, options = (
+            self._without_outliers(channels),
+            (self.criterion.trend, self.initial_state),
+        )
         leaders: list[Attempt] = []
         misses = 0
         for stage in growing_models(
@@ -174,6 +179,14 @@ class Search:
                 "The search ended at its limit, so there may be more modes. Raise max_modes."
             )
         return leaders
+
+    def _without_outliers(self, channels: Channels) -> tuple[Data, ...]:
+        """For a robust search, the records less the outputs that a process model leaves out."""
+        if not self.criterion.robust:
+            return self.criterion.records
+        pilot = self.attempts[0] if self.attempts else self._process(channels, finds_delay=False)
+        assert pilot.result is not None
+        return without_outliers(pilot.result, self.criterion.records)
 
     def _polished(self, leaders: list[Attempt], zeros: int | None) -> Attempt:
         """The last leader's fit; if that fails, an earlier one's that is nearly as close."""

@@ -8,7 +8,7 @@ from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import is_staged
 from jaxbcd._fitting.fit import warn_unless_converged
 from jaxbcd._models.order import Orders
-from jaxbcd._objective import InitialState
+from jaxbcd._objective import InitialState, trend_terms
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._selection.channels import Channels, Delay
 from jaxbcd._selection.ranking import Selection
@@ -39,6 +39,8 @@ def select(
     solver: Solver | None = None,
     offset: bool | None = None,
     initial_state: InitialState | None = None,
+    drift: bool = False,
+    robust: bool = False,
 ) -> Selection:
     """Choose a structure, find the number of modes, or rank the given structures.
 
@@ -57,7 +59,7 @@ def select(
         validation: Rank by the fit to this data, whose initial state is estimated, not by BIC.
         progress: Show progress, by default only on a terminal; or a function to call with it.
         inputs: As for `fit`. Without a list of candidates, the columns that may get blocks.
-        solver: As for `fit`.
+        solver: As for `fit`, like `drift` and `robust`.
         offset: As for `fit`, but True by default for `"auto"`.
         initial_state: As for `fit`, but `"estimate"` by default for `"auto"`.
 
@@ -73,7 +75,8 @@ def select(
     way = "list" if not isinstance(candidates, str | None) else candidates or "modes"
     _check(candidates, zeros, bool(way == "list" and (delay is not None or integrators)))
     most, inputs = as_count("max_modes", max_modes, 1), None if inputs is None else tuple(inputs)
-    criterion = Criterion(records, fresh, way == "auto" if offset is None else offset)
+    trend = trend_terms(way == "auto" if offset is None else offset, drift)
+    criterion = Criterion(records, fresh, trend, robust)
     if initial_state is None:
         initial_state = "estimate" if way == "auto" else "zero"
     with _reporter(progress) as report:

@@ -6,7 +6,7 @@ the warm-up gets an unknown of its own, which comes to the same as giving it no 
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -18,54 +18,81 @@ from jaxbcd._solvers import AnySolver, Run
 
 # The first estimate of the delay may be short by this many samples.
 _MARGIN = 1.0
-_PASSES = 3
+# Of a record, for a search that does not know the delay yet.
+_LONGEST_SHARE = 0.3
 
 
 class _Pass(NamedTuple):
     run: Run
     warm_up: Float[Array, ""]
-    score: Float[Array, ""]
+    start: Any
+    misfit: Float[Array, ""]
+    left_out: Float[Array, ""]
+
+
+def warm_ups_to_try(problem: Problem, limits: Limits) -> Float[Array, " 2"]:
+    """For a search: none, and one that is long enough for any delay."""
+    xp, longest = namespace(limits), problem.layout.split(limits.upper).delay.max() + _MARGIN
+    return xp.stack([0 * longest, xp.minimum(longest, _LONGEST_SHARE * problem.duration)])
 
 
 def solve_with_unknown_past(
     solver: AnySolver,
     problem: Problem,
-    x: Float[Array, " unknowns"],
+    starts: Float[Array, "starts unknowns"],
     limits: Limits,
     unrolled: bool,
-) -> tuple[Run, Float[Array, ""]]:
-    """The best by BIC of a run with no warm-up and runs with one, and how long that lasts."""
-    xp, eps = namespace(x), np.finfo(x.dtype).eps
+) -> tuple[Run, Float[Array, ""], Any]:
+    """The best of a run with no warm-up and runs with one; its warm-up; and which start it had.
 
-    def attempt(index: int, state: tuple[Array, Array, _Pass]) -> tuple[Array, Array, _Pass]:
-        x, warm_up, best = state
+    The first start gets both, and the last gets a warm-up and then a closer one.
+    """
+    xp, eps = namespace(starts), np.finfo(starts.dtype).eps
+
+    def longest_delay(x: Array) -> Float[Array, ""]:
+        return constant(problem.layout.split(x).delay.max())
+
+    def attempt(index: Any, state: tuple[Array, _Pass]) -> tuple[Array, _Pass]:
+        x, best = state
+        x = xp.where((index == 2) & (len(starts) > 1), starts[-1], x)
+        warm_up = xp.where(index == 0, 0, longest_delay(x) + _MARGIN)
         rest = after_warm_up(problem, warm_up)
         run = solver._run(rest, x, limits, unrolled)
-        error = sum(xp.sum(errors**2) for errors in _residuals(rest, run.x))
-        score = problem.count * xp.log(error + eps**1.5 * problem.energy)
-        score += (problem.count - rest.count) * xp.log(problem.count)
+        errors = _residuals(rest, run.x)
+        error = sum(xp.sum(part**2) for part in errors)
+        misfit = problem.count * xp.log(error + eps**1.5 * problem.energy)
+        start = xp.where(index < 2, 0, len(starts) - 1)
+        this = _Pass(run, warm_up, start, constant(misfit), problem.count - rest.count)
+        price = _price(this.left_out - best.left_out, problem.count, constant(errors))
         enough = rest.count > xp.maximum(problem.count / 2, 2 * limits.free.sum())
-        better = (index == 0) | (enough & (score < best.score))
-        longest = constant(problem.layout.split(run.x).delay.max())
-        return run.x, longest + _MARGIN, choose(better, _Pass(run, warm_up, score), best)
+        better = (index == 0) | (enough & (this.misfit + price < best.misfit))
+        return run.x, choose(better, this, best)
 
-    zero = xp.zeros_like(x[0])
-    blank = _Pass(Run.at(x, solver._recorded(problem.layout.blocks)), zero, zero)
-    return for_loop(0, _PASSES, attempt, (x, zero, blank))[2][:2]
+    zero = xp.zeros_like(starts[0, 0])
+    blank = Run.at(starts[0], solver._recorded(problem.layout.blocks))
+    first = starts[0], _Pass(blank, zero, xp.asarray(0), zero, zero)
+    return for_loop(0, 2 + len(starts), attempt, first)[1][:3]
+
+
+def _price(more: Array, count: Array, errors: tuple[Array, ...]) -> Float[Array, ""]:
+    """What leaving out `more` outputs must gain in N log V; fewer earn it back.
+
+    In white noise that is a test of χ². Slow noise makes chance gains larger, up to BIC's price.
+    """
+    xp = namespace(more, errors)
+    power = sum(xp.sum(part**2) for part in errors)
+    change = sum(xp.sum(xp.diff(part) ** 2) for part in errors)
+    colour = xp.maximum(4 * power / xp.maximum(change, 1e-30) - 1, 1)
+    by_chance = abs(more) + 3 * xp.sqrt(2 * abs(more)) + 2
+    return xp.sign(more) * xp.minimum(colour * by_chance, abs(more) * xp.log(count))
 
 
 def after_warm_up(problem: Problem, warm_up: Float[Array, ""] | None) -> Problem:
     """The problem with no weight on the outputs before the time `warm_up`."""
     if warm_up is None:
         return problem
-
-    def of_group(group: Record) -> Record:
-        weight = group.observed(_is_after(group, warm_up).astype(group.y.dtype))
-        return group._replace(y=group.y * weight, weight=weight)
-
-    groups = tuple(map(of_group, problem.groups))
-    count = namespace(groups).concatenate([group.observations for group in groups]).sum()
-    return replace(problem, groups=groups, count=count)
+    rest = problem.weighted(tuple(_is_after(group, warm_up) for group in problem.groups))
+    return replace(rest, energy=problem.energy, variation=problem.variation)
 
 
 def warm_up_errors(

@@ -93,7 +93,9 @@ class Scorer:
         real, imaginary = 1 - pair * centres**2, slope * centres
         gain = 1 / (real**2 + imaginary**2)
         self.matched = gain * real + 1j * (gain * imaginary)
-        self.spectra = problem.each(lambda record: self._of_inputs(record, problem.layout.offset))
+        self.spectra = problem.each(
+            lambda record: self._of_inputs(record, problem.layout.trend > 0)
+        )
 
         def energies(spectra: _Spectra) -> Float[Array, "inputs 2 atoms"]:
             power = spectra.lines.real**2 + spectra.lines.imag**2
@@ -152,13 +154,8 @@ class Scorer:
 
     def _of_inputs(self, record: Record, centre: bool) -> _Spectra:
         """An offset makes the inputs' means useless."""
-        xp, inputs, dt = self.xp, record.u, record.clock.dt
-        if centre:
-            present = record.clock.present(len(record.y))
-            centred = present * (inputs - inputs.sum(1, keepdims=True) / record.length)
-            varies = xp.any(present & (inputs != inputs[:, -1:]), axis=1, keepdims=True)
-            inputs = xp.where(varies, centred, inputs)
-        lines = self._transform(record, inputs)
+        xp, dt = self.xp, record.clock.dt
+        lines = self._transform(record, record.centred_inputs if centre else record.u)
         count = lines.shape[1]
         spacing = np.pi / ((count - 1) * dt)
         omega = spacing * np.arange(count, dtype=dt.dtype)

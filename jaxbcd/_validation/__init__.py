@@ -1,6 +1,6 @@
 """Whether to trust a model: its score on a record, and tests of what it leaves unexplained."""
 
-from jaxbcd._validation.comparison import Comparison, Start, compare, single_model
+from jaxbcd._validation.comparison import Comparison, Start, compare, single_model, without_outliers
 from jaxbcd._validation.correlation import Correlation
 from jaxbcd._validation.outcome import ResidualTest, Validation, summary
 from jaxbcd._validation.validate import validate, validate_rest
@@ -16,4 +16,5 @@ __all__ = [
     "summary",
     "validate",
     "validate_rest",
+    "without_outliers",
 ]

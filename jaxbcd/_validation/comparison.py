@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._models.model import Model, TransferFunction, as_model
-from jaxbcd._objective import InitialState, check_options
+from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._records.data import (
     Data,
@@ -28,7 +28,7 @@ class Comparison(NamedTuple):
     records: The records, masked wherever they are not scored.
     is_fitted: Whether these are the records that the result was fitted to.
     initial_state: What was assumed of each record's state, or "estimate".
-    has_offset: Whether the simulated outputs hold an estimated offset.
+    trend: How many powers of time were estimated in the simulated outputs.
     """
 
     model: Model
@@ -36,7 +36,7 @@ class Comparison(NamedTuple):
     simulated: tuple[Float[np.ndarray, " samples"], ...]
     is_fitted: bool
     initial_state: Start
-    has_offset: bool
+    trend: int
 
     @property
     def observed(self) -> list[Bool[np.ndarray, " samples"]]:
@@ -88,14 +88,15 @@ def compare(
         raise ValueError(
             f'initial_state is {initial_state!r}. Use "zero", "steady", "estimate" or "fitted".'
         )
-    check_options(model, records, False if offset is None else offset, "zero")
+    check_options(model, records, "zero")
+    trend = trend_terms(False if offset is None else offset, False)
     if not any(record._observed.any() for record in records):
         raise ValueError("Every output is masked. The mask is true where y was observed.")
     if isinstance(source, Result):
         if initial_state == "fitted":
             return _as_fitted(source, records, offset)
-        if initial_state is None and _was_fitted(source, records):
-            return _as_fitted(source, records, offset)._replace(is_fitted=True)
+        if initial_state is None and _was_fitted(source, kept := without_outliers(source, records)):
+            return _as_fitted(source, kept, offset)._replace(is_fitted=True)
     elif initial_state == "fitted":
         raise ValueError(
             'A model has no "fitted" state. Pass the result of the fit, or "estimate".'
@@ -106,11 +107,10 @@ def compare(
         records = tuple(_after_warm_up(record, model) for record in records)
     if isinstance(source, Result):
         outputs = source.simulate(records, initial_state=mode, offset=offset)
-        has_offset = source._has_offset if offset is None else offset
+        trend = source._trend_terms(offset)
     else:
-        has_offset = bool(offset)
-        outputs = predict(model, records, has_offset, mode, Known(), None)
-    return Comparison(model, records, _on_host(outputs), False, mode, has_offset)
+        outputs = predict(model, records, trend, mode, Known(), None)
+    return Comparison(model, records, _on_host(outputs), False, mode, trend)
 
 
 def single_model(source: Result | Model | TransferFunction) -> Model:
@@ -126,8 +126,16 @@ def single_model(source: Result | Model | TransferFunction) -> Model:
 
 def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
     outputs = _on_host(result.simulate(records, offset=offset))
-    has_offset = result._has_offset if offset is None else offset
-    return Comparison(result.model, records, outputs, False, "fitted", has_offset)
+    return Comparison(result.model, records, outputs, False, "fitted", result._trend_terms(offset))
+
+
+def without_outliers(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
+    """As the fit saw them, if they are of the right lengths to be its records."""
+    masks = [np.asarray(mask) for mask in result._outliers or ()]
+    if list(map(len, masks)) != list(map(len, records)):
+        return records
+    pairs = zip(records, masks, strict=True)
+    return tuple(data._replace(mask=jax.device_put(data._observed & ~mask)) for data, mask in pairs)
 
 
 def _was_fitted(result: Result, records: tuple[Data, ...]) -> bool:

@@ -31,7 +31,7 @@ def sensitivity(source: Result | Model | TransferFunction, found: Comparison) ->
     mode = found.initial_state
     if mode == "fitted":
         mode = source.initial_state if isinstance(source, Result) else "zero"
-    slopes = _slopes(found.model, found.records, found.has_offset, mode)
+    slopes = _slopes(found.model, found.records, found.trend, mode)
     by_params, own = ([np.asarray(s, float).T for s in part] for part in zip(*slopes, strict=True))
     shared = uncertain = [columns[:, :0] for columns in own]
     if isinstance(source, Result):
@@ -49,10 +49,10 @@ def sensitivity(source: Result | Model | TransferFunction, found: Comparison) ->
 
 @driver(2, 3)
 def _slopes(
-    model: Model, records: tuple[Data, ...], offset: bool, initial_state: InitialState
+    model: Model, records: tuple[Data, ...], trend: int, initial_state: InitialState
 ) -> list[tuple[Float[Array, "parameters samples"], Float[Array, "own samples"]]]:
     """The derivative of each output in `Model.params`, and in its record's state and offset."""
-    problem, units = pose(model, records, offset, initial_state)
+    problem, units = pose(model, records, trend, initial_state)
     x = units.vector(model)
     places, jacobians = (
         np.array(units.places),

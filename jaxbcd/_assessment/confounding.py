@@ -1,0 +1,55 @@
+"""What the records cannot tell apart."""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.linear import fft_length, gram, inverse_where
+from jaxbcd._filters import size_class
+from jaxbcd._objective import Problem, Record
+
+_REPEATS, _UNLIKE = 0.97, 0.5
+
+
+def gain_correlations(
+    problem: Problem, inverse: Float[Array, "unknowns unknowns"]
+) -> Float[Array, "blocks 3"]:
+    """The closest correlation of each gain with a gain on another input, a trend, and a state."""
+    xp, layout, gains = namespace(inverse), problem.layout, problem.layout.places.b[:, 0]
+    std = xp.sqrt(abs(inverse.diagonal()))
+    std = xp.where(std > 0, std, np.inf)
+    correlation = abs(inverse[gains]) / std[gains, None] / std
+    columns = np.array(problem.columns)
+    on_others = layout.join(False, True, False, False, False) & (
+        columns[layout.owner] != columns[:, None]
+    )
+    trends, states = (layout.join(False, False, False, state, not state) for state in (False, True))
+    return xp.stack([(correlation * kind).max(axis=1) for kind in (on_others, trends, states)], 1)
+
+
+def input_novelty(problem: Problem) -> Float[Array, " inputs"]:
+    """The share of each input's variation that the others do not explain; 1 if it has none."""
+    xp, count = namespace(problem), max(problem.columns) + 1
+    if count == 1:
+        return xp.ones(1, problem.count.dtype)
+    products = problem.total(lambda r: gram(r.centred_inputs if problem.layout.trend else r.u))
+    inflation = products.diagonal() * inverse_where(np.ones(count, bool), products).diagonal()
+    return xp.where(inflation != 0, 1 / abs(inflation), 1)
+
+
+def input_periods(record: Record) -> Float[Array, " inputs"]:
+    """The shortest time after which each input repeats, as it is or inverted; or zero."""
+    xp, samples = namespace(record), len(record.y)
+    inputs, size = record.centred_inputs, fft_length(size_class(samples) * 4 // 3 + 1)
+    lag = np.arange(samples // 3)
+    products = xp.fft.irfft(abs(xp.fft.rfft(inputs, size)) ** 2, size)[:, : len(lag)]
+    running = xp.cumsum(inputs**2, axis=1)
+    early = running[:, samples - 1 - lag]
+    late = running[:, -1:] - xp.take(running, record.clock.first + lag - 1, axis=1, mode="clip")
+    likeness = products / xp.sqrt(xp.maximum(early * late, np.finfo(inputs.dtype).tiny))
+    likeness = xp.where(3 * lag < record.length, likeness, 0)
+    has_parted = lag > xp.argmax(likeness < _UNLIKE, axis=1)[:, None]
+    repeats = has_parted & (abs(likeness) > _REPEATS)
+    begin = xp.argmax(repeats, axis=1)[:, None]
+    peak = xp.argmax(xp.where(repeats & (lag < 1.2 * begin), abs(likeness), 0), axis=1)
+    return record.clock.dt * peak.astype(inputs.dtype)

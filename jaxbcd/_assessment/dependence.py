@@ -1,0 +1,76 @@
+"""Whether the residual still depends on the inputs, which a right model's does not.
+
+The residual is whitened. Against an input with a flat spectrum, its correlations at all lags are
+then independent, so their squares add up to χ². That finds a broad response. The largest
+correlation with the input as it is finds one in a narrow band.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._assessment.noise import Colour
+from jaxbcd._assessment.segments import with_margins
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import when
+from jaxbcd._base.linear import fft_length, matmul
+from jaxbcd._filters import size_class
+from jaxbcd._objective import Record
+
+_WINDOWS = 4 ** np.arange(1, 8)
+# A sound record passes each of these about 997 times in 1,000.
+_MOST_DEVIATIONS = 3.5
+_PEAK_MARGIN = 9.5
+
+
+class Correlations(NamedTuple):
+    """Of one record, or summed over several."""
+
+    squares: Float[Array, "inputs windows"]
+    lags: Float[Array, " windows"]
+    peaks: Float[Array, ""]  # how many records have a correlation beyond chance
+
+
+def correlations(
+    record: Record, error: Float[Array, " samples"], colour: Colour, records: int
+) -> Correlations:
+    xp, size = namespace(error), fft_length(size_class(len(error)))
+    plain = error, record.centred_inputs, record.seen
+    white, inputs, valid = when(colour.order > 0, lambda: _whitened(*plain, colour), plain)
+    power = (white**2).sum() / xp.maximum(valid.sum(), 1)
+    white = white / xp.sqrt(xp.where(power > 0, power, 1))
+    # A test needs few digits, and these transforms are much of a warm fit's time.
+    spectra = xp.fft.rfft(xp.concatenate([inputs, white[None]]).astype(np.float32), size)
+    magnitude = abs(spectra[:-1])
+    flat = magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
+    level = xp.broadcast_to(xp.sqrt((magnitude**2).mean(axis=1, keepdims=True)), flat.shape)
+    crossed = spectra[-1] * spectra[:-1].conj() / xp.maximum(xp.stack([flat, level]), 1e-15)
+    broad, narrow = xp.fft.irfft(crossed, size)[..., : size // 4] ** 2
+
+    lag = np.arange(size // 4)
+    lags = _WINDOWS * (record.length >= 4 * _WINDOWS)
+    squares = matmul(broad, xp.asarray(lag[:, None] < lags, np.float32))
+    tests = record.length * len(inputs) * records / 4
+    peak = xp.where(4 * lag < record.length, narrow, 0).max() > 2 * xp.log(tests) + _PEAK_MARGIN
+    return Correlations(squares, lags.astype(np.float32), peak.astype(np.float32))
+
+
+def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
+    """By Wilson and Hilferty's normal approximation to χ²."""
+    xp = namespace(summed)
+    lags = xp.maximum(summed.lags, 1)
+    deviations = (xp.cbrt(summed.squares / lags) - 1 + 2 / (9 * lags)) * xp.sqrt(4.5 * lags)
+    return (deviations > _MOST_DEVIATIONS).any() | (summed.peaks > 0)
+
+
+def _whitened(error: Array, inputs: Array, seen: Array, colour: Colour) -> tuple[Array, ...]:
+    """Both through the whitening filter, and the samples that had all the past that it needs."""
+    xp, lags, samples = namespace(error), len(colour.whitener) - 1, len(error)
+    rows = with_margins(
+        xp.concatenate([xp.stack([error, seen.astype(error.dtype)]), inputs]), lags, 0
+    )
+    past = [rows[:, lags - lag : lags - lag + samples] for lag in range(lags + 1)]
+    filtered = sum(colour.whitener[lag] * past[lag] for lag in range(lags + 1))
+    valid = sum((lag <= colour.order) * (1 - past[lag][1]) for lag in range(lags + 1)) == 0
+    return filtered[0] * valid, filtered[2:], valid

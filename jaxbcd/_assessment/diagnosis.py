@@ -1,0 +1,95 @@
+"""What the residuals say is wrong, with the data or with the model."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbcd._assessment.dependence import Correlations, are_beyond_chance, correlations
+from jaxbcd._assessment.drift import drift_gain
+from jaxbcd._assessment.flaws import find_flaws, may_have_flaws
+from jaxbcd._assessment.instability import anticipates, diverges
+from jaxbcd._assessment.segments import SEGMENTS, running_sums
+from jaxbcd._assessment.statistics import Residual, Statistics
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import when
+from jaxbcd._objective import Problem, Record, summed
+from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
+
+
+class Diagnosis(NamedTuple):
+    """Sums of squares are of the residual.
+
+    Attributes:
+        flaws: As in `Evidence`.
+        spoilt: The part at flawed samples. The tests below leave those out.
+        early_excess: The part by which the start exceeds its due.
+        drift: The part that a trend would remove.
+        depends: The residual depends on the inputs.
+        unstable: A record grows without cause, or leads its input.
+    """
+
+    flaws: Int[Array, "records kinds entries"]
+    spoilt: Float[Array, ""]
+    early_excess: Float[Array, ""]
+    drift: Float[Array, ""]
+    depends: Bool[Array, ""]
+    unstable: Bool[Array, ""]
+
+
+def diagnose(problem: Problem, free: Bool[Array, " unknowns"], found: Statistics) -> Diagnosis:
+    xp, floor = namespace(found), rounding_level(problem)
+    # A frozen block is reason enough for a poor fit.
+    none_frozen = xp.all(problem.layout.split(free).a.any(axis=1) | (problem.poles == 0))
+
+    def of_record(record: Record, residual: Residual) -> tuple[Array, tuple, Correlations]:
+        error, none = residual.error, xp.zeros((len(FLAWS), 2 + 2 * LISTED_RUNS), "int32")
+
+        def inspect() -> tuple[Array, Array]:
+            flaws = find_flaws(record, error, floor)
+            return _listed(xp.stack(flaws), record), flaws.spikes | flaws.frozen
+
+        listed, bad = when(
+            may_have_flaws(record, error), inspect, (none, xp.zeros(len(error), bool))
+        )
+        error, y = xp.where(bad, 0, error), xp.where(bad, 0, record.y)
+        if problem.layout.trend:
+            # Growth shows from where the output began.
+            y = (y - y[xp.argmax(record.seen & ~bad)]) * (record.seen & ~bad)
+        energies = running_sums(xp.stack([error**2, y**2, sum(u**2 for u in record.u)]), record)
+        total, elapsed = energies[0, -1], np.arange(1, SEGMENTS // 2 + 1, dtype=y.dtype) / SEGMENTS
+        excess = xp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
+        poor = none_frozen & (total / record.observations > 0.4 * problem.variation / problem.count)
+        unstable = diverges(energies, record) | anticipates(error, record, poor)
+        spoilt = (bad * residual.error**2).sum()
+        drift = (
+            0 * total if problem.layout.trend > 1 else drift_gain(problem, record, residual, found)
+        )
+        tested = correlations(record, error, residual.colour, problem.layout.records)
+        return listed, (spoilt, excess, drift, unstable.astype(int)), tested
+
+    listed, *stacks = zip(*problem.each(of_record, found.residuals), strict=True)
+    (spoilt, excess, drift, unstable), tested = map(summed, stacks)
+    inexact = found.sums.error - spoilt > problem.count * floor**2
+    flaws, depends = xp.stack(problem.in_order(listed)), are_beyond_chance(tested) & inexact
+    return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, unstable > 0)
+
+
+def rounding_level(problem: Problem) -> Float[Array, ""]:
+    """The size of residual that the precision of a fit and of its output accounts for."""
+    eps, count = np.finfo(problem.count.dtype).eps, namespace(problem).maximum(problem.count, 1)
+    return (
+        eps**0.45 * (problem.variation / count) ** 0.5 + 4 * eps * (problem.energy / count) ** 0.5
+    )
+
+
+def _listed(flaws: Bool[Array, "kinds samples"], record: Record) -> Int[Array, "kinds entries"]:
+    """For each kind: its samples, its runs, and the first sample and the end of its first runs."""
+    xp, samples = namespace(flaws), flaws.shape[1]
+    edge = xp.zeros_like(flaws[:, :1])
+    switches = xp.concatenate([edge, flaws], axis=1) != xp.concatenate([flaws, edge], axis=1)
+    passed = xp.cumsum(switches, axis=1, dtype="int32")
+    places = (passed[:, None] <= np.arange(2 * LISTED_RUNS, dtype=np.int32)[:, None]).sum(axis=2)
+    places = xp.where(places > samples, 0, places - record.clock.first)
+    counts = flaws.sum(axis=1, keepdims=True), passed[:, -1:] // 2
+    return xp.concatenate([*counts, places], axis=1).astype("int32")

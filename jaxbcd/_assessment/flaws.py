@@ -1,0 +1,145 @@
+"""Outputs that a sensor or a logger spoilt: spikes, clipping, freezes and stale values.
+
+Each test asks for what a plant cannot do, so that a model's own misfit is not blamed on the data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import running_maximum
+from jaxbcd._objective import Record
+
+# In standard deviations of the rest of the residual. Gaussian noise never gets this far.
+SPIKE = 6.0
+_MAD_TO_STD = 1.4826
+_FEWEST_CLIPPED = 5
+_SHORTEST_FREEZE = 8
+
+
+class Flaws(NamedTuple):
+    """The samples of each kind, in the order of `_results.evidence.FLAWS`."""
+
+    spikes: Bool[Array, " samples"]
+    clipped: Bool[Array, " samples"]
+    frozen: Bool[Array, " samples"]
+    stale: Bool[Array, " samples"]
+
+
+class Changes(NamedTuple):
+    """How an output moves. Its `quantum` is its least step, as for a converter with few bits."""
+
+    size: Float[Array, " samples"]
+    paired: Bool[Array, " samples"]  # both it and the sample before were observed
+    repeats: Bool[Array, " samples"]
+    quantum: Float[Array, ""]
+
+
+def may_have_flaws(record: Record, error: Float[Array, " samples"]) -> Bool[Array, ""]:
+    """A quick look, which a continuous output with Gaussian noise passes."""
+    xp, y, squares = namespace(error), record.y, error**2
+    power = squares.sum() / xp.maximum(record.observations, 1)
+    heavy = (squares.max() > 30 * power) | ((squares**2).sum() > 4 * power * squares.sum())
+    alike = record.seen & ((y == _before(y)) | (y == y.max()) | (y == y.min()))
+    return heavy | (alike.sum() > _FEWEST_CLIPPED)
+
+
+def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Array, ""]) -> Flaws:
+    """From the residual. Below `floor`, a size is rounding."""
+    xp, seen, changes = namespace(error), record.seen, changes_of(record, floor)
+    centre, std = centre_and_std(error, seen & ~changes.repeats)
+    far = seen & (abs(error - centre) > SPIKE * xp.maximum(std, changes.quantum / 2))
+    spikes = abrupt(far, error - centre, changes)
+    # Where most of what lies far off got there smoothly, the model is at fault.
+    spikes &= 2 * (spikes * error**2).sum() > (far * error**2).sum()
+
+    first, last = runs(changes.repeats)
+    # A record may well begin at rest, and without noise.
+    idle = changes.repeats & (first <= record.clock.first + 1)
+    clipped = _at_limit(record, record.y, error, spikes, idle | _after(idle), changes.quantum)
+    clipped |= _at_limit(record, -record.y, error, spikes, idle | _after(idle), changes.quantum)
+
+    repeats = changes.repeats & ~clipped & ~idle
+    length, jumps = last - first + 1, abs(error - _before(error))
+    elsewhere = (repeats.sum() - length + 1) / xp.maximum(changes.paired.sum() - length, 1)
+    unlikely = length * xp.log(xp.clip(elsewhere, 1e-9, 1)) + xp.log(record.length) < np.log(1e-4)
+    # A plant settles by ever smaller steps, and does not jump back to where its model is.
+    sudden = changes.size[xp.maximum(first - 1, 0)] > 2.5 * changes.quantum
+    recovery = xp.minimum(_after(jumps), _after(changes.size))[last]
+    recovers = recovery > xp.maximum(5 * changes.quantum, abs(error[last]) / 2)
+    recovers &= abs(_after(error)[last]) < abs(error[last]) / 2
+    frozen = repeats & (length >= _SHORTEST_FREEZE) & unlikely & (sudden | recovers)
+
+    repeats &= ~frozen & ~spikes
+    moves = changes.paired & ~changes.repeats
+    common = repeats.sum() > 0.2 * changes.paired.sum()
+    coarse = (moves & (changes.size > 3 * changes.quantum)).sum() > moves.sum() / 2
+    stale = repeats & common & coarse & (moves.sum() > 10)
+    inexact = (error**2).sum() > record.observations * floor**2
+    spikes &= ~(frozen | _after(frozen)) & ~stale.any()
+    return Flaws(*(kind & inexact for kind in (spikes, clipped, frozen, stale)))
+
+
+def changes_of(record: Record, floor: Float[Array, ""]) -> Changes:
+    xp, size = namespace(record), abs(record.y - _before(record.y))
+    paired = record.seen & _before(record.seen)
+    repeats = paired & (size == 0)
+    least = xp.where(paired & ~repeats, size, np.inf).min()
+    # Without repeats, the least step is only the least of a few.
+    return Changes(size, paired, repeats, xp.maximum(xp.where(repeats.any(), least, 0), floor))
+
+
+def centre_and_std(values: Float[Array, " samples"], among: Array) -> tuple[Array, Array]:
+    """From medians, so that outliers do not count."""
+    centre = median(values, among)
+    return centre, _MAD_TO_STD * median(abs(values - centre), among)
+
+
+def median(values: Float[Array, "count ..."], among: Bool[Array, "count ..."]) -> Array:
+    """Along the first axis, of the values `among`; infinite if there are none."""
+    xp = namespace(values, among)
+    ranked = xp.sort(xp.where(among, values, np.inf), axis=0)
+    return xp.take_along_axis(ranked, among.sum(axis=0, keepdims=True) // 2, axis=0)[0]
+
+
+def abrupt(far: Bool[Array, " samples"], error: Array, changes: Changes) -> Bool[Array, " samples"]:
+    """Those of the `far` samples to which the output jumped, and from which it jumped back."""
+    xp, (first, last) = namespace(error), runs(far)
+    jumps = xp.minimum(abs(error - _before(error)), 2 * changes.size)
+    entry = xp.where(changes.paired, jumps, np.inf)
+    leaving = xp.where(_after(changes.paired), _after(jumps), np.inf)
+    return far & (abs(error) < 2.5 * xp.minimum(entry[first], leaving[last]))
+
+
+def runs(marked: Bool[Array, " samples"]) -> tuple[Array, Array]:
+    """For each marked sample, the first and the last of its run."""
+    xp, index = namespace(marked), np.arange(len(marked), dtype=np.int32)
+    ends = xp.stack([marked & ~_before(marked), (marked & ~_after(marked))[::-1]])
+    forward, backward = running_maximum(xp.where(ends, index, 0))
+    return forward, len(marked) - 1 - backward[::-1]
+
+
+def _at_limit(
+    record: Record, y: Array, error: Array, spikes: Array, idle: Array, quantum: Array
+) -> Bool[Array, " samples"]:
+    """The samples at the top of `y`, if they crowd there while the model's output moves on."""
+    xp, seen = namespace(error), record.seen & ~idle
+    top = xp.where(record.seen, y, -np.inf).max()
+    at_top, below = seen & (y == top), seen & (y < top) & (y > top - 1.5 * quantum)
+    count = at_top.sum()
+    swing = xp.where(at_top, error, -np.inf).max() - xp.where(at_top, error, np.inf).min()
+    crowded = (count >= _FEWEST_CLIPPED) & (count > 1.5 * below.sum())
+    return at_top & crowded & (swing > 4 * quantum) & (2 * (at_top & spikes).sum() < count)
+
+
+def _before(signal: Array) -> Array:
+    """Each sample's predecessor; zero for the first."""
+    xp = namespace(signal)
+    return xp.concatenate([xp.zeros_like(signal[:1]), signal[:-1]])
+
+
+def _after(signal: Array) -> Array:
+    xp = namespace(signal)
+    return xp.concatenate([signal[1:], xp.zeros_like(signal[:1])])

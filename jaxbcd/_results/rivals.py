@@ -1,0 +1,97 @@
+"""Notices of other explanations that the records cannot rule out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbcd._models.model import Model
+from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.report import formula
+
+# A rival's Σe² is within this many noise variances: it is at most 150 times less likely.
+_ABOUT_AS_WELL = 10.0
+# A parameter is quite different if it is off by this many standard errors, and by this share.
+_DEVIATIONS, _SHARE = 4.0, 0.2
+_COLLINEAR = 1e-3
+_CONFOUNDED = 0.99
+_DOUBTFUL_GAIN = 0.1
+_AT_REST = 'If the plant was at rest until the first input was applied, set initial_state="zero".'
+_CONFOUNDERS = (
+    "that of another input, with which its own is nearly collinear. Move the inputs apart in time, "
+    "or leave one out.",
+    "the offset or the drift, with which its input is nearly collinear. Move that input more, or "
+    "subtract a known offset and estimate none.",
+    f"the initial state. {_AT_REST}",
+)
+
+
+def rival_notices(model: Model, covariance: np.ndarray, evidence: Evidence) -> Iterator[str]:
+    std = np.sqrt(np.abs(covariance.diagonal()))
+    if evidence.state_share > 0.5:
+        yield (
+            "Most of the output is put down to the initial state and not to the inputs, so gains, "
+            f"delays and slow poles may be far off. {_AT_REST}"
+        )
+    yield from collinear_inputs(model, evidence) or _confounded_gains(model, std, evidence)
+    yield from list(_periodic_delays(model, evidence)) or _other_minimum(model, std, evidence)
+
+
+def collinear_inputs(model: Model, evidence: Evidence) -> list[str]:
+    columns = np.unique(np.array(model.inputs)[np.asarray(evidence.input_novelty) < _COLLINEAR])
+    if len(columns) < 2:
+        return []
+    return [
+        f"Inputs {', '.join(map(str, columns[:-1]))} and {columns[-1]} are collinear, so the "
+        "record cannot tell which has which effect. Move them apart in time, or leave one out."
+    ]
+
+
+def _confounded_gains(model: Model, std: np.ndarray, evidence: Evidence) -> Iterator[str]:
+    params = np.asarray(model._params)
+    for index, correlations in enumerate(np.asarray(evidence.gain_correlations)):
+        place = model.param_names.index(f"b0[{index}]")
+        if correlations.max() > _CONFOUNDED and std[place] > _DOUBTFUL_GAIN * abs(params[place]):
+            other = _CONFOUNDERS[np.argmax(correlations)]
+            yield f"The record cannot separate the gain of block {index} from {other}"
+
+
+def _periodic_delays(model: Model, evidence: Evidence) -> Iterator[str]:
+    for index, (block, period) in enumerate(zip(model.blocks, evidence.input_periods, strict=True)):
+        low, high = block.delay_range or (np.inf, -np.inf)
+        if period > 0 and (block.delay - period >= low or block.delay + period <= high):
+            yield (
+                f"The input of block {index} is periodic: it repeats, or changes sign, every "
+                f"{period:.4g}. The delay is known only up to multiples of that, and with it the "
+                "sign of the gain. Narrow the range of the delay, or use an input with no period."
+            )
+
+
+def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterator[str]:
+    for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True):
+        close = excess * evidence.samples < _ABOUT_AS_WELL * evidence.noise_at_input
+        if close and _differs(model, np.asarray(params), std, float(evidence.period)):
+            rival = " + ".join(map(formula, model._with_params(params).blocks))
+            yield (
+                f"A quite different model fits about as well: {rival}. The standard errors do not "
+                "cover it. Rule one out with bounds, or record more; see result.runners_up."
+            )
+            return
+
+
+def _differs(model: Model, rival: np.ndarray, std: np.ndarray, period: float) -> bool:
+    """Whether some block has no counterpart in the rival, among the blocks that are like it."""
+    params, names = np.asarray(model._params), np.array(model.param_names)
+    is_delay = np.char.startswith(names, "delay")
+    slack = np.maximum(_DEVIATIONS * std, np.where(is_delay, period, _SHARE * np.abs(params)))
+    places = [np.char.endswith(names, f"[{index}]") for index in range(len(model.blocks))]
+    kinds = [
+        (block.order, column) for block, column in zip(model.blocks, model.inputs, strict=True)
+    ]
+    return not all(
+        any(
+            np.all(np.abs(rival[theirs] - params[ours]) <= slack[ours])
+            for theirs, other in zip(places, kinds, strict=True)
+            if other == kind
+        )
+        for ours, kind in zip(places, kinds, strict=True)
+    )

@@ -1,0 +1,90 @@
+"""Notices of poles, zeros and blocks that the data do not need or cannot determine."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from jaxbcd._models.model import Model
+from jaxbcd._results.evidence import Evidence
+
+# The squared number of standard errors that a search through pure noise can reach.
+_BY_CHANCE = 30.0
+
+
+def spare_terms(model: Model, covariance: np.ndarray, evidence: Evidence) -> Iterator[str]:
+    for index in range(len(model.blocks)):
+        yield from _of_block(model, index, covariance, evidence)
+    yield from _twins(model)
+
+
+def _of_block(
+    model: Model, index: int, covariance: np.ndarray, evidence: Evidence
+) -> Iterator[str]:
+    block, names = model.blocks[index], model.param_names
+    order, first = block.order, names.index(f"b0[{index}]")
+    own = slice(first - order.poles, first + order.zeros + 1)
+    theta, covariance = np.asarray(model._params, float)[own], covariance[own, own]
+    a, b = theta[: order.poles], theta[order.poles :]
+    if len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :]):
+        if evidence.block_shares[index] < 0.1:
+            yield f"Block {index} adds nothing that stands out from the noise. Remove it."
+        else:
+            yield (
+                f"The gain of block {index} is poorly determined, because other terms could take "
+                "its place. Use fewer blocks or options, or more data."
+            )
+        return
+    den, num = np.r_[a[::-1], 1], b[::-1]
+    poles, zeros = np.roots(den), np.roots(num)
+    nyquist, explained = np.pi / float(evidence.period), False
+    for pole in poles[poles.imag >= 0]:
+        # How B(pole) changes with θ: through the pole, and directly.
+        shift = -(pole ** np.arange(1, len(a) + 1)) / np.polyval(np.polyder(den), pole)
+        slope = np.r_[np.polyval(np.polyder(num), pole) * shift, pole ** np.arange(len(b))]
+        variance = np.abs(slope.conj() @ covariance @ slope)
+        gap = np.abs(zeros - pole).min(initial=np.inf)
+        faint = not abs(np.polyval(num, pole)) ** 2 > _BY_CHANCE * variance
+        where = f"Block {index} has a pole at {abs(pole):.4g} rad per time unit"
+        if gap < 1e-4 * abs(pole.real) or (gap < 0.3 * abs(pole) and faint):
+            yield f"{where} that a zero cancels, within the noise. Use fewer poles and zeros."
+        elif abs(pole) > nyquist:
+            yield (
+                f"{where}, beyond the Nyquist frequency of {nyquist:.4g}. "
+                "Use fewer poles, or sample faster."
+            )
+        elif abs(pole) * evidence.duration < 0.2:
+            yield (
+                f"{where}, too slow for this record to show. "
+                "Use Order(..., integrators=1) in its place, or record for longer."
+            )
+        else:
+            continue
+        explained = True
+    if not explained and np.any(~(np.diag(covariance)[: len(a)] < a**2 / 4)):
+        yield (
+            f"The poles of block {index} are poorly determined: a standard error exceeds half "
+            "its coefficient. Use fewer poles, or more data."
+        )
+
+
+def _is_chance(b: np.ndarray, covariance: np.ndarray) -> bool:
+    """Wald's test that a numerator is zero."""
+    std = np.sqrt(np.diag(covariance))
+    if np.any((std == 0) & (b != 0)):
+        return False
+    if not np.isfinite(covariance).all():
+        return True
+    free = std > 0
+    scores, correlation = (b / std)[free], (covariance / np.outer(std, std))[np.ix_(free, free)]
+    return bool(scores @ np.linalg.pinv(correlation) @ scores < _BY_CHANCE)
+
+
+def _twins(model: Model) -> Iterator[str]:
+    poles = [np.roots(np.trim_zeros(np.asarray(block.den, float), "b")) for block in model.blocks]
+    for first, second in combinations(range(len(poles)), 2):
+        gaps = np.abs(poles[first][:, None] - poles[second])
+        if model.inputs[first] == model.inputs[second] and np.any(
+            gaps < -0.05 * poles[second].real
+        ):
+            yield f"Blocks {first} and {second} share a pole, and may cancel. Remove or merge one."
