@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._filters.exponential import product
@@ -34,10 +35,14 @@ class Channels:
 
 
 class StateSpace(NamedTuple):
-    """v' = generator·v, and the channels are readout·v. The input's terms end the vector v."""
+    """v' = generator·v, and the channels are readout·v. The input's terms end the vector v.
+
+    No pole of a stable block exceeds its `radius`, nor any pole twice that.
+    """
 
     generator: Float[Array, "blocks width width"]
     readout: Float[Array, "blocks channels width"]
+    radius: Float[Array, " blocks"]
 
 
 def state_space(blocks: Blocks, channels: Channels, terms: int) -> StateSpace:
@@ -69,4 +74,12 @@ def state_space(blocks: Blocks, channels: Channels, terms: int) -> StateSpace:
     generator = jnp.concatenate([*rates, jnp.broadcast_to(hold, (count, terms, width))], axis=1)
     if channels.last_is_rate:
         readout = jnp.concatenate([readout[:, :-1], product(readout[:, -1:], generator)], axis=1)
-    return StateSpace(generator, readout)
+    return StateSpace(generator, readout, _root_bound(blocks.den / leading, degree - power))
+
+
+def _root_bound(
+    monic: Float[Array, "blocks size"], below_top: Int[Array, "blocks size"]
+) -> Float[Array, " blocks"]:
+    """max |aₙ₋ⱼ|^(1/j). Unlike a norm of the companion matrix, it scales as the roots do."""
+    roots = jnp.abs(lax.stop_gradient(monic)) ** (1 / jnp.maximum(below_top, 1).astype(monic.dtype))
+    return jnp.max(roots, axis=1, where=below_top > 0, initial=0)

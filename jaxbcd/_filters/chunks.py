@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import StateSpace
@@ -57,14 +56,3 @@ def cut(held: Float[Array, "rows samples terms"], chunk: int) -> Float[Array, "r
     rows, samples, terms = held.shape
     padded = jnp.pad(held, ((0, 0), (-samples % chunk, 0), (0, 0)))
     return padded.reshape(rows, -1, chunk, terms).swapaxes(2, 3).reshape(rows, -1, terms * chunk)
-
-
-def first_states(
-    whole: Float[Array, "blocks states states"], forcing: Float[Array, "chunks blocks states"]
-) -> Float[Array, "chunks blocks states"]:
-    """The state at the start of each chunk, from rest."""
-
-    def advance(state: Array, forcing: Array) -> tuple[Array, Array]:
-        return state + (jnp.sum(whole * state[:, None], axis=-1) + forcing), state
-
-    return lax.scan(advance, jnp.zeros_like(forcing[0]), forcing)[1]

@@ -5,14 +5,14 @@ scan takes one step a chunk, and all other work is matrix products.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbcd._base.linear import einsum, matmul
+from jaxbcd._base.linear import matmul
 from jaxbcd._filters.bank import StateSpace
-from jaxbcd._filters.chunks import cut, first_states, over_lags
+from jaxbcd._filters.chunks import cut, over_lags
 from jaxbcd._filters.exponential import expm1, product
+from jaxbcd._filters.recursion import states_from_rest
 
 _CHUNK = 16
 
@@ -29,7 +29,7 @@ def respond_even(
         system, held = _delayed(system, held, dt, delay)
     lags, inputs = over_lags(system, dt, terms, _CHUNK), cut(held, _CHUNK)
     forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
-    known = jnp.concatenate([inputs, first_states(lags.whole, forcing).swapaxes(0, 1)], axis=-1)
+    known = jnp.concatenate([inputs, states_from_rest(lags.whole, forcing).swapaxes(0, 1)], axis=-1)
     to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.transpose(1, 3, 2, 0)], 1)
     # Without the barrier XLA transposes the long factor, and then the product again.
     by_chunk = lax.optimization_barrier(matmul(known, to_output.reshape(count, known.shape[2], -1)))
@@ -42,10 +42,11 @@ def _toeplitz(
 ) -> Float[Array, "blocks span channels chunk"]:
     """The map from the inputs of a chunk to its outputs."""
     chunk, count, channels, _ = markov.shape
-    lag = np.arange(chunk) - np.arange(chunk)[:, None]
-    # A product with a constant builds the matrix, and transposes faster than a gather.
-    places = (lag[..., None] == np.arange(chunk)).astype(markov.dtype)
-    return einsum("iod,dkct->ktico", places, markov).reshape(count, -1, channels, chunk)
+    # Rows of 2·chunk, read back one shorter, each start a lag later. A gather is slower to
+    # transpose, and a product with a constant is one that XLA cannot compile for some GPUs.
+    padded = jnp.pad(markov.transpose(1, 3, 2, 0), ((0, 0), (0, 0), (0, 0), (0, chunk)))
+    repeated = jnp.tile(padded, chunk)[..., :-chunk].reshape(*padded.shape[:3], chunk, -1)
+    return repeated[..., :chunk].swapaxes(2, 3).reshape(count, -1, channels, chunk)
 
 
 def _delayed(

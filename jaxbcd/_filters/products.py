@@ -19,9 +19,10 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.linear import einsum, matmul
 from jaxbcd._filters.bank import Blocks, Channels, state_space
-from jaxbcd._filters.chunks import Lags, cut, first_states, over_lags
+from jaxbcd._filters.chunks import Lags, cut, over_lags
 from jaxbcd._filters.clock import Clock
 from jaxbcd._filters.exponential import product
+from jaxbcd._filters.recursion import states_from_rest
 
 _CHUNK = 32
 # Which samples of a chunk have m or more after them.
@@ -109,7 +110,7 @@ def _sums(
     weights = jnp.broadcast_to(lags.to_next_state, (count, *lags.to_next_state.shape[1:]))
     forcing = _of_sources(weights, signals.columns, wiring)
     forcing = _transposed(forcing.reshape(-1, chunks)).reshape(chunks, count, -1)
-    states = first_states(lags.whole, forcing).reshape(chunks, -1)
+    states = states_from_rest(lags.whole, forcing).reshape(chunks, -1)
     own = matmul(_transposed(states), states)
     first = matmul(signals.columns.reshape(-1, chunks), states)
     first = first.reshape(-1, _CHUNK, count, len(own) // count).transpose(1, 2, 3, 0)

@@ -1,0 +1,60 @@
+"""x⁺ = x + growth·x + forcing: the one part of a filter that is a recursion in time.
+
+There is one growth for all steps, or one for each.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+Growth = Float[Array, "*steps blocks states states"]
+State = Float[Array, "blocks states"]
+States = Float[Array, "steps blocks states"]
+
+
+def states_from_rest(growth: Growth, forcing: States) -> States:
+    """The state before each step, by the route that suits the platform compiled for."""
+
+    def on_cpu(growth: Growth, forcing: States) -> States:
+        return in_turn(growth, forcing, jnp.zeros_like(forcing[0]))[1]
+
+    return lax.platform_dependent(growth, forcing, cpu=on_cpu, default=by_doubling)
+
+
+def in_turn(growth: Growth, forcing: States, start: State) -> tuple[State, States]:
+    """The last state, and the state before each step. This is the least work."""
+
+    def advance(state: State, step: tuple[Array | None, State]) -> tuple[State, State]:
+        own, forcing = step
+        return state + (_applied(growth if own is None else own, state) + forcing), state
+
+    return lax.scan(advance, start, (growth if growth.ndim > forcing.ndim else None, forcing))
+
+
+@jax.jit
+def by_doubling(growth: Growth, forcing: States) -> States:
+    """The state before each step, from rest, at a depth that is logarithmic in the steps.
+
+    Each turn joins the run of steps that ends at a state to the run, as long, that precedes it.
+    """
+    steps, varies = len(forcing), growth.ndim > forcing.ndim
+
+    def earlier(by_step: Array, lag: Array | int) -> Array:
+        padded = lax.concatenate([lax.full_like(by_step, 0), by_step], 0)
+        return lax.dynamic_slice_in_dim(padded, steps - lag, steps, allow_negative_indices=False)
+
+    def join(runs: tuple[Growth, States], lag: Array) -> tuple[tuple[Growth, States], None]:
+        growth, state = runs
+        first, start = earlier(growth, lag) if varies else growth, earlier(state, lag)
+        joined = growth + first + _applied(first.mT[..., None, :, :], growth)
+        return (joined, start + (_applied(growth, start) + state)), None
+
+    lags = 2 ** np.arange((steps - 1).bit_length(), dtype=np.int32)
+    (_, after), _ = lax.scan(join, (growth, forcing), lags)
+    return earlier(after, 1)
+
+
+def _applied(matrix: Float[Array, "... n n"], vector: Float[Array, "... n"]) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
