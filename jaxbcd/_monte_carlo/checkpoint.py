@@ -20,6 +20,8 @@ from jaxbcd._monte_carlo.ledger import Entry
 
 # Raise this when the files change, or the random numbers that a key gives.
 _FORMAT = 1
+# What a label that lacks an entry is taken to say: JAX's default.
+_DEFAULTS = {"jax_threefry_partitionable": True}
 _SECONDS_BETWEEN_WRITES = 5.0
 
 
@@ -79,7 +81,7 @@ def _require_same(label: Path, description: dict[str, Any]) -> None:
     try:
         stored = json.loads(label.read_bytes())
         version = stored["format"]
-        study = dict(stored["study"]) if version == _FORMAT else {}
+        study = _DEFAULTS | dict(stored["study"]) if version == _FORMAT else {}
     except (OSError, ValueError, KeyError, TypeError):
         raise ValueError(
             f"{label} is missing or damaged, so the study that this checkpoint belongs to is "
@@ -93,5 +95,5 @@ def _require_same(label: Path, description: dict[str, Any]) -> None:
     if names := [name for name, value in description.items() if study.get(name) != value]:
         raise ValueError(
             f"The checkpoint {label.parent} is of another study, which differs in "
-            f"{', '.join(names)}. Pass the same arguments, or another folder."
+            f"{', '.join(names)}. Use the same arguments and settings, or another folder."
         )

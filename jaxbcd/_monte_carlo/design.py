@@ -71,7 +71,25 @@ def as_key(key: Any) -> PRNGKeyArray:
             dtype = None
     if dtype is None or key.shape:
         raise ValueError(f"key is {key!r}. Pass one key, such as jax.random.key(0).")
+    generator = str(jax.random.key_impl(key))
+    if flaw := _flaw(generator, jax.random.key_data(key).size):
+        raise ValueError(
+            f"key is of the generator {generator}, {flaw}. "
+            'Pass a key such as jax.random.key(0, impl="threefry2x32").'
+        )
     return key
+
+
+def _flaw(generator: str, words: int) -> str | None:
+    """Why a generator cannot give each signal of each run a key of its own."""
+    if generator == "unsafe_rbg":
+        return "whose fold_in ignores order, so that one run's input would be another's noise"
+    return "whose keys of 32 bits would repeat within a study" if words < 2 else None
+
+
+def is_partitionable() -> bool:
+    """JAX's `jax_threefry_partitionable` in this thread. It changes what a key draws."""
+    return bool(jax.threefry_partitionable.value)
 
 
 def as_sizes(samples: Any) -> tuple[int, ...]:
@@ -125,7 +143,8 @@ def recorded(column: Float[Array, " all"], key: PRNGKeyArray, samples: int, dt: 
 def may_be_cut(source: Partial) -> bool:
     """Whether a draw is the start of any longer draw from the same key."""
     if isinstance(source.func, BuiltIn):
-        return not source.func._needs_exact_length
+        # Without the setting, each number of a draw depends on how many are drawn.
+        return is_partitionable() and not source.func._needs_exact_length
     return source.func is recorded
 
 

@@ -86,7 +86,7 @@ def monte_carlo(
         standard_errors: False saves the time that `std` takes, and leaves it NaN.
         checkpoint: A folder that keeps finished runs, from which the same call resumes.
         progress: Whether to show a bar. By default, only on a terminal.
-        batch_size: The runs in one call to the devices. By default it suits the backend.
+        batch_size: The runs in one call to the devices. By default, what suits their memory.
         devices: The local devices to use. By default, all.
 
     Raises:

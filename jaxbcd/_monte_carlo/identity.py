@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jaxbcd._fitting.task import posed
 from jaxbcd._models.model import Model
-from jaxbcd._monte_carlo.design import Design, drawing, recorded
+from jaxbcd._monte_carlo.design import Design, drawing, is_partitionable, recorded
 from jaxbcd._solvers import Optax
 from jaxbcd.signals._source import BuiltIn
 
@@ -26,6 +26,7 @@ def describe(design: Design) -> dict[str, Any]:
     lower, upper, kept = (np.asarray(side).tolist() for side in design.task.constraints)
     description = {
         "key": [str(jax.random.key_impl(design.key)), jax.random.key_data(design.key).tolist()],
+        "jax_threefry_partitionable": is_partitionable(),
         "system": _model(design.system),
         "start": {**_model(design.task.start), "searched": design.plan.searches},
         "samples": design.sizes,

@@ -13,13 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Int
 
 from jaxbcd._monte_carlo.batch import Outcome, run_batch
-from jaxbcd._monte_carlo.design import Design
+from jaxbcd._monte_carlo.capacity import runs_per_device
+from jaxbcd._monte_carlo.design import Design, is_partitionable
 from jaxbcd._monte_carlo.ledger import Entry
-
-# The samples in one device's batch, and the most runs. A CPU takes runs in turn, so its batch
-# need only outweigh the cost of a call. An accelerator takes them side by side.
-_CPU_BATCH = (2**19, 64)
-_ACCELERATOR_BATCH = (2**23, 4096)
 
 
 def as_mesh(devices: Sequence[Any] | None) -> Mesh:
@@ -43,16 +39,16 @@ def finished_batches(
 ) -> Generator[Entry, None, None]:
     """Make the runs. Threads compile the lengths side by side, and then keep each core busy."""
     lengths, x64 = design.lengths, jax.config.read("jax_enable_x64")
+    partitionable = is_partitionable()
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     workers = -(-_cores() // mesh.size) if on_cpu else 2
     rows = sorted(range(len(share)), key=lambda row: -design.sizes[row])
     rows = [row for row in rows if len(share[row])]
+    # Asked once: free memory changes as batches run, and each new shape would compile.
+    fitting = runs_per_device(design, list(mesh.devices.flat), max(map(len, share)), workers)
 
     def capacity(row: int) -> int:
-        samples, most = _CPU_BATCH if on_cpu else _ACCELERATOR_BATCH
-        if not on_cpu:
-            most = min(most, -(-max(map(len, share)) // mesh.size))
-        each = min(max(samples // lengths[design.sizes[row]], 1), most)
+        each = fitting[design.sizes[row]]
         return mesh.size * (each if batch_size is None else -(-batch_size // mesh.size))
 
     def run(row: int, indices: np.ndarray, after: Future | None = None) -> Entry:
@@ -63,7 +59,7 @@ def finished_batches(
         dealt = np.arange(len(places)).reshape(mesh.size, -1).T.ravel()[: len(indices)]
         places[dealt] = indices
         # A setting made with a context manager holds only in the caller's thread.
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.threefry_partitionable(partitionable):
             outcome = run_batch(design, mesh, design.sizes[row], design.key, places)
         kept = Outcome(*(np.asarray(part)[dealt] for part in outcome))
         return Entry(np.full(len(indices), row), indices, kept)
