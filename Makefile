@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark gpu-report
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/quickstart.py
@@ -17,6 +17,16 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	for name in fits gradients search features scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+gpu-report: .venv-cuda/installed
+	.venv-cuda/bin/python benchmarks/gpu.py
+
+# The plugin must match JAX. Compiling needs NVIDIA's assembler, and none of its libraries.
+.venv-cuda/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --editable . \
+		jax==0.10.2 jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
