@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import StateSpace
 from jaxbcd._filters.exponential import FIXED_SQUARINGS, halvings, product
@@ -43,7 +42,7 @@ def taylor_series(system: StateSpace, terms: int, longest: Float[Array, ""]) -> 
         return product(coefficient, step) / (power + 1), coefficient
 
     # However slow the poles, the input needs a power for each state on its way to the last.
-    powers = np.arange(1, max(_POWERS, step.shape[-1]) + 1, dtype=step.dtype)
+    powers = 1 + jnp.arange(max(_POWERS, step.shape[-1]), dtype=step.dtype)
     return Series(lax.scan(raised, step[:, :-terms], powers)[1], unit)
 
 
@@ -51,14 +50,13 @@ def taylor_series(system: StateSpace, terms: int, longest: Float[Array, ""]) -> 
 @jax.jit
 def growths(series: Series, spans: Spans) -> Growths:
     """What each span adds to the states, as a map of the states and the terms of the hold."""
-    return _squared_series(series, spans, halvings(jnp.max(spans / series.unit)))
+    return _squared_series(series, spans, reversible=False)
 
 
 @growths.defjvp
 @jax.jit
 def _growths_tangent(primals: tuple, tangents: tuple) -> tuple[Growths, Growths]:
-    # Reverse mode needs a loop of known length.
-    return jax.jvp(partial(_squared_series, squarings=FIXED_SQUARINGS), primals, tangents)
+    return jax.jvp(partial(_squared_series, reversible=True), primals, tangents)
 
 
 def applied(
@@ -73,25 +71,38 @@ def _columns(array: Float[Array, "... columns spans"]) -> list[Float[Array, "...
     return [lax.index_in_dim(array, k, -2, keepdims=False) for k in range(array.shape[-2])]
 
 
-def _squared_series(series: Series, spans: Spans, squarings: int | Int[Array, ""]) -> Growths:
-    _, _, states, width = series.coefficients.shape
-    short = (spans * 0.5 ** jnp.asarray(squarings, spans.dtype))[:, None]
+def _squared_series(series: Series, spans: Spans, reversible: bool) -> Growths:
+    squarings = halvings(lax.stop_gradient(spans / series.unit).max())
+    if reversible:
+        squarings = jnp.minimum(squarings, FIXED_SQUARINGS)
+    short = spans * 0.5 ** squarings.astype(spans.dtype)
+    start = _polynomial(series, short), short
+    if not reversible:
+        return lax.fori_loop(0, squarings, lambda _, half: _doubled(*half), start)[0]
 
-    def doubled(_: Array, half: tuple[Growths, Array]) -> tuple[Growths, Array]:
-        growth, span = half
-        whole = 2 * growth + applied(growth[:, :, None, :states], growth.swapaxes(1, 2)[:, None])
-        if width - states == 2:
-            # Under a first-order hold, the second half starts from a value that the slope moved.
-            whole = whole.at[:, :, -1].add(span * growth[:, :, -2])
-        return whole, 2 * span
+    # Reverse mode needs a loop of known length, whose surplus turns do nothing.
+    @jax.checkpoint
+    def if_needed(turn: Array, half: tuple[Growths, Spans]) -> tuple[Growths, Spans]:
+        return lax.cond(turn < squarings, _doubled, lambda *same: same, *half)
 
-    fraction = (short / series.unit[:, None])[:, None]
-    growth = jnp.zeros_like(series.coefficients[0, ..., None] * fraction)
-    growth, _ = lax.scan(
-        lambda higher, coefficient: ((higher + coefficient) * fraction, None),
-        growth,
-        series.coefficients[..., None],
-        reverse=True,
-        unroll=True,
-    )
-    return lax.fori_loop(0, squarings, doubled, (growth, short))[0]
+    return lax.fori_loop(0, FIXED_SQUARINGS, if_needed, start)[0]
+
+
+def _polynomial(series: Series, spans: Spans) -> Growths:
+    """Horner's rule, unrolled so that XLA makes one pass of it."""
+    fraction, coefficients = (spans / series.unit)[:, None, None], series.coefficients[..., None]
+
+    def lower(higher: Growths, coefficient: Array) -> tuple[Growths, None]:
+        return (higher + coefficient) * fraction, None
+
+    highest = coefficients[-1] * fraction
+    return lax.scan(lower, highest, coefficients[:-1], reverse=True, unroll=True)[0]
+
+
+def _doubled(growth: Growths, spans: Spans) -> tuple[Growths, Spans]:
+    _, states, width, _ = growth.shape
+    twice = 2 * growth + applied(growth[:, :, None, :states], growth.swapaxes(1, 2)[:, None])
+    if width - states == 2:
+        # Under a first-order hold, the second half starts from a value that the slope moved.
+        twice = twice.at[:, :, -1].add(spans[:, None] * growth[:, :, -2])
+    return twice, 2 * spans

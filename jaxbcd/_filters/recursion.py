@@ -3,6 +3,8 @@
 There is one growth for all steps, or one for each.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +53,7 @@ def by_doubling(growth: Growth, forcing: States) -> States:
         joined = growth + first + _applied(first.mT[..., None, :, :], growth)
         return (joined, start + (_applied(growth, start) + state)), None
 
-    lags = 2 ** np.arange((steps - 1).bit_length(), dtype=np.int32)
+    lags: Any = 2 ** np.arange((steps - 1).bit_length(), dtype=np.int32)
     (_, after), _ = lax.scan(join, (growth, forcing), lags)
     return earlier(after, 1)
 
