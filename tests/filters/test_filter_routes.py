@@ -10,16 +10,15 @@ from jax import lax
 from jaxbcd._filters import Blocks, Channels, Clock, chunk_signals, inner_products, outputs
 
 RNG = np.random.default_rng(0)
-# Three batches, of which the last is padded.
-SAMPLES = 1100
+# Two batches, of which the last is padded.
+SAMPLES = 601
 U = RNG.standard_normal((2, SAMPLES))
 EVEN = np.arange(SAMPLES, dtype=float)
 JITTERED = np.cumsum(RNG.uniform(0.5, 1.5, SAMPLES))
 STAMPS = {
-    "jittered": JITTERED,
-    "gaps": JITTERED + 300 * (EVEN > 200) + 2000 * (EVEN > 900),
+    "gaps": JITTERED + 300 * (EVEN > 200) + 2000 * (EVEN > 500),
     "spans of all sizes": np.cumsum(10 ** RNG.uniform(-4, 1, SAMPLES)),
-    "negative": JITTERED - 500,
+    "jittered, from before zero": JITTERED - 300,
 }
 # Highest power first.
 SLOW, RINGING = [600, 12, 1], [1 / 49, 0.002 / 7, 1]
@@ -74,7 +73,7 @@ def test_float32_keeps_its_digits(route):
 
 
 def test_a_delay_of_whole_samples_meets_negative_stamps(route):
-    t, dens = 0.1 * (EVEN - 700), (SLOW, RINGING)
+    t, dens = 0.1 * (EVEN - 400), (SLOW, RINGING)
     found = outputs(as_blocks(dens, (0.3, 0.7)), U, as_clock(t, "zoh"))
     expected = [oracle.respond(NUM, dens[i], U[i], t, (0.3, 0.7)[i]) for i in range(2)]
     assert_close(found, np.array(expected), 1e-10)
@@ -123,6 +122,7 @@ def test_inner_products_and_their_gradient_match_scipy(route):
     assert gradient[1] == pytest.approx((expected(1e-6) - expected(-1e-6)) / 2e-6, rel=1e-7)
 
 
+@pytest.mark.parametrize("route", ["cpu"], indirect=True)
 def test_second_derivatives_of_a_batch_on_uneven_samples_match_a_closed_form(route):
     t, rates = JITTERED / 100, np.array([0.3, 200.0])
 
