@@ -6,25 +6,31 @@ from jaxtyping import Array, Float
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import fft_length, gram, inverse_where
 from jaxbcd._filters import size_class
-from jaxbcd._objective import Problem, Record
+from jaxbcd._objective import Problem, Record, Units
 
 _REPEATS, _UNLIKE = 0.97, 0.5
 
 
 def gain_correlations(
-    problem: Problem, inverse: Float[Array, "unknowns unknowns"]
+    problem: Problem, units: Units, inverse: Float[Array, "unknowns unknowns"]
 ) -> Float[Array, "blocks 3"]:
     """The closest correlation of each gain with a gain on another input, a trend, and a state."""
     xp, layout, gains = namespace(inverse), problem.layout, problem.layout.places.b[:, 0]
-    std = xp.sqrt(abs(inverse.diagonal()))
-    std = xp.where(std > 0, std, np.inf)
-    correlation = abs(inverse[gains]) / std[gains, None] / std
-    columns = np.array(problem.columns)
-    on_others = layout.join(False, True, False, False, False) & (
-        columns[layout.owner] != columns[:, None]
-    )
-    trends, states = (layout.join(False, False, False, state, not state) for state in (False, True))
-    return xp.stack([(correlation * kind).max(axis=1) for kind in (on_others, trends, states)], 1)
+
+    def sizes(variances: Array) -> Array:
+        return xp.where(variances != 0, xp.sqrt(abs(variances)), np.inf)
+
+    rows = inverse[gains] / sizes(inverse.diagonal()[gains, None])
+    correlation, columns = abs(rows) / sizes(inverse.diagonal()), np.array(problem.columns)
+    is_b, is_state = (layout.join(False, b, False, not b, False) for b in (True, False))
+    with_inputs = correlation * (is_b & (columns[layout.owner] != columns[:, None]))
+    with_trends = 0 * correlation
+    if layout.trend:
+        # As the user has them: the problem's own offset is at an arbitrary level of the input.
+        trends = units.trend_slopes.reshape(-1, layout.size) / units.output
+        with_trends = abs(gram(rows, trends)) / sizes((gram(trends, inverse) * trends).sum(axis=1))
+    kinds = with_inputs, with_trends, correlation * is_state
+    return xp.stack([kind.max(axis=1) for kind in kinds], axis=1)
 
 
 def input_novelty(problem: Problem) -> Float[Array, " inputs"]:

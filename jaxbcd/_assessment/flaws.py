@@ -71,6 +71,7 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
     recovers = recovery > xp.maximum(5 * changes.quantum, abs(error[last]) / 2)
     recovers &= abs(_after(error)[last]) < abs(error[last]) / 2
     frozen = repeats & (length >= _SHORTEST_FREEZE) & unlikely & (sudden | recovers)
+    frozen |= _after(frozen)
 
     repeats &= ~frozen & ~spikes
     moves = changes.paired & ~changes.repeats
@@ -78,7 +79,7 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
     coarse = (moves & (changes.size > 3 * changes.quantum)).sum() > moves.sum() / 2
     stale = repeats & common & coarse & (moves.sum() > 10)
     inexact = (error**2).sum() > record.observations * floor**2
-    spikes &= ~(frozen | _after(frozen)) & ~stale.any()
+    spikes &= ~frozen & ~stale.any()
     return Flaws(*(kind & inexact for kind in (spikes, clipped, frozen, stale)))
 
 

@@ -46,7 +46,7 @@ def evidence(
         depends=diagnosis.depends,
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
-        gain_correlations=gain_correlations(fitted, found.inverse)[slots],
+        gain_correlations=gain_correlations(fitted, units, found.inverse)[slots],
         input_novelty=input_novelty(fitted)[columns],
         input_periods=period * _periods(plan, task, fitted)[columns],
         runners_up=(minima.x[1:] * units.scale)[:, places],
