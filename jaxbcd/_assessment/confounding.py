@@ -39,7 +39,7 @@ def input_novelty(problem: Problem) -> Float[Array, " inputs"]:
     if count == 1:
         return xp.ones(1, problem.count.dtype)
     products = problem.total(lambda r: gram(r.centred_inputs if problem.layout.trend else r.u))
-    inflation = products.diagonal() * inverse_where(np.ones(count, bool), products).diagonal()
+    inflation = products.diagonal() * inverse_where(xp.ones(count, bool), products).diagonal()
     return xp.where(inflation != 0, 1 / abs(inflation), 1)
 
 

@@ -5,20 +5,20 @@ then independent, so their squares add up to χ². That finds a broad response. 
 correlation with the input as it is finds one in a narrow band.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._assessment.noise import Colour
-from jaxbcd._assessment.segments import with_margins
+from jaxbcd._assessment.noise import Colour, lagged_products
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import fft_length, matmul
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
-_WINDOWS = 4 ** np.arange(1, 8)
+_SHORT_LAGS = 64
+_WINDOWS = 4 ** np.arange(1, 8, dtype=np.int32)
 # A sound record passes each of these about 997 times in 1,000.
 _MOST_DEVIATIONS = 3.5
 _PEAK_MARGIN = 9.5
@@ -31,6 +31,22 @@ class Correlations(NamedTuple):
     lags: Float[Array, " windows"]
     peaks: Float[Array, ""]  # how many records have a correlation beyond chance
 
+    @classmethod
+    def none(cls, record: Record) -> "Correlations":
+        zeros = namespace(record).zeros((len(record.u), len(_WINDOWS)), np.float32)
+        return cls(zeros, zeros[0], zeros[0, 0])
+
+
+def may_depend(record: Record, error: Array, total: Float[Array, ""]) -> Bool[Array, ""]:
+    """A quick look at the short lags of a white residual, which few sound records fail."""
+    xp, hints = namespace(error), []
+    unit_error = (error * (record.observations / total) ** 0.5).astype(np.float32)
+    for u in record.u.astype(np.float32):
+        u = (u - u.sum() / record.length.astype(u.dtype)) * record.clock.present(len(u))
+        squares = lagged_products(u, unit_error, _SHORT_LAGS) ** 2 / matmul(u, u)
+        hints.append(~((squares.max() < 13) & (squares.sum() < 1.6 * _SHORT_LAGS)))
+    return xp.stack(hints).any()
+
 
 def correlations(
     record: Record, error: Float[Array, " samples"], colour: Colour, records: int
@@ -42,10 +58,10 @@ def correlations(
     white = white / xp.sqrt(xp.where(power > 0, power, 1))
     # A test needs few digits, and these transforms are much of a warm fit's time.
     spectra = xp.fft.rfft(xp.concatenate([inputs, white[None]]).astype(np.float32), size)
-    magnitude = abs(spectra[:-1])
+    magnitude = xp.sqrt(spectra[:-1].real ** 2 + spectra[:-1].imag ** 2)
     flat = magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
     level = xp.broadcast_to(xp.sqrt((magnitude**2).mean(axis=1, keepdims=True)), flat.shape)
-    crossed = spectra[-1] * spectra[:-1].conj() / xp.maximum(xp.stack([flat, level]), 1e-15)
+    crossed = spectra[-1] * spectra[:-1].conj() * (1 / xp.maximum(xp.stack([flat, level]), 1e-15))
     broad, narrow = xp.fft.irfft(crossed, size)[..., : size // 4] ** 2
 
     lag = np.arange(size // 4)
@@ -53,7 +69,7 @@ def correlations(
     squares = matmul(broad, xp.asarray(lag[:, None] < lags, np.float32))
     tests = record.length * len(inputs) * records / 4
     peak = xp.where(4 * lag < record.length, narrow, 0).max() > 2 * xp.log(tests) + _PEAK_MARGIN
-    return Correlations(squares, lags.astype(np.float32), peak.astype(np.float32))
+    return Correlations(squares, xp.asarray(lags, np.float32), peak.astype(np.float32))
 
 
 def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
@@ -64,13 +80,14 @@ def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
     return (deviations > _MOST_DEVIATIONS).any() | (summed.peaks > 0)
 
 
-def _whitened(error: Array, inputs: Array, seen: Array, colour: Colour) -> tuple[Array, ...]:
+def _whitened(
+    error: Array, inputs: Array, seen: Array, colour: Colour
+) -> tuple[Array, Array, Array]:
     """Both through the whitening filter, and the samples that had all the past that it needs."""
     xp, lags, samples = namespace(error), len(colour.whitener) - 1, len(error)
-    rows = with_margins(
-        xp.concatenate([xp.stack([error, seen.astype(error.dtype)]), inputs]), lags, 0
-    )
+    rows = xp.concatenate([xp.stack([error, seen.astype(error.dtype)]), inputs])
+    rows = xp.concatenate([xp.zeros((len(rows), lags), rows.dtype), rows], axis=1)
     past = [rows[:, lags - lag : lags - lag + samples] for lag in range(lags + 1)]
-    filtered = sum(colour.whitener[lag] * past[lag] for lag in range(lags + 1))
-    valid = sum((lag <= colour.order) * (1 - past[lag][1]) for lag in range(lags + 1)) == 0
+    filtered: Any = sum(colour.whitener[lag] * past[lag] for lag in range(lags + 1))
+    valid: Any = sum((lag <= colour.order) * (1 - past[lag][1]) for lag in range(lags + 1)) == 0
     return filtered[0] * valid, filtered[2:], valid

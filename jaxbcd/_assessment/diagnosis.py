@@ -1,19 +1,22 @@
 """What the residuals say is wrong, with the data or with the model."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment.dependence import Correlations, are_beyond_chance, correlations
+from jaxbcd._assessment.dependence import Correlations, are_beyond_chance, correlations, may_depend
 from jaxbcd._assessment.drift import drift_gain
 from jaxbcd._assessment.flaws import find_flaws, may_have_flaws
 from jaxbcd._assessment.instability import anticipates, diverges
-from jaxbcd._assessment.segments import SEGMENTS, running_sums
+from jaxbcd._assessment.noise import colour_of
+from jaxbcd._assessment.segments import SEGMENTS, running_sums, squares_of
 from jaxbcd._assessment.statistics import Residual, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._objective import Problem, Record, summed
+from jaxbcd._objective import residual as residual_of
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
 
 
@@ -37,35 +40,46 @@ class Diagnosis(NamedTuple):
     unstable: Bool[Array, ""]
 
 
-def diagnose(problem: Problem, free: Bool[Array, " unknowns"], found: Statistics) -> Diagnosis:
+def diagnose(
+    problem: Problem, free: Bool[Array, " unknowns"], found: Statistics, thorough: bool
+) -> Diagnosis:
+    """Unless `thorough`, a white residual is tested against the inputs only at short lags."""
     xp, floor = namespace(found), rounding_level(problem)
     # A frozen block is reason enough for a poor fit.
     none_frozen = xp.all(problem.layout.split(free).a.any(axis=1) | (problem.poles == 0))
 
     def of_record(record: Record, residual: Residual) -> tuple[Array, tuple, Correlations]:
-        error, none = residual.error, xp.zeros((len(FLAWS), 2 + 2 * LISTED_RUNS), "int32")
+        def inspect() -> tuple[Array, Array, Array]:
+            flaws = find_flaws(record, residual.error, floor)
+            sound = record.seen & ~(flaws.spikes | flaws.frozen)
+            error = residual.error * sound
+            squares = xp.stack(squares_of(record, error, sound, problem.layout.trend > 0))
+            return _listed(xp.stack(flaws), record), error, running_sums(squares, record)
 
-        def inspect() -> tuple[Array, Array]:
-            flaws = find_flaws(record, error, floor)
-            return _listed(xp.stack(flaws), record), flaws.spikes | flaws.frozen
-
-        listed, bad = when(
-            may_have_flaws(record, error), inspect, (none, xp.zeros(len(error), bool))
+        flawless = (
+            xp.zeros((len(FLAWS), 2 + 2 * LISTED_RUNS), "int32"),
+            residual.error,
+            residual.energies,
         )
-        error, y = xp.where(bad, 0, error), xp.where(bad, 0, record.y)
-        if problem.layout.trend:
-            # Growth shows from where the output began.
-            y = (y - y[xp.argmax(record.seen & ~bad)]) * (record.seen & ~bad)
-        energies = running_sums(xp.stack([error**2, y**2, sum(u**2 for u in record.u)]), record)
-        total, elapsed = energies[0, -1], np.arange(1, SEGMENTS // 2 + 1, dtype=y.dtype) / SEGMENTS
+        suspect = may_have_flaws(record, residual.error, residual.energies[0, -1])
+        listed, error, energies = when(suspect, inspect, flawless)
+        total, elapsed = (
+            energies[0, -1],
+            np.arange(1, SEGMENTS // 2 + 1, dtype=error.dtype) / SEGMENTS,
+        )
         excess = xp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
         poor = none_frozen & (total / record.observations > 0.4 * problem.variation / problem.count)
         unstable = diverges(energies, record) | anticipates(error, record, poor)
-        spoilt = (bad * residual.error**2).sum()
+        spoilt = residual.energies[0, -1] - total
         drift = (
             0 * total if problem.layout.trend > 1 else drift_gain(problem, record, residual, found)
         )
-        tested = correlations(record, error, residual.colour, problem.layout.records)
+        test = partial(correlations, record, error, residual.colour, problem.layout.records)
+        if thorough:
+            tested = test()
+        else:
+            hint = (residual.colour.order > 0) | may_depend(record, error, total)
+            tested = when(hint, test, Correlations.none(record))
         return listed, (spoilt, excess, drift, unstable.astype(int)), tested
 
     listed, *stacks = zip(*problem.each(of_record, found.residuals), strict=True)
@@ -73,6 +87,18 @@ def diagnose(problem: Problem, free: Bool[Array, " unknowns"], found: Statistics
     inexact = found.sums.error - spoilt > problem.count * floor**2
     flaws, depends = xp.stack(problem.in_order(listed)), are_beyond_chance(tested) & inexact
     return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, unstable > 0)
+
+
+def is_adequate(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, ""]:
+    """Whether the inputs explain none of the residual, so that no other model could do better."""
+
+    def of_record(record: Record) -> tuple[Correlations, Array]:
+        error = residual_of(problem, x, record)
+        colour = colour_of(record, error)
+        return correlations(record, error, colour, problem.layout.records), (error**2).sum()
+
+    tested, error = problem.total(of_record)
+    return ~are_beyond_chance(tested) | (error <= problem.count * rounding_level(problem) ** 2)
 
 
 def rounding_level(problem: Problem) -> Float[Array, ""]:

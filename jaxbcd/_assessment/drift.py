@@ -21,9 +21,9 @@ def drift_gain(
 
     The slope is a staircase, with a step for each segment, so the sums by segment suffice.
     """
-    xp, sums = namespace(residual), residual.running_sums
-    *_, errors, counts, times = by_segment = xp.diff(sums, prepend=xp.zeros_like(sums[:, :1]))
-    slopes = problem.spread(by_segment[:-3], record, axes=1)
+    xp, sums = namespace(residual), residual.sums
+    sums = sums - xp.concatenate([xp.zeros_like(sums[:, :1]), sums[:, :-1]], axis=1)
+    slopes, (errors, counts, times) = problem.spread(sums[:-3], record, axes=1), sums[-3:]
     mean_times = times / xp.maximum(counts, 1)
     shapes = xp.stack([xp.ones_like(times), mean_times - times.sum() / xp.maximum(counts.sum(), 1)])
     # What the fitted unknowns can imitate of a constant and of a slope is taken out of each.
@@ -41,6 +41,6 @@ def drift_gain(
     batches, sizes = xp.stack([left, counts]).reshape(2, _BATCHES, -1).sum(axis=2)
     slow_noise = (batches**2 / xp.maximum(sizes, 1)).sum() / (_BATCHES - 2)
     gain = slope * score
-    white_noise = ((residual.error**2).sum() - gain) / xp.maximum(record.observations, 1)
+    white_noise = (residual.energies[0, -1] - gain) / xp.maximum(record.observations, 1)
     threshold = _BEYOND_CHANCE * np.cbrt(problem.layout.records).item()
     return xp.where(gain > threshold * xp.maximum(slow_noise, white_noise), gain, 0)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import matmul
@@ -11,37 +11,49 @@ from jaxbcd._filters import spectrum
 from jaxbcd._objective import Problem, Record
 
 
-class Excitation(NamedTuple):
+class Movement(NamedTuple):
+    """Of the inputs. To keep moving is to change often in the second half of the records."""
+
     some_constant: Bool[Array, ""]
     all_keep_moving: Bool[Array, ""]
-    too_few_lines: Bool[Array, ""]
+    none_turns: Bool[Array, ""]
 
 
-def excitation(problem: Problem, free: Bool[Array, " unknowns"]) -> Excitation:
-    """How each input moves, against the number of free parameters of the blocks that read it."""
+def movement(problem: Problem, free: Bool[Array, " unknowns"]) -> Movement:
     xp = namespace(problem)
 
-    def of_record(record: Record) -> tuple[Array, Array, Array]:
+    def of_record(record: Record) -> Array:
         samples = record.u.shape[1]
         sample = xp.arange(1, samples, dtype=np.int32)
-        moves = (record.u[:, 1:] != record.u[:, :-1]).astype(np.float32)
-        first = record.clock.first
-        changes, late_changes = (
-            matmul(moves, (sample > after).astype(np.float32))
-            for after in (first, (first + samples) // 2)
-        )
-        lines = xp.full(len(record.u), record.length)
-        if record.clock.hold == "periodic":
-            size = xp.abs(spectrum(record.u, record.clock))
-            present = size > np.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
-            # A sinusoid determines two parameters, and a constant one.
-            lines = 2 * present.sum(1) - present[:, 0]
-        return changes, late_changes, lines
+        steps, first = record.u[:, 1:] - record.u[:, :-1], record.clock.first
+        spans = (sample[:, None] > xp.asarray([first, (first + samples) // 2])).astype(np.float32)
+        moves = matmul(xp.concatenate([steps > 0, steps < 0]).astype(np.float32), spans)
+        return moves.reshape(2, -1, 2)
 
-    changes, late_changes, lines = problem.total(of_record)
-    reads = np.array(problem.columns) == np.arange(len(changes))[:, None]
+    rises, falls = problem.total(of_record)
+    changes, late_changes = (rises + falls).T
+    turns = xp.minimum(rises, falls)[:, 1] > 0
+    keep_moving = late_changes > 2 * _parameters_by_input(problem, free, len(changes))
+    return Movement(xp.any(changes == 0), keep_moving.all(), ~turns.any())
+
+
+def has_too_few_lines(problem: Problem, free: Bool[Array, " unknowns"]) -> Bool[Array, ""]:
+    """Whether the spectrum of some input can determine fewer parameters than depend on it."""
+    xp = namespace(problem)
+
+    def of_record(record: Record) -> Array:
+        if record.clock.hold != "periodic":
+            return xp.full(len(record.u), record.length)
+        size = xp.abs(spectrum(record.u, record.clock))
+        present = size > np.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
+        # A sinusoid determines two parameters, and a constant one.
+        return 2 * present.sum(1) - present[:, 0]
+
+    lines = problem.total(of_record)
+    return xp.any(lines < _parameters_by_input(problem, free, len(lines)))
+
+
+def _parameters_by_input(problem: Problem, free: Array, inputs: int) -> Int[Array, " inputs"]:
+    reads = np.array(problem.columns) == np.arange(inputs)[:, None]
     per_block = free[: problem.layout.shared].reshape(problem.layout.blocks, -1).sum(1)
-    needed = xp.sum(reads * per_block, axis=1)
-    return Excitation(
-        xp.any(changes == 0), xp.all(late_changes > 2 * needed), xp.any(lines < needed)
-    )
+    return (reads * per_block).sum(axis=1)

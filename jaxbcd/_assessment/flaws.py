@@ -37,13 +37,16 @@ class Changes(NamedTuple):
     quantum: Float[Array, ""]
 
 
-def may_have_flaws(record: Record, error: Float[Array, " samples"]) -> Bool[Array, ""]:
-    """A quick look, which a continuous output with Gaussian noise passes."""
+def may_have_flaws(
+    record: Record, error: Float[Array, " samples"], total: Array
+) -> Bool[Array, ""]:
+    """A quick look, which a continuous output with Gaussian noise passes. `total` is Σe²."""
     xp, y, squares = namespace(error), record.y, error**2
-    power = squares.sum() / xp.maximum(record.observations, 1)
-    heavy = (squares.max() > 30 * power) | ((squares**2).sum() > 4 * power * squares.sum())
+    power = total / xp.maximum(record.observations, 1)
+    # Both as one sum, in which a single outlier weighs as much as a heavy tail.
+    tail = xp.where(squares > 30 * power, 4 * total * power, squares**2).sum()
     alike = record.seen & ((y == _before(y)) | (y == y.max()) | (y == y.min()))
-    return heavy | (alike.sum() > _FEWEST_CLIPPED)
+    return (tail > 3.9 * power * total) | (alike.sum(dtype=y.dtype) > _FEWEST_CLIPPED)
 
 
 def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Array, ""]) -> Flaws:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import scan, when
-from jaxbcd._base.linear import fft_length, gram
+from jaxbcd._base.linear import fft_length, gram, matmul
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
@@ -32,7 +32,25 @@ def colour_of(record: Record, error: Float[Array, " samples"]) -> Colour:
             1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length
         )
         correlation *= expected / xp.maximum(lagged_products(record.weight), 1)
-    return Colour(*autoregression(correlation, record.observations))
+    fitted = _fitted if is_traced(error) else _fitted.fun
+    return fitted(correlation, record.observations)
+
+
+@jax.custom_jvp
+def _fitted(correlation: Float[Array, " lags"], count: Float[Array, ""]) -> Colour:
+    """Noise that is far from earning a lag by BIC needs no recursion."""
+    xp, lag = namespace(correlation), np.arange(len(correlation))
+    gains = count * matmul(
+        np.tri(_LAGS, dtype=count.dtype), (correlation[1:] / correlation[0]) ** 2
+    )
+    white = Colour((lag == 0).astype(count.dtype), correlation[0], xp.asarray(0))
+    hint = (gains > lag[1:] * xp.log(count) / 2).any()
+    return when(hint, lambda: Colour(*autoregression(correlation, count)), white)
+
+
+@_fitted.defjvp
+def _fitted_tangent(primals: tuple, tangents: tuple) -> tuple[Colour, Colour]:
+    return jax.jvp(lambda *values: Colour(*autoregression(*values)), primals, tangents)
 
 
 def gradient_variance(
@@ -68,14 +86,19 @@ def _coloured(
     return gram(parts * xp.tile(share / (response.real**2 + response.imag**2), 2), parts)
 
 
-def lagged_products(signal: Float[Array, " samples"]) -> Float[Array, " lags"]:
-    """Σ s_k s_(k+l) for each lag l, as one product of chunks."""
-    xp = namespace(signal)
-    zeros = xp.zeros(-len(signal) % _LAGS + _LAGS, signal.dtype)
-    chunks = xp.concatenate([signal, zeros]).reshape(-1, _LAGS)
-    pairs = gram(chunks[:-1].T, xp.concatenate([chunks[:-1], chunks[1:]], axis=1).T)
+def lagged_products(
+    earlier: Float[Array, " samples"], later: Array | None = None, lags: int = _LAGS
+) -> Float[Array, " lags"]:
+    """Σ earlier_k later_(k+l) for each lag l, as one product of chunks. By default both are one."""
+    xp = namespace(earlier, later)
+    zeros = xp.zeros(-len(earlier) % lags + lags, earlier.dtype)
+    first, second = (
+        xp.concatenate([signal, zeros]).reshape(-1, lags)
+        for signal in (earlier, earlier if later is None else later)
+    )
+    pairs = matmul(first[:-1].T, xp.concatenate([second[:-1], second[1:]], axis=1))
     # Rereading the rows one longer turns diagonals into columns.
-    return xp.concatenate([pairs.ravel(), zeros[:_LAGS]]).reshape(_LAGS, -1)[:, : _LAGS + 1].sum(0)
+    return xp.concatenate([pairs.ravel(), zeros[:lags]]).reshape(lags, -1)[:, : lags + 1].sum(0)
 
 
 def autoregression(

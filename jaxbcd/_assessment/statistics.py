@@ -2,16 +2,13 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxbcd._assessment.noise import Colour, colour_of, gradient_variance
-from jaxbcd._assessment.segments import running_sums, with_margins
+from jaxbcd._assessment.segments import products_and_late, running_sums, squares_of
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import map_rows, window
 from jaxbcd._base.linear import gram, inverse_where
 from jaxbcd._objective import Problem, Record, linearised, summed, visible
-
-_GRAM_PIECES = 8
 
 
 class Sums(NamedTuple):
@@ -27,11 +24,17 @@ class Sums(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """Of one record. The running sums are of φ̂, e, the weight, and the weighted time."""
+    """Of one record.
+
+    Attributes:
+        sums: Of φ̂, e, 1 and the time, over the observed samples up to the end of each segment.
+        energies: Likewise, of the squares of e, the output and the inputs.
+    """
 
     error: Float[Array, " samples"]
     colour: Colour
-    running_sums: Float[Array, "local+3 segments"]
+    sums: Float[Array, "local+3 segments"]
+    energies: Float[Array, "3 segments"]
 
 
 class Statistics(NamedTuple):
@@ -68,31 +71,16 @@ def statistics(
 def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tuple[Sums, Residual]:
     jacobian, error = linearised(problem, x, record)
     xp, seen = namespace(error), record.seen.astype(error.dtype)
-    by_piece = _gram_by_piece(record, jacobian, error[None])
-    products, late = by_piece.sum(0), by_piece[_GRAM_PIECES // 2 :].sum(0)
-    information, colour = products[:-1, :-1], colour_of(record, error)
-    others = xp.stack([error, seen, seen * record.clock.times(len(error))])
-    running = xp.concatenate([running_sums(rows, record) for rows in (jacobian, others)])
-    variance = gradient_variance(colour, jacobian, information)
-    local = (information, late[:-1, :-1], variance, products[:-1, -1], running[:-3, -1])
-    spread = (problem.spread(part, record) for part in local)
-    return Sums._make((*spread, products[-1, -1], running[-3, -1])), Residual(
-        error, colour, running
+    squares = squares_of(record, error, seen, problem.layout.trend > 0)
+    others = xp.stack([error, seen, seen * record.clock.times(len(error)), *squares])
+    of_slopes, of_others = running_sums(jacobian, record), running_sums(others, record)
+    (products, late), colour = (
+        products_and_late([jacobian, error[None]], record),
+        colour_of(record, error),
     )
-
-
-def _gram_by_piece(
-    record: Record, *signals: Float[Array, "_ samples"]
-) -> Float[Array, "pieces rows rows"]:
-    """Half the pieces lie on either side of the record's middle. One at a time stays in cache."""
-    xp, samples, half = namespace(signals), len(record.y), _GRAM_PIECES // 2
-    width = -(-samples // _GRAM_PIECES)
-    # Only at run time is it known how far padding has moved the middle.
-    margins = (_GRAM_PIECES, _GRAM_PIECES if record.clock.padding is None else half * width)
-    padded = [with_margins(rows, *margins) for rows in signals]
-    middle = margins[0] + (record.clock.first + samples) // 2
-
-    def of_piece(start: Int[Array, ""]) -> Float[Array, "rows rows"]:
-        return gram(xp.concatenate([window(p, start, width) for p in padded]))
-
-    return map_rows(of_piece, middle + width * xp.arange(-half, half, dtype="int32"))
+    information = products[:-1, :-1]
+    variance = gradient_variance(colour, jacobian, information)
+    local = (information, late[:-1, :-1], variance, products[:-1, -1], of_slopes[:, -1])
+    spread = (problem.spread(part, record) for part in local)
+    residual = Residual(error, colour, xp.concatenate([of_slopes, of_others[:3]]), of_others[3:])
+    return Sums._make((*spread, products[-1, -1], of_others[0, -1])), residual

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._assessment.diagnosis import Diagnosis
-from jaxbcd._assessment.excitation import excitation
+from jaxbcd._assessment.excitation import has_too_few_lines, movement
 from jaxbcd._assessment.statistics import Statistics, Sums
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, when
@@ -21,7 +21,7 @@ _SIGNIFICANT = 40.0
 # Poles this many times slower than the record, or faster than a sample, have run off.
 _RUN_OFF = 100.0
 # A transient alone excites a model if it gives standard errors below this share.
-_WELL_DETERMINED = 0.03
+_WELL_DETERMINED = 0.1
 
 
 class Verdict(NamedTuple):
@@ -52,11 +52,17 @@ def verdict(
 
     in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
     singular = _is_singular(in_model, sums.information, found.inverse)
-    inputs = excitation(problem, limits.free)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
-    fades = inputs.all_keep_moving & _is_singular(in_model, sums.late_information, late)
-    fades &= ~_is_well_determined(problem, x, found)
+    fades = _is_singular(in_model, sums.late_information, late)
+
+    def is_the_inputs_fault() -> Bool[Array, ""]:
+        inputs = movement(problem, limits.free)
+        # A ramp has nothing but its transient to offer, and is judged by what that gives.
+        suffices = inputs.none_turns & _is_well_determined(problem, x, found)
+        return xp.where(singular, inputs.some_constant, inputs.all_keep_moving & ~suffices)
+
+    not_excited = when(singular | fades, is_the_inputs_fault, xp.array(False))
     too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
     pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
     # A few bad samples can pull a pole anywhere.
@@ -67,7 +73,7 @@ def verdict(
     # The first that applies decides.
     causes = {
         Status.NOT_FINITE: ~finite,
-        Status.NOT_EXCITED: inputs.too_few_lines | xp.where(singular, inputs.some_constant, fades),
+        Status.NOT_EXCITED: not_excited | has_too_few_lines(problem, limits.free),
         Status.UNSTABLE: unstable,
         Status.UNIDENTIFIABLE: singular | (~stationary & (too_slow | too_fast)),
         Status.CONVERGED: stationary,
@@ -83,13 +89,15 @@ def verdict(
     clear &= diagnosis.spoilt < sums.error / 2
     offset_share, transient_share = xp.where(clear, gains / sums.error, 0)
     shares = _shares_of_output(problem, x, sums)
+    # A state that only undoes a transient of the forced response explains nothing.
+    state_share = xp.minimum(shares[-1], 1 - shares[-2])
     return Verdict(
         status,
         held,
         offset_share,
         transient_share,
-        shares[-1],
-        shares[:-1],
+        state_share,
+        shares[:-2],
         rounding / problem.count,
     )
 
@@ -159,14 +167,14 @@ def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     return xp.minimum(xp.maximum(gain, mimicked), sums.error)
 
 
-def _shares_of_output(problem: Problem, x: Array, sums: Sums) -> Float[Array, " blocks+1"]:
-    """The variation of each block's forced response, then of the free ones, over the output's."""
+def _shares_of_output(problem: Problem, x: Array, sums: Sums) -> Float[Array, " blocks+2"]:
+    """The variation of each forced response, their sum and the free ones, over the output's."""
     xp, layout = namespace(x), problem.layout
     is_b = layout.join(False, True, False, False, False)
     forced = is_b & (layout.owner == np.arange(layout.blocks)[:, None])
     # The state of an integrator never fades, so it is no sign of anything.
     free = layout.join(False, False, False, problem.integrators[:, None] == 0, False)
-    parts = x * xp.concatenate([forced, free[None]])
+    parts = x * xp.concatenate([forced, is_b[None], free[None]])
     energies = xp.sum(gram(parts, sums.information) * parts, axis=1)
     variations = energies - xp.sum(parts * sums.column_sums, axis=1) ** 2 / problem.count
     return xp.where(problem.variation > 0, variations / problem.variation, 0)

@@ -29,6 +29,26 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 
 
+def varying_alike(tree: Tree, *others: Any) -> Tree:
+    """Under `shard_map`, with each leaf marked as varying wherever any of these does.
+
+    JAX requires that of the state of a loop, and of the branches of a condition.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
+
+    def marked(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _varying_axes(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(marked, tree)
+
+
+def _varying_axes(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
 def on_host(tree: Tree) -> Tree:
     """With NumPy arrays in place of JAX's, as far as those are not traced."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_concrete(leaf) else leaf, tree)

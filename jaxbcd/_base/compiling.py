@@ -5,6 +5,7 @@ one, a driver runs in Python on NumPy arrays, so only its programs compile, each
 """
 
 import functools
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
@@ -14,6 +15,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxbcd._base.arrays import is_traced, on_device, on_host
+from jaxbcd._base.batching import on_auto_axes, on_mesh_of
 from jaxbcd._base.executables import begin, finished
 
 Arguments = ParamSpec("Arguments")
@@ -34,6 +36,9 @@ _ONE_CORE: dict[str, Any] = {
 }
 # A process can map only so many executables, so the oldest are let go.
 _MOST_EXECUTABLES = 400
+_MOST_COUNTED = 10_000
+# By the second count, a driver has spent about as long in Python as it takes to compile whole.
+_CALLS_TO_COMPILE, _CALLS_TO_SWITCH = 320, 800
 
 
 class Program(Generic[Arguments, Output]):
@@ -45,7 +50,9 @@ class Program(Generic[Arguments, Output]):
         static: tuple[int, ...],
         settings: dict[str, Any],
         to_host: bool,
+        staging: Callable[..., Any] = on_auto_axes,
     ) -> None:
+        self._staging = staging
         functools.update_wrapper(self, function)
         self._name = f"{function.__module__}.{function.__qualname__}"
         self._jitted = jax.jit(function, static_argnums=static)
@@ -53,22 +60,38 @@ class Program(Generic[Arguments, Output]):
 
     def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
         future, numbers = self._executable(arguments)
-        output = self._jitted(*arguments) if future is None else finished(future)(*numbers)
+        if future is not None:
+            output = finished(future)(*numbers)
+        else:
+            output = self._staging(functools.partial(self._with_numbers, arguments), *numbers)
         return cast(Output, on_host(output) if self._to_host else output)
 
     def anticipate(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
         """Begin to compile for arguments of these shapes, while the caller goes on."""
         self._executable(arguments)
 
+    def count_call(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> int | None:
+        """How often it has been told of arguments of these shapes; None under a transform."""
+        context, key, _numbers = self._signature(arguments)
+        if context is None or key is None:
+            return None
+        if len(context.calls) > _MOST_COUNTED:
+            context.calls.clear()
+        context.calls[key] += 1
+        return context.calls[key]
+
+    def _with_numbers(self, arguments: tuple[Any, ...], *numbers: Any) -> Any:
+        given = iter(numbers)
+        return self._jitted(
+            *(a if i in self._static else next(given) for i, a in enumerate(arguments))
+        )
+
     def _executable(self, arguments: tuple[Any, ...]) -> tuple[Future[Compiled] | None, list[Any]]:
         """None under a transform; and the arguments that are not static."""
-        numbers = [value for place, value in enumerate(arguments) if place not in self._static]
-        leaves, tree = jax.tree.flatten(numbers)
-        if (known := _executables(leaves)) is None:
+        context, key, numbers = self._signature(arguments)
+        if context is None or key is None:
             return None, numbers
-        places = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
-        statics = tuple(arguments[place] for place in self._static)
-        key = _Signature(self._name, statics, tree, tuple(map(jax.typeof, leaves)), places)
+        known = context.executables
         if (future := known.get(key)) is None or (future.done() and future.exception()):
             if len(known) >= _MOST_EXECUTABLES:
                 known.pop(next(iter(known)), None)
@@ -76,6 +99,21 @@ class Program(Generic[Arguments, Output]):
             lower = functools.partial(self._jitted.lower, *arguments)
             future = known[key] = begin(lower, settings, key.description())
         return future, numbers
+
+    def _signature(
+        self, arguments: tuple[Any, ...]
+    ) -> tuple["_Context | None", "_Signature | None", list[Any]]:
+        numbers = [value for place, value in enumerate(arguments) if place not in self._static]
+        leaves, tree = jax.tree.flatten(numbers)
+        if (context := _outermost_context(leaves)) is None:
+            return None, None, numbers
+        places = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        statics = tuple(arguments[place] for place in self._static)
+        return (
+            context,
+            _Signature(self._name, statics, tree, tuple(map(_kind, leaves)), places),
+            numbers,
+        )
 
 
 def compiled(
@@ -92,16 +130,30 @@ def compiled(
     return lambda function: Program(function, static_argnums, settings, to_host)
 
 
-def driver(*static_argnums: int) -> Callable[[Function], Function]:
-    """For a function written with `namespace` and `control`. It takes and returns JAX arrays."""
+def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Function], Function]:
+    """For a function written with `namespace` and `control`. It takes and returns JAX arrays.
+
+    Python adds milliseconds to each call. So one that is called very often with the same shapes is
+    compiled whole, on another thread. Counts decide when, so that a script always rounds alike.
+    One that `shards_itself` sees a mesh's Explicit axes; see `batching.py`.
+    """
 
     def decorate(function: Function) -> Function:
-        jitted = jax.jit(function, static_argnums=static_argnums)
+        whole = Program(
+            function,
+            static_argnums,
+            _SETTINGS,
+            False,
+            on_mesh_of if shards_itself else on_auto_axes,
+        )
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            if is_staged(arguments):
-                return jitted(*arguments)
+            calls = whole.count_call(*arguments)
+            if calls is None or calls >= _CALLS_TO_SWITCH:
+                return whole(*arguments)
+            if calls == _CALLS_TO_COMPILE:
+                whole.anticipate(*arguments)
             numbers = (a if i in static_argnums else on_host(a) for i, a in enumerate(arguments))
             # As in JAX, overflow and NaN are values, which a status reports.
             with np.errstate(all="ignore"):
@@ -130,24 +182,34 @@ class _Signature(NamedTuple):
         return None if " at 0x" in text or "Mesh(" in text or self.places else text
 
 
+def _kind(leaf: Any) -> tuple[Any, ...]:
+    """What `jax.typeof` says, in a tenth of its time for an array."""
+    if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        leaf = jax.typeof(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
 @jax.tree_util.register_static
-class _Executables:
+class _Context:
+    """What is known under one set of JAX's settings."""
+
     def __init__(self) -> None:
-        self.known: dict[_Signature, Future[Compiled]] = {}
+        self.executables: dict[_Signature, Future[Compiled]] = {}
+        self.calls: Counter[_Signature] = Counter()
 
 
 @jax.jit
-def _context(number: Any) -> tuple[_Executables, Any]:
+def _context(number: Any) -> tuple[_Context, Any]:
     """JAX traces this once for each set of its settings, and forgets it in `clear_caches`."""
-    return _Executables(), -number
+    return _Context(), -number
 
 
-def _executables(leaves: list[Any]) -> dict[_Signature, Future[Compiled]] | None:
+def _outermost_context(leaves: list[Any]) -> _Context | None:
     disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
     if disabled or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return None
-    executables, probe = _context(0)
-    return None if isinstance(probe, jax.core.Tracer) else executables.known
+    context, probe = _context(0)
+    return None if isinstance(probe, jax.core.Tracer) else context
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.arrays import is_traced, namespace, varying_alike
 
 State = TypeVar("State")
 
@@ -21,7 +21,9 @@ def while_loop(
     going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State
 ) -> State:
     if is_traced(state):
-        return lax.while_loop(going, advance, state)
+        return lax.while_loop(
+            going, lambda last: varying_alike(advance(last)), varying_alike(state)
+        )
     while going(state):
         state = advance(state)
     return state
@@ -30,7 +32,9 @@ def while_loop(
 def for_loop(first: Any, end: Any, turn: Callable[[Any, State], State], state: State) -> State:
     """`turn(index, state)` for each index from `first` up to `end`."""
     if is_traced(first, end, state):
-        return lax.fori_loop(first, end, turn, state)
+        return lax.fori_loop(
+            first, end, lambda *last: varying_alike(turn(*last)), varying_alike(state)
+        )
     for index in range(first, end):
         state = turn(index, state)
     return state
@@ -41,7 +45,7 @@ def scan(
 ) -> tuple[State, Any]:
     """As `lax.scan`, over one row or more."""
     if is_traced(state, rows):
-        return lax.scan(turn, state, rows)
+        return lax.scan(turn, varying_alike(state, rows), rows)
     leaves, structure = jax.tree.flatten(rows)
     outputs = []
     for row in zip(*leaves, strict=True):
@@ -64,13 +68,6 @@ def set_at(array: Array, index: Any, values: Any) -> Array:
     return changed
 
 
-def window(rows: Array, start: Any, width: int) -> Array:
-    """`width` columns from `start` on, all of which must exist."""
-    if is_traced(rows, start):
-        return lax.dynamic_slice_in_dim(rows, start, width, axis=1)
-    return rows[:, start : start + width]
-
-
 def running_maximum(rows: Array) -> Array:
     """Along the last axis."""
     if is_traced(rows):
@@ -80,9 +77,14 @@ def running_maximum(rows: Array) -> Array:
 
 def when(condition: Any, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` if `condition` holds. On known numbers it is not even compiled unless it does."""
-    if is_traced(condition):
+    if not is_traced(condition):
+        return compute() if condition else otherwise
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.cond(condition, compute, lambda: otherwise)
-    return compute() if condition else otherwise
+    # JAX cannot `vmap` a `cond` under `shard_map`, but it can a loop of one turn or none.
+    return while_loop(lambda s: s[0], lambda s: (s[0] & False, compute()), (condition, otherwise))[
+        1
+    ]
 
 
 def choose(condition: Any, first: State, second: State) -> State:

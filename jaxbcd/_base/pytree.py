@@ -1,8 +1,27 @@
 """The base of the immutable pytrees whose constructors check their arguments."""
 
-from typing import Any, ClassVar, Self
+import ast
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+from jax import export
+
+Node = TypeVar("Node", bound=type)
+
+
+def exportable(cls: Node) -> Node:
+    """Let `jax.export` store programs that take or return this pytree, under its name."""
+    name = f"jaxbcd.{cls.__name__}"
+    if issubclass(cls, tuple):
+        export.register_namedtuple_serialization(cls, serialized_name=name)
+        return cls
+    export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name,
+        serialize_auxdata=lambda static: repr(static).encode(),
+        deserialize_auxdata=lambda text: ast.literal_eval(text.decode()),
+    )
+    return cls
 
 
 class Frozen:
@@ -24,6 +43,7 @@ class Frozen:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        exportable(cls)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one to set {name}.")

@@ -16,6 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = parser().parse_args(argv)
         console.quiet = options.quiet
+        # The matrices are small, and BLAS threads that spin would take the compiler's cores.
+        if "numpy" not in sys.modules:
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Only now, so that help and wrong flags do not wait for JAX.
         from jaxbcd._cli.fitting import run
 

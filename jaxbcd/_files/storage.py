@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.arrays import float_type, is_traced, to_device, warn_if_truncated
+from jaxbcd._base.arrays import float_type, is_traced, on_host, to_device, warn_if_truncated
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._models.model import Model
 from jaxbcd._models.transfer_function import TransferFunction
+from jaxbcd._objective import WarmUp
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
@@ -103,9 +104,9 @@ def _block_to_json(block: TransferFunction) -> dict[str, Any]:
 
 
 def _fit_to_json(result: Result) -> dict[str, Any]:
-    leads = result._early and [
-        {"samples": len(lead), "first": _to_json(np.trim_zeros(np.asarray(lead), "b"))}
-        for lead in result._early
+    leads = result._warm_up and [
+        {"samples": len(lead), "first": _to_json(np.trim_zeros(lead, "b")), "onset": int(onset)}
+        for lead, onset in zip(*on_host(result._warm_up), strict=True)
     ]
     return {
         "status": Status(int(result.status)).name,
@@ -140,25 +141,31 @@ def _from_json(document: dict[str, Any]) -> Storable:
         name: to_device(np.array(fit["evidence"][name], float), _KINDS.get(name, dtype))
         for name in Evidence._fields
     }
-    leads = fit["leads"] and tuple(
-        to_device(
-            np.pad(np.array(lead["first"], float), (0, lead["samples"] - len(lead["first"]))), dtype
-        )
-        for lead in fit["leads"]
-    )
     return Result._of(
         model=model,
         **arrays,
         iterations=to_device(np.array(fit["iterations"]), np.int32),
         initial_state=fit["initial_state"],
         _status=to_device(np.array(Status[fit["status"]].value), np.int32),
-        _early=leads,
+        _warm_up=fit["leads"] and _warm_up_from_json(fit["leads"], dtype),
         _outliers=fit["outliers"]
         and tuple(
             to_device(np.isin(np.arange(o["samples"]), o["at"]), bool) for o in fit["outliers"]
         ),
         _evidence=Evidence(**evidence),
         _trend=range(3)[fit["trend"]],
+    )
+
+
+def _warm_up_from_json(leads: list[dict[str, Any]], dtype: np.dtype) -> WarmUp:
+    """Version 1 has no onset: its states are those at the first sample."""
+    firsts = [np.array(lead["first"], float) for lead in leads]
+    outputs = (
+        np.pad(f, (0, lead["samples"] - len(f))) for f, lead in zip(firsts, leads, strict=True)
+    )
+    onsets = np.array([lead.get("onset", 0) for lead in leads])
+    return WarmUp(
+        tuple(to_device(output, dtype) for output in outputs), to_device(onsets, np.int32)
     )
 
 

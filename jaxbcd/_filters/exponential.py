@@ -43,7 +43,7 @@ def expm1(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     Without the identity, surplus squarings lose no digits. And it uses products alone, whose
     rounding a diagonal scaling does not change, so a companion matrix needs no balancing.
     """
-    size = jnp.abs(matrix).max() * matrix.shape[-1]
+    size = jnp.abs(matrix).sum(axis=-1).max()
     return _squared_series(matrix, halvings(size / _TAYLOR_RADIUS))
 
 

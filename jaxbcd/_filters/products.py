@@ -37,15 +37,15 @@ class ChunkedSignals:
     A row is one term of one held signal. Sums of the output with itself are left at zero.
 
     Attributes:
-        columns: A column for each chunk.
+        chunks: A row for each chunk, with the span of each signal in turn.
         earlier: The products of each sample with the `_CHUNK` samples before it, as far as those
             are in its chunk.
         same: The part of Z that holds no state.
         energy: The sum of squares of the output.
     """
 
-    columns: Float[Array, "signals span chunks"]
-    earlier: Float[Array, "signals span rows*chunk"]
+    chunks: Float[Array, "chunks signals*span"]
+    earlier: Float[Array, "signals*span rows*chunk"]
     same: Float[Array, "lags rows rows"]
     energy: Float[Array, ""]
 
@@ -64,9 +64,9 @@ def chunk_signals(
     """Prepare for `inner_products`."""
     front = ((0, 0), (quick_length(len(output)) - len(output), 0), (0, 0))
     u, y = (cut(jnp.pad(clock.held(signals), front), _CHUNK) for signals in (inputs, output[None]))
-    count, chunks, span = u.shape
-    columns = jnp.concatenate([*_transposed(u), *_transposed(y)])
-    with_inputs = matmul(columns, jnp.concatenate(list(u), axis=1))
+    count, _, span = u.shape
+    chunks = jnp.concatenate([*u, *y], axis=1)
+    with_inputs = matmul(_transposed(jnp.concatenate(list(u), axis=1)), chunks).T
     with_output = jnp.pad(with_inputs[-span:].T, ((0, span), (0, 0)))
     rows = (count + 1) * clock.terms
     pairs = jnp.concatenate([with_inputs, with_output], axis=1).reshape(rows, _CHUNK, rows, _CHUNK)
@@ -74,8 +74,8 @@ def chunk_signals(
     before = sample[:, None] + sample - _CHUNK
     earlier = jnp.where(before[..., None, None] >= 0, pairs[:, before, :, sample], 0)
     same = einsum("mj,jab->mab", _HAS_LAG.astype(u.dtype), pairs[:, sample, :, sample])
-    earlier = earlier.transpose(2, 0, 3, 1).reshape(count + 1, span, -1)
-    return ChunkedSignals(columns.reshape(-1, span, chunks), earlier, same, matmul(output, output))
+    earlier = earlier.transpose(2, 0, 3, 1).reshape((count + 1) * span, -1)
+    return ChunkedSignals(chunks, earlier, same, matmul(output, output))
 
 
 def inner_products(
@@ -93,7 +93,7 @@ def inner_products(
     """
     terms, count = clock.terms, len(sources)
     lags = over_lags(state_space(blocks, channels, terms), clock.dt, terms, _CHUNK)
-    wiring = np.eye(len(signals.columns), dtype=signals.columns.dtype)[list(sources)]
+    wiring = np.eye(signals.same.shape[-1] // terms, dtype=signals.same.dtype)[list(sources)]
     sums, own = _sums(lags, wiring, signals), np.eye(count, dtype=wiring.dtype)
     effects = jnp.concatenate([_spread(lags.observed, own), _spread(lags.markov, wiring)], axis=-1)
     output = np.zeros((_CHUNK, 1, effects.shape[-1]), sums.dtype)
@@ -106,15 +106,15 @@ def _sums(
     lags: Lags, wiring: Float[np.ndarray, "blocks signals"], signals: ChunkedSignals
 ) -> Array:
     """Z, at each lag."""
-    count, chunks = len(wiring), signals.columns.shape[-1]
+    count, chunks = len(wiring), len(signals.chunks)
     weights = jnp.broadcast_to(lags.to_next_state, (count, *lags.to_next_state.shape[1:]))
-    forcing = _of_sources(weights, signals.columns, wiring)
-    forcing = _transposed(forcing.reshape(-1, chunks)).reshape(chunks, count, -1)
+    weights = _spread(weights, wiring)
+    forcing = matmul(signals.chunks, _transposed(weights)).reshape(chunks, count, -1)
     states = states_from_rest(lags.whole, forcing).reshape(chunks, -1)
-    own = matmul(_transposed(states), states)
-    first = matmul(signals.columns.reshape(-1, chunks), states)
-    first = first.reshape(-1, _CHUNK, count, len(own) // count).transpose(1, 2, 3, 0)
-    within = _of_sources(weights, signals.earlier, wiring)
+    by_state = _transposed(states)
+    own, first = matmul(by_state, states), matmul(by_state, signals.chunks)
+    first = first.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
+    within = matmul(weights, signals.earlier)
     within = within.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
     at_sample = first + product(lags.growths, first) + within
     mixed = matmul(_HAS_LAG.astype(own.dtype), at_sample.reshape(_CHUNK, -1))
@@ -122,18 +122,6 @@ def _sums(
     return jnp.block(
         [[jnp.broadcast_to(own, (_CHUNK, *own.shape)), mixed], [mixed.swapaxes(1, 2), signals.same]]
     )
-
-
-def _of_sources(
-    weights: Float[Array, "blocks states span"],
-    by_signal: Float[Array, "signals span columns"],
-    wiring: Float[np.ndarray, "blocks signals"],
-) -> Float[Array, "blocks states columns"]:
-    """The weights of each block, applied to the matrix of its source."""
-    if np.array_equal(wiring, np.eye(len(by_signal))):
-        return matmul(weights, by_signal)
-    applied = matmul(_spread(weights, wiring), by_signal.reshape(-1, by_signal.shape[-1]))
-    return applied.reshape(*weights.shape[:2], -1)
 
 
 def _transposed(matrix: Float[Array, "... rows columns"]) -> Float[Array, "... columns rows"]:

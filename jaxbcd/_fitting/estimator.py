@@ -7,15 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
-from jaxbcd._assessment import diagnose, statistics, verdict
-from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._assessment import diagnose, is_adequate, statistics, verdict
+from jaxbcd._base.arrays import is_traced, namespace, varying_alike
+from jaxbcd._base.batching import on_auto_axes, over_batches
 from jaxbcd._base.compiling import driver
 from jaxbcd._base.control import constant, map_rows
 from jaxbcd._fitting.evidence import evidence
-from jaxbcd._fitting.implicit import only_by_rule, stationary_point, tangent_if_converged
+from jaxbcd._fitting.implicit import (
+    as_tangent_of,
+    float_leaves,
+    only_by_rule,
+    stationary_point,
+    tangent_if_converged,
+)
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.outliers import find_outliers
 from jaxbcd._fitting.task import Plan, Task, posed
@@ -27,9 +33,12 @@ from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past,
 from jaxbcd._start import Minima, find_minima
 
 
-@driver(0)
+@driver(0, shards_itself=True)
 def estimate(plan: Plan, task: Task) -> Result:
-    return (_solve_implicitly if is_traced(task) and not plan.unrolled else solve)(plan, task)[0]
+    task = varying_alike(task)
+    if is_traced(task) and not plan.unrolled:
+        return _solve_implicitly(plan, task)[0]
+    return on_auto_axes(lambda task: solve(plan, task)[0], task)
 
 
 def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
@@ -38,9 +47,11 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
     sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
     sound &= xp.all(xp.stack([data._is_sound() for data in task.records]))
-    anticipate_signals(whole, x, plan.searches)
     search = _search(plan, task, units, *constant((x, limits)))
     unknown_past = task.start._is_delayed and whole.layout.states > 0
+    if not is_traced(x):
+        shaped = after_warm_up(whole, 0 * x[0] if unknown_past else None)
+        anticipate_signals(shaped, x, plan.searches or unknown_past)
 
     problem, outliers, warm_up = whole, None, None
     if plan.robust:
@@ -63,7 +74,7 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     fitted = after_warm_up(problem, warm_up)
     found = statistics(fitted, run.x, limits.free)
     last = constant((fitted, run, limits, found))
-    diagnosis = diagnose(last[0], limits.free, last[3])
+    diagnosis = diagnose(last[0], limits.free, last[3], plan.searches)
     judged = verdict(*last, diagnosis, sound)
     noted = constant(
         evidence(plan, task, problem, units, minima, outliers, last, diagnosis, judged)
@@ -78,12 +89,14 @@ def _search(
     structure = Structure.of(task.start)
     room, by_slot = plan.room or structure, dict(zip(units.slots, structure.orders, strict=True))
     orders = [by_slot.get(slot) for slot in range(len(room.orders))]
-    return lambda problem: find_minima(problem, x, limits, orders, room.orders)
+    return lambda problem: find_minima(
+        problem, x, limits, orders, room.orders, is_adequate, plan.guesses
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, Solution]:
-    result, solution = _one_at_a_time(partial(solve, plan))(task)
+    result, solution = varying_alike(over_batches(partial(solve, plan))(task))
     return result, solution._replace(run=solution.run._replace(x=only_by_rule(solution.run.x)))
 
 
@@ -92,6 +105,11 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
     # The values must be those of the plain call, or `vmap` batches the two differently.
     values = _solve_implicitly(plan, primals[0])
     solution = lax.stop_gradient(values[1])
+    floats = on_auto_axes(partial(_tangent, plan), solution, primals[0], float_leaves(tangents[0]))
+    return values, as_tangent_of(values, floats)
+
+
+def _tangent(plan: Plan, solution: Solution, primal: Task, tangent: list[Array]) -> list[Array]:
     run, held = solution.run, solution.held
 
     def near_solution(task: Task) -> tuple[Result, Solution]:
@@ -111,12 +129,7 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
         x = stationary_point(x, fitted, moving)
         moved = solution._replace(run=run._replace(x=x))
         found = statistics(fitted, x, limits.free)
-        return as_result(plan, task, whole, units, limits, moved, found), solution
+        return varying_alike((as_result(plan, task, whole, units, limits, moved, found), solution))
 
     converged = solution.status == Status.CONVERGED.value
-    return values, tangent_if_converged(converged, near_solution, primals[0], tangents[0])
-
-
-def _one_at_a_time(function: Callable[[Task], Any]) -> Callable[[Task], Any]:
-    """Make `vmap` a loop on a CPU: each fit stays in cache, and none waits for the slowest."""
-    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
+    return tangent_if_converged(converged, near_solution, primal, tangent)

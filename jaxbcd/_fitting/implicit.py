@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
@@ -43,10 +44,11 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def tangent_if_converged(
-    converged: Bool[Array, ""], function: Callable[[Any], Any], primal: Any, tangent: Any
-) -> Any:
+    converged: Bool[Array, ""], function: Callable[[Any], Any], primal: Any, tangent: list[Array]
+) -> list[Array]:
     """The tangent of `function`, which without convergence is NaN at every order.
 
+    Both tangents are lists, with an entry for each of `float_leaves`.
     A zero still gives a zero, whatever overflows inside `function`. So a failed fit can be left
     out of a loss with `jnp.where`, and does not spoil what it shares with the rest of a batch.
     """
@@ -59,12 +61,24 @@ def tangent_if_converged(
     def guarded(inputs: Any) -> Any:
         return select(inputs, lax.stop_gradient(inputs))
 
-    _, sound = jax.jvp(lambda inputs: function(guarded(inputs)), (primal,), (tangent,))
-    incoming, (outgoing, unravel) = _flat(tangent)[0], _flat(sound)
+    along = as_tangent_of(primal, tangent)
+    _, sound = jax.jvp(lambda inputs: float_leaves(function(guarded(inputs))), (primal,), (along,))
+    incoming, (outgoing, unravel) = ravel_pytree(tangent)[0], ravel_pytree(sound)
     padded = jnp.pad(incoming.astype(outgoing.dtype), (0, len(outgoing)))
-    spoilt = _nan_unless_zero(padded, ~converged, _flat(primal)[0])
-    pieces = iter(unravel(spoilt[: len(outgoing)]))
-    return select(sound, jax.tree.map(lambda x: next(pieces) if _is_float(x) else x, sound))
+    spoilt = _nan_unless_zero(padded, ~converged, ravel_pytree(float_leaves(primal))[0])
+    return select(sound, unravel(spoilt[: len(outgoing)]))
+
+
+def float_leaves(tree: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)]
+
+
+def as_tangent_of(tree: Any, floats: list[Array]) -> Any:
+    """The inverse of `float_leaves`, for tangents: other leaves have none."""
+    given = iter(floats)
+    return jax.tree.map(
+        lambda leaf: next(given) if _is_float(leaf) else zero_from_primal(leaf), tree
+    )
 
 
 @custom_vmap
@@ -111,10 +125,6 @@ def _nan_unless_zero(
         return matrix * vector
 
     return lax.custom_linear_solve(apply, vector, solve, symmetric=True)
-
-
-def _flat(tree: Any) -> tuple[Float[Array, " n"], Callable[[Array], list[Array]]]:
-    return ravel_pytree([leaf for leaf in jax.tree.leaves(tree) if _is_float(leaf)])
 
 
 def _is_float(leaf: Any) -> bool:

@@ -12,7 +12,7 @@ from jaxbcd._base.control import constant
 from jaxbcd._base.linear import matmul, root
 from jaxbcd._fitting.outliers import Masks
 from jaxbcd._fitting.task import Plan, Task
-from jaxbcd._objective import Limits, Problem, Units
+from jaxbcd._objective import Limits, Problem, Units, WarmUp
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
@@ -63,9 +63,8 @@ def as_result(
 
     early = outliers = None
     if solution.warm_up is not None:
-        early = unpadded(
-            [units.output * e for e in warm_up_errors(problem, run.x, solution.warm_up)]
-        )
+        errors, onsets = warm_up_errors(problem, run.x, solution.warm_up)
+        early = WarmUp(unpadded([units.output * error for error in errors]), onsets)
     if solution.kept is not None:
         pairs = zip(whole.groups, solution.kept, strict=True)
         outliers = unpadded(whole.in_order(tuple(group.seen & ~kept for group, kept in pairs)))
@@ -84,7 +83,7 @@ def as_result(
         _status=solution.status,
         _history=constant(history),
         _transients=layout.split(run.x * units.scale).transient[:, slots, :states],
-        _early=early,
+        _warm_up=early,
         _outliers=outliers,
         _evidence=solution.evidence,
         _trend=layout.trend,

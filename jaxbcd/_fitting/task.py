@@ -19,7 +19,16 @@ from jaxbcd._solvers import AnySolver
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["solver"],
-    meta_fields=["trend", "initial_state", "robust", "searches", "unrolled", "several", "room"],
+    meta_fields=[
+        "trend",
+        "initial_state",
+        "robust",
+        "searches",
+        "unrolled",
+        "several",
+        "room",
+        "guesses",
+    ],
 )
 @dataclass(frozen=True)
 class Plan:
@@ -37,6 +46,7 @@ class Plan:
     unrolled: bool
     several: bool
     room: Structure | None = None
+    guesses: bool = False  # the orders may be far too low, so a long search would be wasted
 
     @property
     def offset(self) -> bool:

@@ -11,8 +11,10 @@ from jaxbcd._base.arrays import namespace, on_device, on_host
 from jaxbcd._base.compiling import driver
 from jaxbcd._base.control import constant
 from jaxbcd._base.linear import root
+from jaxbcd._base.pytree import exportable
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Modes:

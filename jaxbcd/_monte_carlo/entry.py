@@ -57,6 +57,8 @@ def monte_carlo(
     inputs: Iterable[int] | None = None,
     offset: bool = False,
     initial_state: InitialState = "zero",
+    drift: bool = False,
+    robust: bool = False,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     standard_errors: bool = True,
@@ -69,7 +71,7 @@ def monte_carlo(
 
     The signals of a run depend only on the key, its number of samples and its index. The work
     is spread over all cores, local devices and hosts of `jax.distributed`. `solver`, `inputs`,
-    `offset`, `initial_state`, `fixed` and `bounds` are those of `fit`.
+    `offset`, `initial_state`, `drift`, `robust`, `fixed` and `bounds` are those of `fit`.
 
     Args:
         key: A JAX random key.
@@ -112,6 +114,8 @@ def monte_carlo(
         solver=solver,
         offset=offset,
         initial_state=initial_state,
+        drift=drift,
+        robust=robust,
         fixed=fixed,
         bounds=bounds,
     )

@@ -37,6 +37,8 @@ def describe(design: Design) -> dict[str, Any]:
         "noise": _source(design.noise, design),
         "hold": design.hold,
         "offset": design.plan.offset,
+        "drift": design.plan.trend > 1,
+        "robust": design.plan.robust,
         "initial_state": design.plan.initial_state,
         "standard_errors": design.standard_errors,
         # As text, because JSON has no infinity.

@@ -13,7 +13,7 @@ from jaxbcd._objective.normal import (
     visible,
 )
 from jaxbcd._objective.posing import check_options, pose
-from jaxbcd._objective.predicting import Known, predict
+from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
 from jaxbcd._objective.sensitivity import anticipate_signals, linearised, prediction, residual
 from jaxbcd._objective.units import Units, distinct_transients
@@ -27,6 +27,7 @@ __all__ = [
     "Problem",
     "Record",
     "Units",
+    "WarmUp",
     "anticipate_signals",
     "check_options",
     "distinct_transients",

@@ -1,13 +1,15 @@
 """The output of a model on records that have offsets and initial states."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import driver
+from jaxbcd._base.pytree import exportable
 from jaxbcd._filters import padded
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
@@ -18,15 +20,20 @@ from jaxbcd._objective.sensitivity import prediction
 from jaxbcd._records.data import Data
 
 
-class Known(NamedTuple):
-    """What is known of each record, in the user's units. What is None is estimated.
+@exportable
+class WarmUp(NamedTuple):
+    """What inputs from before each record add to its first outputs, and how many those are."""
 
-    `early` is what inputs from before a record add to its first outputs.
-    """
+    outputs: tuple[Float[Array, " samples"], ...]
+    lengths: Int[Array, " records"]
+
+
+class Known(NamedTuple):
+    """What is known of each record, in the user's units. A state or trend of None is estimated."""
 
     transients: Float[Array, "records blocks states"] | None = None
     trends: Float[Array, "#records trend"] | None = None
-    early: tuple[Float[Array, " samples"], ...] | None = None
+    warm_up: WarmUp | None = None
 
 
 @driver(2, 3, 5)
@@ -41,6 +48,12 @@ def predict(
     """The output at every sample of each record, observed or not."""
     xp = namespace(model, records, known)
     problem, units = pose(model, records, trend, initial_state, room=room)
+    if known.warm_up is not None:
+        pairs = zip(problem.groups, problem.members, strict=True)
+        groups = (
+            g._replace(onset=known.warm_up.lengths[np.array(numbers)]) for g, numbers in pairs
+        )
+        problem = replace(problem, groups=tuple(groups))
     layout, x = problem.layout, units.vector(model)
     transients: Any = 0
     if known.transients is not None:
@@ -63,7 +76,9 @@ def predict(
         output = units.output * whole[-len(data) :]
         if units.baselines is not None:
             output = output + units.baselines[number]
-        if known.early is not None:
-            output = output + padded(known.early[number][: len(data)][::-1], len(data))[::-1]
+        if known.warm_up is not None:
+            output = (
+                output + padded(known.warm_up.outputs[number][: len(data)][::-1], len(data))[::-1]
+            )
         outputs.append(xp.where(xp.isfinite(data.u).all(), output, np.nan))
     return outputs

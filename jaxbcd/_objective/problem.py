@@ -21,7 +21,8 @@ Value = TypeVar("Value")
 class Record(NamedTuple):
     """One record. `u` is the input less its `level`, and `y` is zero where `weight` is.
 
-    Its padding is zero too. A stack of records is a `Record` whose leaves have a first axis.
+    Its padding is zero too. The initial state is that at the sample `onset`, by default the first.
+    A stack of records is a `Record` whose leaves have a first axis.
     """
 
     u: Float[Array, "inputs samples"]
@@ -31,6 +32,7 @@ class Record(NamedTuple):
     clock: Clock
     number: Int[Array, ""]
     chunked: ChunkedSignals | None = None
+    onset: Int[Array, ""] | None = None
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
         return signals if self.weight is None else signals * self.weight

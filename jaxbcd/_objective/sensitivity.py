@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination
 from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
@@ -63,11 +63,13 @@ def linearised(
     return _linearised(problem.without_records, x, record._replace(chunked=None))
 
 
-def anticipate_signals(problem: Problem, x: Float[Array, " unknowns"], searches: bool) -> None:
-    """Let `linearised` compile while the solver does, and `prediction` too for a search."""
-    for group in () if is_traced(x) else problem.groups:
+def anticipate_signals(
+    problem: Problem, x: Float[Array, " unknowns"], with_prediction: bool
+) -> None:
+    """Let `linearised` compile while the solver does, and perhaps `prediction`."""
+    for group in problem.groups:
         arguments = problem.without_records, x, jax.tree.map(lambda leaf: leaf[0], group)
-        for program in (_prediction, _linearised)[not searches :]:
+        for program in (_prediction, _linearised)[not with_prediction :]:
             program.anticipate(*arguments)
 
 
@@ -159,6 +161,7 @@ def _released(blocks: Blocks, parts: Parts[Array], ramping: Float[Array, "blocks
 
 
 def _step(record: Record, count: int) -> tuple[Float[Array, "count samples"], Clock]:
-    """A unit step at the first sample for each block, and a clock that holds it."""
-    step = record.clock.present(len(record.y)).astype(record.y.dtype)
+    """A unit step at the onset for each block, and a clock that holds it."""
+    onset = record.clock.first + (0 if record.onset is None else record.onset)
+    step = (np.arange(len(record.y)) >= onset).astype(record.y.dtype)
     return jnp.broadcast_to(step, (count, len(step))), replace(record.clock, hold="zoh")

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.pytree import exportable
+
 FLAWS = ("spikes", "clipped", "frozen", "stale")
 LISTED_RUNS = 5
 RUNNERS_UP = 3
 
 
+@exportable
 class Evidence(NamedTuple):
     """Times are in the user's unit.
 

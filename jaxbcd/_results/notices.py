@@ -76,7 +76,7 @@ def flaw_notices(evidence: Evidence) -> Iterator[str]:
         if places:
             others = f"; and in {len(places) - 3} more record(s)" * (len(places) > 3)
             yield _OF_FLAW[kind].format("; ".join(places[:3]) + others)
-    if evidence.smooth_outliers > max(5, 0.005 * evidence.samples):
+    if evidence.smooth_outliers > max(5, 0.005 * float(evidence.samples)):
         yield (
             f"{evidence.smooth_outliers:.0f} of the outliers that were left out lie in smooth "
             "stretches, and may be what the model misses. Try more poles, or a delay."
@@ -91,7 +91,8 @@ def _missing_options(evidence: Evidence, initial_state: InitialState) -> Iterato
             "The output seems to drift, as under a slow disturbance or a biased input to an "
             "integrator. Set drift=True."
         )
-    if evidence.transient_share > 0.3 and initial_state != "estimate":
+    # A flaw near the start would pass for a transient. A true one shows once the flaw is mended.
+    if evidence.transient_share > 0.3 and initial_state != "estimate" and not evidence.flaws.any():
         yield (
             "The misfit is largest at the start, as when a record begins with a transient. "
             'Set initial_state="estimate".'

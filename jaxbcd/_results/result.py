@@ -12,7 +12,7 @@ from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._objective import InitialState, check_options, trend_terms
-from jaxbcd._objective.predicting import Known, predict
+from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.notices import flaw_notices, notices
@@ -25,7 +25,7 @@ class Result(
     Frozen,
     leaves=(
         *("model", "cost", "std", "covariance", "fit_percent", "offset", "offset_std"),
-        *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_early"),
+        *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_warm_up"),
         *("_outliers", "_evidence"),
     ),
     static=("initial_state", "_trend"),
@@ -60,7 +60,7 @@ class Result(
     _status: Int[Array, ""]
     _history: Float[Array, " most"]
     _transients: Float[Array, "records blocks states"]
-    _early: tuple[Float[Array, " samples"], ...] | None
+    _warm_up: WarmUp | None
     _outliers: tuple[Bool[Array, " samples"], ...] | None
     _evidence: Evidence
     _trend: int
@@ -208,7 +208,7 @@ class Result(
     def _known(self) -> Known:
         terms = on_host([self.offset, self.drift])
         trends = namespace(terms).stack(terms, axis=-1).reshape(-1, 2)[:, : self._trend]
-        return Known(self._transients, trends, self._early)
+        return Known(self._transients, trends, self._warm_up)
 
     @property
     def _is_plain(self) -> bool:

@@ -1,6 +1,7 @@
 """Notices of other explanations that the records cannot rule out."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from jaxbcd._results.report import formula
 
 # A rival's Σe² is within this many noise variances: it is at most 150 times less likely.
 _ABOUT_AS_WELL = 10.0
-# A parameter is quite different if it is off by this many standard errors, and by this share.
+# A block is quite different if a parameter is off by this many standard errors, and its response
+# by this share of its peak or its delay by this share of a sample.
 _DEVIATIONS, _SHARE = 4.0, 0.2
 _COLLINEAR = 1e-3
 _CONFOUNDED = 0.99
@@ -33,6 +35,7 @@ def rival_notices(model: Model, covariance: np.ndarray, evidence: Evidence) -> I
             f"delays and slow poles may be far off. {_AT_REST}"
         )
     yield from collinear_inputs(model, evidence) or _confounded_gains(model, std, evidence)
+    yield from _exchangeable_poles(model)
     yield from list(_periodic_delays(model, evidence)) or _other_minimum(model, std, evidence)
 
 
@@ -55,6 +58,23 @@ def _confounded_gains(model: Model, std: np.ndarray, evidence: Evidence) -> Iter
             yield f"The record cannot separate the gain of block {index} from {other}"
 
 
+def _exchangeable_poles(model: Model) -> Iterator[str]:
+    """A block with a full numerator is a sum of fractions, and two such can trade real ones."""
+    traders = [
+        (index, (column, float(block.delay)), block.order.poles)
+        for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True))
+        if block.order.zeros >= block.order._degree - 1
+        and np.any(np.roots(block.den[: block.order.poles + 1]).imag == 0)
+    ]
+    for (first, path, poles), (second, other_path, others) in combinations(traders, 2):
+        if path == other_path and poles + others > 2:
+            yield (
+                f"Blocks {first} and {second} could exchange real poles and fit exactly as well, "
+                "so only their sum is determined. Give each real pole a block of its own."
+            )
+            return
+
+
 def _periodic_delays(model: Model, evidence: Evidence) -> Iterator[str]:
     for index, (block, period) in enumerate(zip(model.blocks, evidence.input_periods, strict=True)):
         low, high = block.delay_range or (np.inf, -np.inf)
@@ -69,7 +89,7 @@ def _periodic_delays(model: Model, evidence: Evidence) -> Iterator[str]:
 def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterator[str]:
     for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True):
         close = excess * evidence.samples < _ABOUT_AS_WELL * evidence.noise_at_input
-        if close and _differs(model, np.asarray(params), std, float(evidence.period)):
+        if close and _differs(model, np.asarray(params), std, evidence):
             rival = " + ".join(map(formula, model._with_params(params).blocks))
             yield (
                 f"A quite different model fits about as well: {rival}. The standard errors do not "
@@ -78,20 +98,24 @@ def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterato
             return
 
 
-def _differs(model: Model, rival: np.ndarray, std: np.ndarray, period: float) -> bool:
+def _differs(model: Model, rival: np.ndarray, std: np.ndarray, evidence: Evidence) -> bool:
     """Whether some block has no counterpart in the rival, among the blocks that are like it."""
     params, names = np.asarray(model._params), np.array(model.param_names)
-    is_delay = np.char.startswith(names, "delay")
-    slack = np.maximum(_DEVIATIONS * std, np.where(is_delay, period, _SHARE * np.abs(params)))
     places = [np.char.endswith(names, f"[{index}]") for index in range(len(model.blocks))]
-    kinds = [
-        (block.order, column) for block, column in zip(model.blocks, model.inputs, strict=True)
-    ]
-    return not all(
-        any(
-            np.all(np.abs(rival[theirs] - params[ours]) <= slack[ours])
-            for theirs, other in zip(places, kinds, strict=True)
-            if other == kind
-        )
-        for ours, kind in zip(places, kinds, strict=True)
-    )
+    band = 1j * np.geomspace(0.1 / evidence.duration, np.pi / evidence.period, 400)
+    others = model._with_params(rival).blocks
+
+    def are_alike(ours: int, theirs: int) -> bool:
+        block, other = model.blocks[ours], others[theirs]
+        if (block.order, model.inputs[ours]) != (other.order, model.inputs[theirs]):
+            return False
+        if np.all(
+            abs(rival[places[theirs]] - params[places[ours]]) <= _DEVIATIONS * std[places[ours]]
+        ):
+            return True
+        own, its = (np.polyval(b.num, band) / np.polyval(b.den, band) for b in (block, other))
+        same_delay = abs(block.delay - other.delay) <= _SHARE * evidence.period
+        return bool(same_delay and abs(own - its).max() <= _SHARE * abs(own).max())
+
+    indices = range(len(model.blocks))
+    return not all(any(are_alike(ours, theirs) for theirs in indices) for ours in indices)

@@ -16,11 +16,13 @@ from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import InitialState, unknowns_of
 from jaxbcd._records.data import Data, observed_samples
 from jaxbcd._selection.channels import Channels
-from jaxbcd._start import Pursuit
+from jaxbcd._start import Placement, Pursuit
 
 # Room for this many modes on an input is tried first, since empty places cost time too.
 _FIRST_ROOM = 8
 _REVISITS = 4
+# A mode that removes this share of Σe² stands out, and needs no second thoughts.
+_CLEAR_GAIN = 0.04
 
 
 class Stage(NamedTuple):
@@ -69,7 +71,7 @@ def growing_models(
             found.placed[slots], found.energy[slots] = smaller[1].placed, smaller[1].energy
         while np.bincount(room.inputs, found.placed & is_mode).max() < size:
             with np.errstate(all="ignore"):
-                found = pursuit.grown(found, 1, _REVISITS)
+                found = _with_one_more(pursuit, found)
                 model = _placed_only(task.start._with_params(units.params(found.x)), found.placed)
             states = sum(block.order._degree for block in model.blocks) * bool(
                 problem.layout.states
@@ -84,6 +86,14 @@ def growing_models(
                 [units.output * output[-len(data) :] + base for output, data, base in rows],
             )
         smaller = room, found
+
+
+def _with_one_more(pursuit: Pursuit, found: Placement) -> Placement:
+    if found.placed.sum() >= _FIRST_ROOM:
+        hasty = pursuit.grown(found, 1, 0, True)
+        if hasty.error < (1 - _CLEAR_GAIN) * found.error:
+            return hasty
+    return pursuit.grown(found, 1, _REVISITS)
 
 
 def are_resolved(model: Model, records: tuple[Data, ...]) -> bool:

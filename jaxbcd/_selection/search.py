@@ -110,7 +110,8 @@ class Search:
     ) -> Attempt:
         plan, task = self.plan(start, None) if isinstance(start, Model) else self.plan(*start)
         # A model that a search found needs none of the default solver's rescue from poor starts.
-        return self._run(replace(plan, solver=solver or self.solver or Joint(), room=room), task)
+        solver = solver or self.solver or Joint()
+        return self._run(replace(plan, solver=solver, room=room, guesses=True), task)
 
     def _run(self, plan: Plan, task: Task) -> Attempt:
         self.progress(f"Fitting {name_of(*Structure.of(task.start))}")

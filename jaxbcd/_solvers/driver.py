@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import namespace, varying_alike
+from jaxbcd._base.control import choose, while_loop
 from jaxbcd._objective import Problem
 
 State = TypeVar("State")
@@ -95,13 +96,16 @@ def loop(
     Unrolled, it is a scan, which has a reverse mode.
     """
     if not unrolled:
-        return lax.while_loop(going, advance, state)
+        return while_loop(going, advance, state)
 
     @jax.checkpoint
     def turn(state: State, _: None) -> tuple[State, None]:
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # JAX cannot `vmap` a `cond` under `shard_map`.
+            return choose(going(state), advance(state), state), None
         return lax.cond(going(state), advance, lambda same: same, state), None
 
-    return lax.scan(turn, state, length=most)[0]
+    return lax.scan(turn, varying_alike(state), length=most)[0]
 
 
 def relative_change(

@@ -27,6 +27,7 @@ from jaxbcd._solvers.region import (
 _USUAL_STEPS = 300
 _FIRST_DAMPING = 1e-4
 _MOST_DAMPING = 1e10
+_HOPELESS = 3e-3
 # Steps too small for the cost to judge are taken on trust, this many in a row.
 _MOST_UNJUDGED = 8
 
@@ -61,11 +62,16 @@ class Joint:
 
 
 class Stopping(NamedTuple):
-    """As in `Joint`; a run also ends when a step promises less than this share of the error."""
+    """`steps` and `tol` are as in `Joint`.
+
+    A run also ends when a step promises less than the share `negligible` of the error, or next to
+    nothing of what it would take to get below the error `to_beat`.
+    """
 
     steps: int = _USUAL_STEPS
     tol: Any = Joint.tol
     negligible: Any = 0.0
+    to_beat: Any = np.inf
 
 
 class Minimum(NamedTuple):
@@ -86,8 +92,8 @@ def minimise(
 ) -> Minimum:
     """Levenberg-Marquardt. `stopping` goes in as numbers, so all uses share one program."""
     xp, dtype = namespace(x, limits, stopping), problem.count.dtype
-    x, lower, upper, tol, negligible = (xp.asarray(v, dtype) for v in (x, *limits, *stopping[1:]))
-    numbers = Stopping(xp.asarray(stopping.steps, np.int32), tol, negligible)
+    x, lower, upper, *shares = (xp.asarray(v, dtype) for v in (x, *limits, *stopping[1:]))
+    numbers = Stopping(xp.asarray(stopping.steps, np.int32), *shares)
     recorded = stopping.steps if unrolled else max(stopping.steps, _USUAL_STEPS)
     return _levenberg_marquardt(problem, x, Limits(lower, upper), numbers, recorded, unrolled)
 
@@ -204,7 +210,8 @@ def _is_done(state: _State, rate: Float[Array, ""], stopping: Stopping) -> Bool[
     converged = is_small(trial.change * jnp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
     converged &= ~jnp.any((radius > 0) & (radius <= 1.01 * jnp.abs(trial.x - point.x)))
     stalled = (stopping.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
-    least = stopping.negligible * point.normal.error
+    error = point.normal.error
+    least = stopping.negligible * error + _HOPELESS * jnp.maximum(error - stopping.to_beat, 0)
     unrewarding = (trial.promised > 0) & (trial.promised < least) & (damping < 1)
     return (converged | stalled | unrewarding) & ~trial.refreshes
 

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, constant, for_loop
@@ -20,6 +20,8 @@ from jaxbcd._solvers import AnySolver, Run
 _MARGIN = 1.0
 # Of a record, for a search that does not know the delay yet.
 _LONGEST_SHARE = 0.3
+# In N log V. Rounding must not choose between two runs that end at one minimum.
+_TIE = 0.01
 
 
 class _Pass(NamedTuple):
@@ -63,9 +65,10 @@ def solve_with_unknown_past(
         misfit = problem.count * xp.log(error + eps**1.5 * problem.energy)
         start = xp.where(index < 2, 0, len(starts) - 1)
         this = _Pass(run, warm_up, start, constant(misfit), problem.count - rest.count)
-        price = _price(this.left_out - best.left_out, problem.count, constant(errors))
+        colour = xp.where(_is_near(problem, run.x, best.run.x), 1, _colour(errors))
+        price = _price(this.left_out - best.left_out, problem.count, constant(colour))
         enough = rest.count > xp.maximum(problem.count / 2, 2 * limits.free.sum())
-        better = (index == 0) | (enough & (this.misfit + price < best.misfit))
+        better = (index == 0) | (enough & (this.misfit + price + _TIE < best.misfit))
         return run.x, choose(better, this, best)
 
     zero = xp.zeros_like(starts[0, 0])
@@ -74,17 +77,29 @@ def solve_with_unknown_past(
     return for_loop(0, 2 + len(starts), attempt, first)[1][:3]
 
 
-def _price(more: Array, count: Array, errors: tuple[Array, ...]) -> Float[Array, ""]:
+def _price(more: Array, count: Array, colour: Array) -> Float[Array, ""]:
     """What leaving out `more` outputs must gain in N log V; fewer earn it back.
 
-    In white noise that is a test of χ². Slow noise makes chance gains larger, up to BIC's price.
+    It is a test of χ². Slow noise makes chance gains larger, so a different model must gain more,
+    up to BIC's price.
     """
-    xp = namespace(more, errors)
+    xp = namespace(more, colour)
+    by_chance = abs(more) + 2 * xp.sqrt(2 * abs(more)) + 2
+    return xp.sign(more) * xp.minimum(colour * by_chance, abs(more) * xp.log(count))
+
+
+def _colour(errors: tuple[Array, ...]) -> Float[Array, ""]:
+    """(1 + ρ) / (1 − ρ), for the correlation ρ of neighbours: the noise at low frequencies."""
+    xp = namespace(errors)
     power = sum(xp.sum(part**2) for part in errors)
     change = sum(xp.sum(xp.diff(part) ** 2) for part in errors)
-    colour = xp.maximum(4 * power / xp.maximum(change, 1e-30) - 1, 1)
-    by_chance = abs(more) + 3 * xp.sqrt(2 * abs(more)) + 2
-    return xp.sign(more) * xp.minimum(colour * by_chance, abs(more) * xp.log(count))
+    return xp.maximum(4 * power / xp.maximum(change, 1e-30) - 1, 1)
+
+
+def _is_near(problem: Problem, x: Array, other: Array) -> Bool[Array, ""]:
+    """Whether denominators, gains and delays agree to a tenth."""
+    compared = problem.layout.join(True, np.arange(problem.layout.terms) == 0, True, False, False)
+    return ((abs(x - other) <= 0.1 * abs(other)) | ~compared).all()
 
 
 def after_warm_up(problem: Problem, warm_up: Float[Array, ""] | None) -> Problem:
@@ -92,16 +107,29 @@ def after_warm_up(problem: Problem, warm_up: Float[Array, ""] | None) -> Problem
     if warm_up is None:
         return problem
     rest = problem.weighted(tuple(_is_after(group, warm_up) for group in problem.groups))
-    return replace(rest, energy=problem.energy, variation=problem.variation)
+    groups = _released_at(rest, warm_up).groups
+    return replace(rest, groups=groups, energy=problem.energy, variation=problem.variation)
+
+
+def _released_at(problem: Problem, warm_up: Float[Array, ""]) -> Problem:
+    """With the initial state at the end of the warm-up: an earlier one would have died away."""
+
+    def of_group(group: Record) -> Record:
+        before = group.clock.present(group.y.shape[-1]) & ~_is_after(group, warm_up)
+        return group._replace(onset=before.sum(axis=-1).astype(np.int32))
+
+    return replace(problem, groups=tuple(map(of_group, problem.groups)))
 
 
 def warm_up_errors(
     problem: Problem, x: Float[Array, " unknowns"], warm_up: Float[Array, ""]
-) -> list[Float[Array, " samples"]]:
-    """For each record in turn, what the unknown past adds to its output."""
+) -> tuple[list[Float[Array, " samples"]], Int[Array, " records"]]:
+    """For each record, what the unknown past adds to its output, and for how many samples."""
+    xp, problem = namespace(x), _released_at(problem, warm_up)
     pairs = zip(problem.groups, _residuals(problem, x), strict=True)
-    where = namespace(x).where
-    return problem.in_order(tuple(where(_is_after(g, warm_up), 0, errors) for g, errors in pairs))
+    errors = tuple(xp.where(_is_after(group, warm_up), 0, error) for group, error in pairs)
+    onsets: Any = tuple(group.onset for group in problem.groups)
+    return problem.in_order(errors), xp.stack(problem.in_order(onsets))
 
 
 def _residuals(problem: Problem, x: Array) -> tuple[Float[Array, "records samples"], ...]:

@@ -62,9 +62,14 @@ class Pursuit:
         none = self.xp.zeros_like(x, shape=len(self.blocks))
         return Placement(x, none > 0, none[0], none)
 
-    def grown(self, first: Placement, additions: int, revisits: int) -> Placement:
-        """Add blocks; try exchanges; then take the weakest out in turn, and seek better ones."""
-        xp, exchanges = self.xp, self._exchanges()
+    def grown(
+        self, first: Placement, additions: Any, revisits: Any, hasty: Any = False
+    ) -> Placement:
+        """Add blocks; try exchanges; then take the weakest out in turn, and seek better ones.
+
+        In a `hasty` search, an addition tries only the proposal with the best score.
+        """
+        xp, exchanges = self.xp, self.exchanges()
         givers, heirs = xp.asarray([*exchanges, (_NO_BLOCK, _NO_BLOCK)]).T
         precise = 0.1 / self.problem.count
 
@@ -77,7 +82,7 @@ class Pursuit:
             removed = xp.where(revisit >= 0, ranking[xp.maximum(revisit, 0)], givers[exchange])
             negligible = xp.where(move < -1, _ROUGH, precise)
             base = self._without(best, removed, heirs[exchange])
-            found = self._with_one_more(base, removed, negligible)
+            found = self._with_one_more(base, removed, negligible, hasty & (move < 0))
             if self.is_local:
                 moved = (move < 0) | (found.error < best.error * (1 - 100 * precise))
                 found = when(moved, lambda: self._relaxed(found, None, _ROUGH), found)
@@ -91,7 +96,7 @@ class Pursuit:
         problem, x, _ = self._restricted(placement)
         return problem.in_order(problem.each(partial(prediction, problem, x)))
 
-    def _exchanges(self) -> list[tuple[int, int]]:
+    def exchanges(self) -> list[tuple[int, int]]:
         """Pairs of unlike blocks on one input, of which the wrong one may have taken a mode."""
         columns = self.problem.columns
         # A direct term serves the whole input, so it does not matter which block has it.
@@ -117,7 +122,9 @@ class Pursuit:
         x = layout.join(xp.where((self.blocks == heir)[:, None], a, parts.a), *parts[1:])
         return placement._replace(x=x, placed=placement.placed & (self.blocks != block))
 
-    def _with_one_more(self, base: Placement, removed: Array, negligible: Array) -> Placement:
+    def _with_one_more(
+        self, base: Placement, removed: Array, negligible: Array, hasty: Any
+    ) -> Placement:
         """Relax `base` at index -1, then try each proposal on it: one loop, so one solver."""
         xp = self.xp
 
@@ -126,17 +133,23 @@ class Pursuit:
             start = choose(index < 0, base, self._with(base, proposals, index))
             centre = xp.where(index < 0, removed, proposals.block[index])
             near = self._neighbours(start, centre) if self.is_local else None
-            found = self._relaxed(start, near, xp.where(index < 0, _ROUGH, negligible))
-            proposals = when(index < 0, lambda: self._proposals(found), proposals)
+            precision = xp.where(index < 0, _ROUGH, negligible)
+            # The last turn left it relaxed, unless a block has been taken out since.
+            moves = (index >= 0) | (removed >= 0) | ~base.placed.any()
+            found = when(moves, lambda: self._relaxed(start, near, precision), start)
+            proposals = when(index < 0, lambda: self._proposals(found, removed), proposals)
             better = (index <= 0) | (found.error < best.error)
             return index + 1, choose(index < 0, found, base), proposals, choose(better, found, best)
 
         first = (xp.asarray(-1), base, self.proposer.none(self.problem), base)
-        return while_loop(lambda state: state[0] < state[2].distinct, attempt, first)[3]
+        most = xp.where(hasty, 1, self.proposer.count)
+        return while_loop(lambda s: s[0] < xp.minimum(s[2].distinct, most), attempt, first)[3]
 
-    def _proposals(self, placement: Placement) -> Proposals:
+    def _proposals(self, placement: Placement, removed: Array) -> Proposals:
         problem, x, _ = self._restricted(placement)
-        return self.proposer(problem, x, placement.placed)
+        # A block with no poles keeps its terms when it is out, so a mode in its place always wins.
+        returns = (removed >= 0) & (self.xp.asarray(self.problem.poles)[removed] == 0)
+        return self.proposer(problem, x, placement.placed | (returns & (self.blocks != removed)))
 
     def _with(self, placement: Placement, proposals: Proposals, index: Array) -> Placement:
         xp, layout, new = self.xp, self.problem.layout, self.blocks == proposals.block[index]
