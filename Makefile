@@ -1,18 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 CORE := tests/base tests/models tests/objective tests/solvers tests/start tests/assessment tests/fitting
 
-.PHONY: demo test test-optimised lint benchmark gpu-report
+.PHONY: demo test test-slow test-optimised lint benchmark gpu-report
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(PYTEST) -m slow
 
 test-optimised: $(VENV)/installed
-	JAXBCD_TEST_OPTIMISED=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(CORE)
+	JAXBCD_TEST_OPTIMISED=1 $(PYTEST) -m "not slow" $(CORE)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

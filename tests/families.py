@@ -68,3 +68,31 @@ def draw(family, seed):
     system, u = family(rng)
     clean = np.asarray(system.simulate(u, dt=1))
     return system, jb.Data(u, clean + 0.1 * clean.std() * rng.standard_normal(N), dt=1)
+
+
+def inverse_response(rng):
+    omega = log_uniform(rng, 0.05, 0.2)
+    num, den = [-rng.uniform(0.3, 1.5) / omega, 1], oracle.mode(omega, rng.uniform(0.25, 1.5)).den
+    return Model([TF(num, den, rng.uniform(3, 80), delay_range=(0, 100))]), oracle.steps(rng, N, 10)
+
+
+def two_delays(rng):
+    first, second = rng.permutation([rng.uniform(10, 35), rng.uniform(50, 90)])
+    lag = TF(1, [log_uniform(rng, 10, 50), 1], first, delay_range=(0, 100))
+    pair = TF(1, oracle.mode(log_uniform(rng, 0.07, 0.2), 0.6).den, second, delay_range=(0, 100))
+    return Model.additive(lag, pair), oracle.steps(rng, N, 20)
+
+
+def four_structures(rng):
+    w = rng.permutation([0.03, 0.1, 0.35, 1.1]) * log_uniform(rng, 0.8, 1.25, 4)
+    _, plain, second, third = (oracle.mode(omega, log_uniform(rng, 0.03, 0.3)) for omega in w)
+    with_zero = TF(np.array(second.num) * [1.5 / w[2], 1], second.den)
+    cubic = TF(np.array(third.num) * [-1 / w[3], 1], np.convolve(third.den, [1.5 / w[3], 1]))
+    lag = TF(w[0] ** -0.5, [1 / w[0], 1])
+    return Model.additive(lag, plain, with_zero, cubic), rng.standard_normal(N)
+
+
+def ten_modes(rng):
+    omegas = np.geomspace(0.04, 1.4, 10) * log_uniform(rng, 0.9, 1.1, 10)
+    blocks = map(oracle.mode, omegas, log_uniform(rng, 0.005, 0.05, 10), rng.choice([-1, 2], 10))
+    return Model.additive(*blocks), rng.standard_normal(N)

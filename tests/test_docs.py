@@ -26,7 +26,12 @@ def anchors_of(page):
 
 @pytest.mark.filterwarnings("error::jaxbcd.FitWarning")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "differentiation"))
+        for page in filter(code_of, PAGES)
+    ],
+    ids=lambda page: page.name,
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,6 +8,7 @@ from examples import paper_study, single_sinusoid, solver_comparison
 matplotlib.use("Agg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "options", "pictures"),
     [

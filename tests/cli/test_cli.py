@@ -59,6 +59,36 @@ def test_from_a_file_to_a_model_a_picture_and_json(file, tmp_path, capsys):
     assert document["validation"]["rmse"] == pytest.approx(np.sqrt(np.mean(held_out**2)))
 
 
+def test_json_of_version_1_keeps_its_keys_and_their_meaning(file, capsys):
+    def assert_within(old, new):
+        if isinstance(old, dict):
+            for key in old.keys() - {"file", "jaxbcd"}:
+                assert_within(old[key], new[key])
+        elif isinstance(old, list):
+            for pair in zip(old, new, strict=True):
+                assert_within(*pair)
+        else:
+            assert new == pytest.approx(old, rel=1e-5)
+
+    assert main(["fit", file, "--orders", "2,0", "--json"]) == 0
+    stored = Path(__file__).parents[1] / "stored" / "command-1.json"
+    assert_within(json.loads(stored.read_text("utf-8")), json.loads(capsys.readouterr().out))
+
+
+def test_notices_name_the_flags_that_mend_the_record(tmp_path, capsys):
+    u, v = np.random.default_rng(5).normal(size=(2, N))
+    y = signal.lfilter(B[0], A, u) + 0.02 * v + 0.002 * np.arange(N)
+    file = write(tmp_path / "flawed.csv", u, y + 3 * (np.arange(N) == 123))
+    flags = ["--orders", "2,0", "--json"]
+    for advice in ("--robust", "--drift", None):
+        assert main(["fit", file, *flags]) == 0
+        document = json.loads(capsys.readouterr().out)
+        assert advice in document["notices"][0] if advice else not document["notices"]
+        flags.append(advice)
+    assert document["outliers"] == [123]
+    assert document["drift"]["value"] == pytest.approx(0.002 / DT, rel=0.02)
+
+
 def test_text_shows_the_model_and_the_verdicts(file, capsys):
     assert main(["fit", file, "--modes", "1", "--zeros", "0", "--validate", ".25", "--quiet"]) == 0
     out, err = capsys.readouterr()

@@ -28,6 +28,12 @@ def mid_run_record():
     return jb.Data(u, 10 + y + 0.01 * np.sin(k**3.0), dt=1)[40:]
 
 
+def flawed_record():
+    """The record behind the stored result of format version 2."""
+    data, k = mid_run_record(), np.arange(120)
+    return jb.Data(data.u, data.y + 0.002 * k + 3.0 * (k == 70), dt=1)
+
+
 def assert_same(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
@@ -70,6 +76,14 @@ def test_files_of_version_1_open_whole():
     assert result.converged and len(result.history) == result.iterations + 1
     assert np.all(np.abs(result.params - np.array([6, 2, 4.5])) < 4 * result.std)
     assert_allclose(np.mean((data.y - result.simulate(data)) ** 2), result.cost, rtol=1e-6)
+
+
+def test_a_result_of_version_2_opens_whole():
+    result, data = jb.load(STORED / "result-2.json"), flawed_record()
+    assert result.converged and result.outliers.tolist() == [70] and result.runners_up
+    assert abs(result.drift - 0.002) < 4 * result.drift_std
+    errors = np.delete(data.y - result.simulate(data), 70)
+    assert_allclose(np.mean(errors**2), result.cost, rtol=1e-6)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

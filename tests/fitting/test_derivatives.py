@@ -78,6 +78,7 @@ def test_every_quantity_follows_the_data_a_fixed_value_and_an_active_bound():
     assert coloured.std[0] / coloured.cost**0.5 > 1.5 * white.std[0] / white.cost**0.5
 
 
+@pytest.mark.slow
 def test_miso_by_srivc_from_orders():
     u = np.c_[U, OTHER_U]
     y = jb.Model.miso(*TRUTH).simulate(u, DT) + NOISE
@@ -89,6 +90,7 @@ def test_miso_by_srivc_from_orders():
     assert assert_match_differences(with_slopes(params), 3).converged
 
 
+@pytest.mark.slow
 def test_gauss_newton_beside_a_block_that_is_not_visited_and_its_known_delay():
     def params(s):
         frozen = TransferFunction([1.9 + s[3]], [0.24, 0.26 + s[3], 1], 0.02 + s[4] / 10)
@@ -99,6 +101,7 @@ def test_gauss_newton_beside_a_block_that_is_not_visited_and_its_known_delay():
     assert assert_match_differences(with_slopes(params, jax.jacfwd), 5).converged
 
 
+@pytest.mark.slow
 def test_optax_on_a_periodic_record_with_a_delay_to_estimate():
     s = 2j * np.pi * np.fft.rfftfreq(SAMPLES, DT)
     y = np.fft.irfft(np.fft.rfft(U) * 2 * np.exp(-0.12 * s) / (0.25 * s + 1)) + NOISE
@@ -112,6 +115,7 @@ def test_optax_on_a_periodic_record_with_a_delay_to_estimate():
     assert assert_match_differences(with_slopes(params), 3).converged
 
 
+@pytest.mark.slow
 def test_records_from_the_lab():
     """An integrator, a linear hold, gaps, offsets and initial states."""
     system = jb.Model([TransferFunction([2], [0.25, 1, 0])])
@@ -129,6 +133,7 @@ def test_records_from_the_lab():
     assert assert_match_differences(with_slopes(quantities), 4).converged
 
 
+@pytest.mark.slow
 def test_uneven_time_stamps_from_a_steady_state():
     t = DT * (np.arange(SAMPLES) + 0.3 * np.tanh(OTHER_U))
 
@@ -140,6 +145,7 @@ def test_uneven_time_stamps_from_a_steady_state():
     assert assert_match_differences(with_slopes(params), 2).converged
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def gradient(s):
         def of(s):
@@ -155,6 +161,7 @@ def test_second_derivatives():
     assert np.isnan(hessian(np.array([0, 0, -2.0]))[0][0]).all()
 
 
+@pytest.mark.slow
 def test_one_unrolled_sweep_follows_the_data_and_the_start():
     start = jb.Model.additive(*START)
 
@@ -180,7 +187,14 @@ def batch_and_gradients():
     return ys, slopes
 
 
-@pytest.mark.parametrize("order", list(permutations(["jit", "vmap", "grad"])), ids="-".join)
+@pytest.mark.parametrize(
+    "order",
+    [
+        pytest.param(order, marks=[pytest.mark.slow] * (order != ("jit", "vmap", "grad")))
+        for order in permutations(["jit", "vmap", "grad"])
+    ],
+    ids="-".join,
+)
 def test_transforms_in_each_order(order, batch_and_gradients):
     def grad(function):
         return jax.grad(lambda y: function(y).sum())
@@ -191,6 +205,7 @@ def test_transforms_in_each_order(order, batch_and_gradients):
     np.testing.assert_allclose(function(ys) @ ALONG_Y, slopes, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_failed_fits_give_nan_and_can_be_left_out_of_a_batch():
     spoilt = np.where(np.arange(SAMPLES) == 5, np.nan, LAG_Y)
     ys, levels = np.stack([LAG_Y, LAG_Y, spoilt, 0 * LAG_Y]), np.array([1.0, 0.0, 1.0, 1.0])
@@ -246,6 +261,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert residual_bytes(1010) - residual_bytes(10) <= 1000 * 8 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [LAG, (3, 1)], ids=["model", "orders"])
 def test_fit_and_gradient_lower_for_cuda(start):
     function = jax.jit(jax.value_and_grad(lambda y: time_constant(y, start=start)))
@@ -253,6 +269,7 @@ def test_fit_and_gradient_lower_for_cuda(start):
     assert "lapack" not in module and "callback" not in module
 
 
+@pytest.mark.slow
 def test_float32_runs_without_warnings_and_agrees():
     def damping(u, y):
         start = TransferFunction([1.7], [0.22, 0.27, 1])

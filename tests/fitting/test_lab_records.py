@@ -135,9 +135,23 @@ def test_standard_errors_count_the_offset_state_and_delay():
     assert_allclose(np.mean((result.simulate(data) - y)[mask] ** 2), result.cost)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_delay_and_fast_poles_in_mid_run(seed):
+    rng = np.random.default_rng(seed)
+    system = Model([TF(2, [30, 14, 1], rng.uniform(60, 90), delay_range=(0, 100))])
+    u = np.r_[oracle.steps(rng, 300, 20), np.sin(np.arange(600) ** 2 / 2000)]
+    noise = 0.02 * rng.standard_normal(900)
+    data = jb.Data(u, system.simulate(u, dt=1) + noise, dt=1)[300:]
+    result = jb.fit(data, [system.blocks[0].order], offset=True, initial_state="estimate")
+    assert result.converged and result.cost <= np.mean(noise[300:] ** 2)
+    assert np.all(np.abs(result.params - system.params) < 4 * result.std)
+    assert_allclose(np.mean((result.simulate(data) - data.y) ** 2), result.cost)
+
+
 FEATURES = ["offset", "delay", "integrator", "uneven", "gaps", "foh", "second record"]
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_random_combinations_of_features_are_exact(seed):

@@ -33,7 +33,13 @@ def record(system, samples, mask=False, t=False, hold="zoh"):
     return jb.Data(u, y, mask=rng.random(samples) > 0.1 if mask else None, hold=hold, **clock)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(c, marks=[pytest.mark.slow] * (c not in ("plain", "delay, state")))
+        for c in CASES
+    ],
+)
 def test_similar_lengths_share_their_programs_and_give_what_jit_gives(case, programs):
     system, form, options = CASES[case]
     orders = [system.blocks[0].order]

@@ -271,6 +271,7 @@ def test_progress_is_shown_when_asked(capsys):
     assert "12/12" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_batch_for_accelerators_lowers_for_cuda_and_gives_the_same_runs(monkeypatch):
     expected, calls = lag(), []
     original = entry.finished_batches

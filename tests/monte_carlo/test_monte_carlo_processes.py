@@ -76,6 +76,7 @@ def made(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_a_study_killed_on_three_devices_resumes_on_one_with_another_batch_size(tmp_path, made):
     body = """
 from jaxbcd._monte_carlo import batch, checkpoint, scheduling
@@ -101,6 +102,7 @@ study(checkpoint="kept", batch_size=8)
     assert_same(resumed, study())
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_runs_and_both_get_all(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

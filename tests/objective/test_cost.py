@@ -42,6 +42,7 @@ def test_three_gradients_agree(poles, zeros, seed):
     check_gradients(model, jb.Data(rng.standard_normal((N, 2)), rng.standard_normal(N), dt=DT))
 
 
+@pytest.mark.slow
 def test_three_gradients_agree_on_records_from_the_lab():
     rng = np.random.default_rng(0)
     delayed = jb.TransferFunction([0.2, 0.5, 1], [0.3, 0.4, 1], 0.237, delay_range=(0, 1))

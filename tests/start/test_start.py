@@ -6,11 +6,15 @@ import pytest
 from families import (
     close_modes,
     draw,
+    four_structures,
     high_order,
+    inverse_response,
     late_and_non_minimum_phase,
     late_resonance,
     modes,
     stiff,
+    ten_modes,
+    two_delays,
     unlike_blocks,
 )
 from numpy.testing import assert_allclose
@@ -29,6 +33,10 @@ import jaxbcd as jb
         stiff,
         late_resonance,
         late_and_non_minimum_phase,
+        inverse_response,
+        two_delays,
+        four_structures,
+        ten_modes,
     ],
 )
 def test_the_global_minimum_is_found(family):
@@ -39,6 +47,7 @@ def test_the_global_minimum_is_found(family):
         assert result.cost <= np.mean((data.y - system.simulate(data.u, dt=1)) ** 2)
 
 
+@pytest.mark.slow
 def test_the_search_is_deterministic_unit_free_and_batches():
     _, data = draw(modes, 0)
     alone = jb.fit(data, [(2, 0)] * 4)
@@ -71,6 +80,7 @@ def test_the_robot_arm_example_reaches_its_known_fit(measured, capsys):
     assert "Status: converged" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxbcd.FitWarning")
 def test_the_flexible_structure_reaches_its_known_fit(measured):
     table = io.loadmat(measured / "flexible_structure.mat")["flexible_structure_dat"]
