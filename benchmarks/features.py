@@ -33,6 +33,8 @@ def cases():
         "plain": (plain, start, {}),
         "coloured noise": (record(colour=0.4 * 0.9 ** np.arange(100)), start, {}),
         "`offset=True`": (plain, start, {"offset": True}),
+        "`drift=True`": (plain, start, {"drift": True}),
+        "`robust=True`": (plain, start, {"robust": True}),
         '`initial_state="steady"`': (plain, start, {"initial_state": "steady"}),
         '`initial_state="estimate"`': (plain, start, {"initial_state": "estimate"}),
         "known delay": (late, delayed(start, 0.13), {}),

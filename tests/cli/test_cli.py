@@ -68,7 +68,7 @@ def test_json_of_version_1_keeps_its_keys_and_their_meaning(file, capsys):
             for pair in zip(old, new, strict=True):
                 assert_within(*pair)
         else:
-            assert new == pytest.approx(old, rel=1e-5)
+            assert new == (pytest.approx(old, rel=1e-5) if isinstance(old, float) else old)
 
     assert main(["fit", file, "--orders", "2,0", "--json"]) == 0
     stored = Path(__file__).parents[1] / "stored" / "command-1.json"
