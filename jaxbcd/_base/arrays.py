@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxbcd._base.batching import on_auto_axes
+
 Numbers = np.ndarray | Array
 Tree = TypeVar("Tree")
 _TRACER = jax.core.Tracer
@@ -71,7 +73,8 @@ def as_numbers(name: str, value: Any) -> Numbers:
     """Real numbers, as a NumPy array unless they are traced."""
     array: Numbers
     if is_traced(value):
-        array = jnp.asarray(value)
+        is_list = isinstance(value, list | tuple)
+        array = on_auto_axes(jnp.asarray, value) if is_list else jnp.asarray(value)
     else:
         try:
             array = _host_array(value)

@@ -19,6 +19,7 @@ from jaxbcd._base.arrays import (
     on_host,
     warn_if_truncated,
 )
+from jaxbcd._base.batching import on_auto_axes
 from jaxbcd._base.compiling import compiled, driver
 from jaxbcd._base.control import constant
 from jaxbcd._base.linear import combination
@@ -95,7 +96,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
                 f"Give one value for each of {', '.join(self.param_names)}."
             )
         vector = values.astype(float_type(values))
-        return on_device(on_host(self)._with_params(vector))
+        return on_device(on_auto_axes(on_host(self)._with_params, vector))
 
     def simulate(
         self, u: Any, dt: Any = None, *, t: Any = None, hold: Hold = "zoh"

@@ -22,7 +22,8 @@ def everything(u, y):
 
     (_, fitted), by_data = jax.value_and_grad(gain, (0, 1), has_aux=True)(u, y)
     # Each record has a model of its own, or `shard_map` would add up the devices' gradients.
-    own = PLANT.with_params(PLANT.params + 0 * y[0])
+    listed = jb.Model([jb.TransferFunction([2 + 0 * y[0]], [3 + 0 * y[0], 1.0])])
+    own = PLANT.with_params(listed.params)
     cost, by_model = jax.value_and_grad(jb.cost)(own, jb.Data(u, y, dt=1), offset=True)
     return *fitted, *by_data, cost, by_model.blocks[0].num, PLANT.simulate(u, dt=1)
 
