@@ -22,9 +22,10 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_NEW_GENERATOR = "xla_cpu_use_fusion_emitters"
 _SETTINGS: dict[str, Any] = {
     # Where XLA still has its older CPU code generator, that one compiles a fit in half the time.
-    "xla_cpu_use_fusion_emitters": False,
+    _NEW_GENERATOR: False,
     # Programs compile side by side, and each further part has a fixed cost.
     "xla_cpu_parallel_codegen_split_count": 2,
 }
@@ -96,6 +97,8 @@ class Program(Generic[Arguments, Output]):
             if len(known) >= _MOST_EXECUTABLES:
                 known.pop(next(iter(known)), None)
             settings = dict(item for item in self._settings.items() if _is_known(*item))
+            if any(map(_needs_vector_code, jax.tree.leaves(numbers, _needs_vector_code))):
+                settings.pop(_NEW_GENERATOR, None)
             lower = functools.partial(self._jitted.lower, *arguments)
             future = known[key] = begin(lower, settings, key.description())
         return future, numbers
@@ -114,6 +117,11 @@ class Program(Generic[Arguments, Output]):
             _Signature(self._name, statics, tree, tuple(map(_kind, leaves)), places),
             numbers,
         )
+
+
+def _needs_vector_code(node: Any) -> bool:
+    """An argument can ask for the newer generator, which is slow to compile but vectorises more."""
+    return getattr(node, "needs_vector_code", False)
 
 
 def compiled(

@@ -1,5 +1,7 @@
 """Running the command: its settings, its exit code, and its last word."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -16,9 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         options = parser().parse_args(argv)
         console.quiet = options.quiet
-        # The matrices are small, and BLAS threads that spin would take the compiler's cores.
         if "numpy" not in sys.modules:
-            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            _tune_own_process()
         # Only now, so that help and wrong flags do not wait for JAX.
         from jaxbcd._cli.fitting import run
 
@@ -44,3 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if fault:
         console.error(fault)
     return _NOT_CONVERGED if fault else 0
+
+
+def _tune_own_process() -> None:
+    # The matrices are small, and BLAS threads that spin would take the compiler's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects that stay alive, and the collector would keep searching them.
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)

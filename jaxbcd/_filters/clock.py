@@ -31,6 +31,11 @@ class Clock:
     chirp: Complex[Array, " samples"] | None = None
 
     @property
+    def needs_vector_code(self) -> bool:
+        """On uneven time the work is elementwise, where on even time it is matrix products."""
+        return self.t is not None
+
+    @property
     def first(self) -> Int[Array, ""] | int:
         """The index of the first sample."""
         return 0 if self.padding is None else self.padding
