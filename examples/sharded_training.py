@@ -68,7 +68,8 @@ def main(argv=None):
         weights = jax.device_put(weights, PartitionSpec())
         state = optimizer.init(weights)
         for index in range(arguments.steps):
-            weights, state, value, fitted = step(weights, state, u, y)
+            # Queued steps can leave CPU devices with no free thread to meet on.
+            weights, state, value, fitted = jax.block_until_ready(step(weights, state, u, y))
             if index % 50 == 0:
                 print(f"step {index:3}: residual {float(value) ** 0.5:.4f}")
     error = np.abs(np.asarray(fitted) / lags - 1).max()
