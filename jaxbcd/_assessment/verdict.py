@@ -135,8 +135,11 @@ def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]
 
 
 def _is_well_determined(problem: Problem, x: Array, found: Statistics) -> Bool[Array, ""]:
-    """Each a_j, and each numerator as a whole, since a term of that may well be zero."""
-    split, variance = problem.layout.split, found.covariance.diagonal()
+    """Each a_j, and each numerator as a whole, since a term of that may well be zero.
+
+    The noise counts as white, so that a status never waits for the transforms behind its colour.
+    """
+    split, variance = problem.layout.split, found.noise_variance * found.inverse.diagonal()
     weight, most = found.sums.information.diagonal(), _WELL_DETERMINED**2 * x**2
     numerators = split(weight * (variance - most)).b.sum(axis=1) <= 0
     return split(variance <= most).a.all() & numerators.all()
