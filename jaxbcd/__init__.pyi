@@ -12,6 +12,7 @@ from ._models.order import Order
 from ._monte_carlo import Study, monte_carlo
 from ._objective.cost import analytic_gradient, cost
 from ._records.data import Data
+from ._records.frequency import FrequencyData
 from ._results.result import Result
 from ._results.status import FitWarning, Status
 from ._selection.ranking import Selection
@@ -23,6 +24,7 @@ __all__ = [
     "BlockDescent",
     "Data",
     "FitWarning",
+    "FrequencyData",
     "GradientComparison",
     "Joint",
     "Model",

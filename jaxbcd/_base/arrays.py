@@ -69,8 +69,8 @@ def _is_concrete(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not isinstance(leaf, _TRACER)
 
 
-def as_numbers(name: str, value: Any) -> Numbers:
-    """Real numbers, as a NumPy array unless they are traced."""
+def as_numbers(name: str, value: Any, may_be_complex: bool = False) -> Numbers:
+    """Numbers, as a NumPy array unless they are traced."""
     array: Numbers
     if is_traced(value):
         is_list = isinstance(value, list | tuple)
@@ -82,7 +82,7 @@ def as_numbers(name: str, value: Any) -> Numbers:
             raise ValueError(
                 f"{name} is not an array of numbers ({error}). Pass numbers, in rows of one length."
             ) from None
-    if jnp.iscomplexobj(array):
+    if jnp.iscomplexobj(array) and not may_be_complex:
         raise ValueError(f"{name} is complex. Pass real numbers, for example {name}.real.")
     return array
 
@@ -96,7 +96,8 @@ def _host_array(value: Any) -> np.ndarray:
     if array.dtype.kind in "mM":
         raise TypeError("it holds dates or durations")
     if array.dtype.kind in "biufc":
-        return array
+        # JAX knows only this machine's order of bytes.
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
     if hasattr(value, "to_numpy"):
         return value.to_numpy(dtype=float, na_value=np.nan)
     return array.astype(float)

@@ -77,7 +77,7 @@ def test_real_jitter_is_kept_even_in_unix_time_and_float32(jitter):
         ({"y": GAPPY, "mask": np.ones(6, bool)}, "y is NaN at index 2"),
         ({"y": np.ma.masked_invalid(GAPPY)}, "mask="),
         ({"y": np.where(Y > 20, np.inf, Y)}, "infinite at index 5"),
-        ({"y": np.ones((6, 2))}, "one output"),
+        ({"y": np.ones((2, 6))}, "transposed"),
         ({"y": list("abcdef")}, "not an array of numbers"),
         ({"u": [], "y": []}, "above zero"),
         ({"dt": 0}, "positive"),
