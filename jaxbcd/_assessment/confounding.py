@@ -36,8 +36,8 @@ def gain_correlations(
 def input_novelty(problem: Problem) -> Float[Array, " inputs"]:
     """The share of each input's variation that the others do not explain; 1 if it has none."""
     xp, count = namespace(problem), max(problem.columns) + 1
-    if count == 1:
-        return xp.ones(1, problem.count.dtype)
+    if count == 1 or problem.is_spectral:
+        return xp.ones(count, problem.count.dtype)
     products = problem.total(lambda r: gram(r.centred_inputs if problem.layout.trend else r.u))
     inflation = products.diagonal() * inverse_where(xp.ones(count, bool), products).diagonal()
     return xp.where(inflation != 0, 1 / abs(inflation), 1)

@@ -1,7 +1,7 @@
 """What the residuals say is wrong, with the data or with the model."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -10,14 +10,17 @@ from jaxbcd._assessment.dependence import Correlations, are_beyond_chance, corre
 from jaxbcd._assessment.drift import drift_gain
 from jaxbcd._assessment.flaws import find_flaws, may_have_flaws
 from jaxbcd._assessment.instability import anticipates, diverges
+from jaxbcd._assessment.lines import is_smooth, likeness
 from jaxbcd._assessment.noise import colour_of
 from jaxbcd._assessment.segments import SEGMENTS, running_sums, squares_of
 from jaxbcd._assessment.statistics import Residual, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
+from jaxbcd._filters import is_stable
 from jaxbcd._objective import Problem, Record, summed
 from jaxbcd._objective import residual as residual_of
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
+from jaxbcd._solvers import reweighted
 
 
 class Diagnosis(NamedTuple):
@@ -41,9 +44,15 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    problem: Problem, free: Bool[Array, " unknowns"], found: Statistics, thorough: bool
+    problem: Problem,
+    x: Float[Array, " unknowns"],
+    free: Bool[Array, " unknowns"],
+    found: Statistics,
+    thorough: bool,
 ) -> Diagnosis:
     """Unless `thorough`, a white residual is tested against the inputs only at short lags."""
+    if problem.is_spectral:
+        return _of_lines(problem, x, free, found)
     xp, floor = namespace(found), rounding_level(problem)
     # A frozen block is reason enough for a poor fit.
     none_frozen = xp.all(problem.layout.split(free).a.any(axis=1) | (problem.poles == 0))
@@ -80,7 +89,7 @@ def diagnose(
         else:
             hint = (residual.colour.order > 0) | may_depend(record, error, total)
             tested = when(hint, test, Correlations.none(record))
-        return listed, (spoilt, excess, drift, unstable.astype(int)), tested
+        return listed, (spoilt, excess, drift, (unstable & problem.stable).astype(int)), tested
 
     listed, *stacks = zip(*problem.each(of_record, found.residuals), strict=True)
     (spoilt, excess, drift, unstable), tested = map(summed, stacks)
@@ -89,16 +98,34 @@ def diagnose(
     return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, unstable > 0)
 
 
+def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Diagnosis:
+    xp, error = namespace(found), found.sums.error
+    depends = is_smooth(likeness(found.residuals[0].error))
+    depends &= error > problem.count * rounding_level(problem) ** 2
+
+    def is_better_unstable() -> Bool[Array, ""]:
+        free_x, least = reweighted(problem, x, free)
+        return (least < error / 2) & ~is_stable(problem.layout.split(free_x).a, problem.poles).all()
+
+    no, zero = xp.array(False), xp.zeros_like(error)
+    unstable = when(depends, is_better_unstable, no) if problem.stable else no
+    flaws = xp.zeros((1, len(FLAWS), 2 + 2 * LISTED_RUNS), "int32")
+    return Diagnosis(flaws, zero, zero, zero, depends, unstable)
+
+
 def is_adequate(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, ""]:
     """Whether the inputs explain none of the residual, so that no other model could do better."""
 
-    def of_record(record: Record) -> tuple[Correlations, Array]:
+    def of_record(record: Record) -> tuple[Any, Array]:
         error = residual_of(problem, x, record)
+        if problem.is_spectral:
+            return likeness(error), (error**2).sum()
         colour = colour_of(record, error)
         return correlations(record, error, colour, problem.layout.records), (error**2).sum()
 
     tested, error = problem.total(of_record)
-    return ~are_beyond_chance(tested) | (error <= problem.count * rounding_level(problem) ** 2)
+    depends = is_smooth(tested) if problem.is_spectral else are_beyond_chance(tested)
+    return ~depends | (error <= problem.count * rounding_level(problem) ** 2)
 
 
 def rounding_level(problem: Problem) -> Float[Array, ""]:

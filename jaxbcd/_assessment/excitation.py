@@ -44,6 +44,10 @@ def has_too_few_lines(problem: Problem, free: Bool[Array, " unknowns"]) -> Bool[
     def of_record(record: Record) -> Array:
         if record.clock.hold != "periodic":
             return xp.full(len(record.u), record.length)
+        if record.clock.omega is not None:
+            # Weights are no excitation, and a repeated line determines no more than one.
+            is_new = xp.diff(record.clock.omega, prepend=-1) > 0
+            return 2 * ((spectrum(record.u, record.clock) != 0) & is_new).sum(1)
         size = xp.abs(spectrum(record.u, record.clock))
         present = size > np.finfo(size.dtype).eps ** 0.66 * size.max(1, keepdims=True)
         # A sinusoid determines two parameters, and a constant one.

@@ -1,9 +1,11 @@
 """One pass over the records for the cost, the covariance, and the sums that diagnose a fit."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._assessment.lines import noise_levels
 from jaxbcd._assessment.noise import Colour, colour_of, gradient_variance
 from jaxbcd._assessment.segments import products_and_late, running_sums, squares_of
 from jaxbcd._base.arrays import namespace
@@ -24,7 +26,7 @@ class Sums(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """Of one record.
+    """Of one record. A frequency response has no segments.
 
     Attributes:
         sums: Of φ̂, e, 1 and the time, over the observed samples up to the end of each segment.
@@ -52,7 +54,8 @@ def statistics(
 ) -> Statistics:
     """The covariance is the sandwich H⁻¹·var(Σφ̂v)·H⁻¹, which holds for coloured noise."""
     xp = namespace(problem, x)
-    by_group, residuals = zip(*problem.each(lambda record: _sums(problem, x, record)), strict=True)
+    of_record = partial(_sums_of_lines, free) if problem.is_spectral else _sums
+    by_group, residuals = zip(*problem.each(partial(of_record, problem, x)), strict=True)
     sums = summed(by_group)
     seen = free & visible(problem, x, xp.diag(sums.information))
     inverse = inverse_where(seen, sums.information)
@@ -84,3 +87,17 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
     spread = (problem.spread(part, record) for part in local)
     residual = Residual(error, colour, xp.concatenate([of_slopes, of_others[:3]]), of_others[3:])
     return Sums._make((*spread, products[-1, -1], of_others[0, -1])), residual
+
+
+def _sums_of_lines(
+    free: Bool[Array, " unknowns"], problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> tuple[Sums, Residual]:
+    """The noise may differ from line to line, and be alike at neighbouring ones."""
+    jacobian, error = linearised(problem, x, record)
+    xp, products = namespace(error), gram(namespace(error).concatenate([jacobian, error[None]]))
+    information, descent, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
+    levels = noise_levels(record, jacobian, information, free, error)
+    colour, scaled = colour_of(record, error / levels), jacobian * levels
+    variance, none = gradient_variance(colour, scaled, gram(scaled)), xp.zeros((0, 0), x.dtype)
+    sums = Sums(information, information, variance, descent, 0 * descent, total, 0 * total)
+    return sums, Residual(error, colour, none, none)

@@ -62,11 +62,13 @@ def verdict(
         suffices = inputs.none_turns & _is_well_determined(problem, x, found)
         return xp.where(singular, inputs.some_constant, inputs.all_keep_moving & ~suffices)
 
-    not_excited = when(singular | fades, is_the_inputs_fault, xp.array(False))
+    not_excited = xp.array(False)
+    if not problem.is_spectral:
+        not_excited = when(singular | fades, is_the_inputs_fault, not_excited)
     too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
     pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
     # A few bad samples can pull a pole anywhere.
-    pushes &= diagnosis.spoilt < sums.error / 4
+    pushes &= (diagnosis.spoilt < sums.error / 4) & problem.stable
     unstable = ((too_slow | run.aimed_unstable) & pushes) | diagnosis.unstable
     finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
 
@@ -113,7 +115,7 @@ def _held_and_gain(
         return abs((step * sums.descent).sum())
 
     held = limits.free & namespace(x).where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
-    if problem.layout.delayed:
+    if problem.layout.delayed and not problem.is_spectral:
         held |= limits.free & when(gain(held) > allowed, lambda: _at_kinks(problem, x), held)
     return held, gain(held)
 
@@ -149,7 +151,8 @@ def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""]
     """Whether a pole that may move has all but reached the imaginary axis, and infinity."""
     xp, layout = namespace(x), problem.layout
     a, may_move = layout.split(x).a, layout.split(moving).a.any(axis=1)
-    decays = is_stable(a, problem.poles, 1 / (_RUN_OFF * problem.duration))
+    a, slowest = problem.sizes(a), _RUN_OFF * problem.duration
+    decays = is_stable(a, problem.poles, 1 / slowest) if problem.stable else a[:, 0] < slowest
     # The sum of the poles is −a_(n−1)/a_n.
     below = xp.concatenate([xp.ones_like(a[:, :1]), a[:, :-1]], axis=1)
     fast = xp.any(problem.is_last_pole & (a * _RUN_OFF < below), axis=1)
@@ -159,7 +162,7 @@ def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""]
 def _offset_gain(problem: Problem, found: Statistics) -> Float[Array, ""]:
     """The score test for an offset: the fall in Σe² when a constant joins the regressors."""
     xp, sums = namespace(found), found.sums
-    if problem.layout.trend:
+    if problem.layout.trend or problem.is_spectral:
         return xp.zeros_like(sums.error)
     imitation = xp.sum(found.inverse * sums.column_sums, axis=1)
     novelty = problem.count - xp.sum(imitation * sums.column_sums)

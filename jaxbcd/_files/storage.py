@@ -154,6 +154,7 @@ def _from_json(document: dict[str, Any]) -> Storable:
         ),
         _evidence=Evidence(**evidence),
         _trend=range(3)[fit["trend"]],
+        _spectral=False,
     )
 
 

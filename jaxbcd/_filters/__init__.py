@@ -3,7 +3,7 @@
 from jaxbcd._filters.bank import Blocks, Channels
 from jaxbcd._filters.clock import Clock, Hold
 from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
-from jaxbcd._filters.periodic import spectrum
+from jaxbcd._filters.periodic import as_lines, as_parts, spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
 from jaxbcd._filters.response import outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
@@ -14,6 +14,8 @@ __all__ = [
     "ChunkedSignals",
     "Clock",
     "Hold",
+    "as_lines",
+    "as_parts",
     "chunk_signals",
     "inner_products",
     "is_stable",

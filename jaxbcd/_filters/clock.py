@@ -22,6 +22,8 @@ class Clock:
         t: The time since the first sample, if the samples are uneven.
         padding: How many zeros stand before the first sample, at negative times.
         chirp: What the DFT of a padded period needs; see `periodic.spectrum`.
+        omega: The frequencies, for a periodic record that is given as the lines of its spectrum.
+            Its samples are then the real and the imaginary part of each line in turn.
     """
 
     dt: Float[Array, ""]
@@ -29,11 +31,12 @@ class Clock:
     hold: Hold = field(metadata={"static": True})
     padding: Int[Array, ""] | None = None
     chirp: Complex[Array, " samples"] | None = None
+    omega: Float[Array, " lines"] | None = None
 
     @property
     def needs_vector_code(self) -> bool:
-        """On uneven time the work is elementwise, where on even time it is matrix products."""
-        return self.t is not None
+        """On uneven time or on lines the work is elementwise, and not matrix products."""
+        return self.t is not None or self.omega is not None
 
     @property
     def first(self) -> Int[Array, ""] | int:
@@ -50,7 +53,9 @@ class Clock:
         return self._indices(samples) >= 0
 
     def in_units_of(self, unit: Float[Array, ""]) -> "Clock":
-        return replace(self, dt=self.dt / unit, t=None if self.t is None else self.t / unit)
+        t = None if self.t is None else self.t / unit
+        omega = None if self.omega is None else self.omega * unit
+        return replace(self, dt=self.dt / unit, t=t, omega=omega)
 
     @property
     def terms(self) -> int:

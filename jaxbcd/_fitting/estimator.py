@@ -74,7 +74,7 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     fitted = after_warm_up(problem, warm_up)
     found = statistics(fitted, run.x, limits.free)
     last = constant((fitted, run, limits, found))
-    diagnosis = diagnose(last[0], limits.free, last[3], plan.searches)
+    diagnosis = diagnose(last[0], last[1].x, limits.free, last[3], plan.searches)
     judged = verdict(*last, diagnosis, sound)
     noted = constant(
         evidence(plan, task, problem, units, minima, outliers, last, diagnosis, judged)

@@ -9,6 +9,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._fitting.outliers import Outliers
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._objective import Limits, Problem, Units
+from jaxbcd._records.measurements import time_scales, within_stated_noise
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._solvers import Run
 from jaxbcd._start import Minima
@@ -29,21 +30,22 @@ def evidence(
     fitted, run, limits, found = last
     xp, x, places, slots = namespace(run), run.x, np.array(units.places), np.array(units.slots)
     columns, per_sample = np.array(problem.columns)[slots], units.output**2 / problem.count
-    period = xp.stack([data.dt for data in task.records]).min()
+    period, duration = time_scales(task.records)
     white = found.noise_variance * found.inverse.diagonal()
     colour = xp.where(white > 0, found.covariance.diagonal() / white, 1)[places].max()
     return Evidence(
         samples=problem.count,
         unknowns=limits.free.sum().astype(x.dtype) + problem.count - fitted.count,
         period=period,
-        duration=xp.stack([data.dt * len(data) for data in task.records]).max(),
+        duration=duration,
         at_bound=(limits.free & ((x <= limits.lower) | (x >= limits.upper)))[places],
         offset_share=judged.offset_share,
         transient_share=judged.transient_share,
         state_share=judged.state_share,
         block_shares=judged.block_shares[slots],
         drift_share=xp.where(diagnosis.drift > 0, diagnosis.drift / found.sums.error, 0),
-        depends=diagnosis.depends,
+        depends=diagnosis.depends
+        & ~within_stated_noise(task.records, found.sums.error * per_sample),
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
         gain_correlations=gain_correlations(fitted, units, found.inverse)[slots],
@@ -59,7 +61,9 @@ def evidence(
 def _periods(plan: Plan, task: Task, problem: Problem) -> Float[Array, " inputs"]:
     """Those on which all records agree, where a delay is sought and no onset could show it."""
     xp = namespace(problem)
-    in_mid_run = plan.initial_state == "estimate" or task.records[0].hold == "periodic"
+    in_mid_run = not problem.is_spectral and (
+        plan.initial_state == "estimate" or task.records[0].hold == "periodic"
+    )
     if not in_mid_run or not any(block.delay_range for block in task.start.blocks):
         return xp.zeros(max(problem.columns) + 1, problem.count.dtype)
     periods = xp.concatenate(problem.each(input_periods))

@@ -1,7 +1,7 @@
 """`fit`: the one call that estimates a model."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Literal
 
 from jaxbcd._fitting.estimator import estimate
@@ -10,14 +10,14 @@ from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.order import Orders
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import Bounds, Fixed
-from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import Measured
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import FitWarning, Status
 from jaxbcd._solvers import Solver
 
 
 def fit(
-    data: Data | Sequence[Data],
+    data: Measured,
     model_or_orders: Model | TransferFunction | Orders,
     *,
     inputs: Iterable[int] | None = None,
@@ -26,6 +26,7 @@ def fit(
     initial_state: InitialState = "zero",
     drift: bool = False,
     robust: bool = False,
+    stable: bool = True,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
@@ -67,6 +68,7 @@ def fit(
         initial_state=initial_state,
         drift=drift,
         robust=robust,
+        stable=stable,
         fixed=fixed,
         bounds=bounds,
         derivative=derivative,

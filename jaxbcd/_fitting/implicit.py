@@ -63,10 +63,15 @@ def tangent_if_converged(
 
     along = as_tangent_of(primal, tangent)
     _, sound = jax.jvp(lambda inputs: float_leaves(function(guarded(inputs))), (primal,), (along,))
-    incoming, (outgoing, unravel) = ravel_pytree(tangent)[0], ravel_pytree(sound)
+    incoming, (outgoing, unravel) = _real_vector(tangent), ravel_pytree(sound)
     padded = jnp.pad(incoming.astype(outgoing.dtype), (0, len(outgoing)))
-    spoilt = _nan_unless_zero(padded, ~converged, ravel_pytree(float_leaves(primal))[0])
+    spoilt = _nan_unless_zero(padded, ~converged, _real_vector(float_leaves(primal)))
     return select(sound, unravel(spoilt[: len(outgoing)]))
+
+
+def _real_vector(leaves: list[Array]) -> Float[Array, " numbers"]:
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+    return ravel_pytree(parts)[0]
 
 
 def float_leaves(tree: Any) -> list[Array]:
@@ -128,4 +133,4 @@ def _nan_unless_zero(
 
 
 def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)

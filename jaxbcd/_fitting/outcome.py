@@ -47,7 +47,7 @@ def as_result(
     covariance = found.covariance + xp.diag(xp.where(unseen, np.inf, 0).astype(run.x.dtype))
     std, scale = root(covariance.diagonal()) * units.scale, units.scale[places]
     trend, trend_std = _trends(units, run.x, found.covariance, unseen)
-    if not plan.several:
+    if not plan.several or whole.is_spectral:
         trend, trend_std = trend[0], trend_std[0]
 
     error = xp.where(solution.status == Status.NOT_FINITE.value, np.nan, found.sums.error)
@@ -87,6 +87,7 @@ def as_result(
         _outliers=outliers,
         _evidence=solution.evidence,
         _trend=layout.trend,
+        _spectral=whole.is_spectral,
     )
     # NumPy widens float32 wherever it meets an array of integers.
     return jax.tree.map(lambda v: v.astype(run.x.dtype) if v.dtype.kind == "f" else v, result)

@@ -12,7 +12,13 @@ from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._models.order import Order, Orders, as_orders
 from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
-from jaxbcd._records.data import Data, as_records, observed_samples
+from jaxbcd._records.measurements import (
+    Measured,
+    Records,
+    are_responses,
+    as_measurements,
+    observed_samples,
+)
 from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
 
 # Well above real use. Beyond them a fit would take hours, or have no digits left.
@@ -21,7 +27,7 @@ MOST_BLOCKS = 200
 
 
 def plan_fit(
-    data: Data | Sequence[Data],
+    data: Measured,
     model_or_orders: Model | TransferFunction | Orders,
     *,
     inputs: Iterable[int] | None,
@@ -33,29 +39,41 @@ def plan_fit(
     derivative: Literal["implicit", "unrolled"] = "implicit",
     drift: bool = False,
     robust: bool = False,
+    stable: bool = True,
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
-    records = as_records(data)
+    records = as_measurements(data)
     searches = not isinstance(model_or_orders, Model | TransferFunction)
-    start = _as_start(model_or_orders, inputs, records[0].u.shape[1])
+    start = _as_start(model_or_orders, inputs, records[0]._shape[1])
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
     if derivative not in ("implicit", "unrolled"):
         raise ValueError(f'derivative is {derivative!r}. Use "implicit" or "unrolled".')
     if not isinstance(robust, bool | np.bool_):
         raise ValueError(f"robust is {robust!r}. Pass True to leave outliers out of the fit.")
+    if not isinstance(stable, bool | np.bool_):
+        raise ValueError(f"stable is {stable!r}. Pass False to allow unstable poles.")
+    if robust and are_responses(records):
+        raise ValueError("robust=True is for time records. Give a bad line a weight of zero.")
     trend = trend_terms(offset, drift)
-    check_options(start, records, initial_state)
-    constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start))
+    check_options(start, records, initial_state, trend)
+    constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start), stable)
     if searches and constraints.kept.any():
         raise ValueError(
             "Orders have no starting values to keep. Pass a starting model, or visit all blocks "
             'and give the values, as in fixed={"gain[0]": 2.0}.'
         )
-    several = not isinstance(data, Data)
+    several = isinstance(data, list | tuple)
     chosen = solver or (Joint() if searches else JointWithFallback())
     plan = Plan(
-        chosen, trend, initial_state, bool(robust), searches, derivative == "unrolled", several
+        chosen,
+        trend,
+        initial_state,
+        bool(robust),
+        searches,
+        derivative == "unrolled",
+        several,
+        stable=bool(stable),
     )
     _check_determinable(start, records, constraints, plan)
     return plan, Task(start, records, constraints)
@@ -113,7 +131,7 @@ def _unvisited(solver: Solver | None, model: Model) -> set[int]:
 
 
 def _check_determinable(
-    model: Model, records: tuple[Data, ...], constraints: Constraints, plan: Plan
+    model: Model, records: Records, constraints: Constraints, plan: Plan
 ) -> None:
     """Refuse what no values of the data could determine."""
     free = ~np.asarray(constraints.kept)
@@ -134,6 +152,11 @@ def _check_determinable(
     states = sum(block.order._degree for block in model.blocks) * (plan.initial_state == "estimate")
     unknowns = int(free.sum()) + len(records) * (states + plan.trend)
     samples = observed_samples(records)
+    if are_responses(records) and samples < 2 * max(unknowns, 1):
+        raise ValueError(
+            f"There are {samples // 2} lines for {unknowns} parameters. "
+            "Measure more lines, widen the band, or use lower orders."
+        )
     if samples < max(unknowns, 1):
         raise ValueError(
             f"There are {samples} observed samples for {unknowns} parameters. "

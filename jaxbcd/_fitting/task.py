@@ -12,7 +12,7 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
 from jaxbcd._objective.constraints import Constraints
-from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import Records
 from jaxbcd._solvers import AnySolver
 
 
@@ -28,6 +28,7 @@ from jaxbcd._solvers import AnySolver
         "several",
         "room",
         "guesses",
+        "stable",
     ],
 )
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Plan:
     several: bool
     room: Structure | None = None
     guesses: bool = False  # the orders may be far too low, so a long search would be wasted
+    stable: bool = True
 
     @property
     def offset(self) -> bool:
@@ -61,13 +63,13 @@ class Task(NamedTuple):
     """
 
     start: Model
-    records: tuple[Data, ...]
+    records: Records
     constraints: Constraints
     padding: Int[Array, ""] | None = None
 
 
 def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    options = plan.trend, plan.initial_state, task.padding, plan.room
+    options = plan.trend, plan.initial_state, task.padding, plan.room, plan.stable
     records = tuple(map(tamed, task.records)) if plan.robust else task.records
     problem, units = pose(task.start, records, *options)
     x = units.vector(task.start)

@@ -89,7 +89,7 @@ def _of_one(
         a2, a1, zero = den[0], den[1], xp.zeros_like(den[0])
         slopes = xp.stack([-a2, a1, zero, zero - 1]).reshape(2, 1, 2) / a2**2
         return _of_pairs(-a1[None] / a2, 1 / a2[None], *slopes)
-    poles, shifts = _poles(den)
+    poles, shifts = poles_of(den)
     first, second = slice(0, degree - 1, 2), slice(1, degree, 2)
     total, product = poles[first] + poles[second], poles[first] * poles[second]
     by_product = shifts[first] * poles[second, None] + poles[first, None] * shifts[second]
@@ -102,7 +102,7 @@ def _of_one(
     return values, slopes
 
 
-def _poles(den: Float[Array, " size"]) -> tuple[Array, Array]:
+def poles_of(den: Float[Array, " size"]) -> tuple[Array, Array]:
     """Complex pairs side by side, then real poles, slowest first; and ∂p/∂a_j = −pʲ/A′(p)."""
     xp, degree = namespace(den), len(den) - 1
     power = np.arange(degree, -1, -1).astype(den.dtype)

@@ -15,7 +15,13 @@ from jaxbcd._objective.normal import (
 from jaxbcd._objective.posing import check_options, pose
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
-from jaxbcd._objective.sensitivity import anticipate_signals, linearised, prediction, residual
+from jaxbcd._objective.sensitivity import (
+    anticipate_signals,
+    linearised,
+    prediction,
+    regressors,
+    residual,
+)
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
@@ -39,6 +45,7 @@ __all__ = [
     "predict",
     "prediction",
     "prepared",
+    "regressors",
     "residual",
     "settled",
     "squared_error",

@@ -28,7 +28,11 @@ class Constraints(NamedTuple):
 
 
 def as_constraints(
-    model: Model, fixed: Fixed | None, bounds: Bounds | None, frozen_blocks: Iterable[int]
+    model: Model,
+    fixed: Fixed | None,
+    bounds: Bounds | None,
+    frozen_blocks: Iterable[int],
+    stable: bool,
 ) -> Constraints:
     names = model.param_names
     ranges: list[tuple[Any, Any]] = [(-np.inf, np.inf)] * len(names)
@@ -38,7 +42,7 @@ def as_constraints(
     if bounds is not None and not isinstance(bounds, Mapping):
         raise ValueError('bounds must map names to ranges, as in {"frequency[0]": (5, 7)}.')
     for key, pair in (bounds or {}).items():
-        index, ranges[index] = _locate(model, key), _as_range(model, key, pair)
+        index, ranges[index] = _locate(model, key), _as_range(model, key, pair, stable)
 
     suffixes = tuple(f"[{block}]" for block in frozen_blocks)
     kept = np.array([name.endswith(suffixes) for name in names])
@@ -48,7 +52,10 @@ def as_constraints(
                 raise ValueError(
                     f"fixed gives {key!r} no value. Give one, or pass a list of names."
                 )
-            index, ranges[index] = _locate(model, key), _as_range(model, key, (value, value))
+            index, ranges[index] = (
+                _locate(model, key),
+                _as_range(model, key, (value, value), stable),
+            )
             kept[index] = False
     elif fixed is not None:
         for key in [fixed] if isinstance(fixed, str | int) else fixed:
@@ -73,12 +80,12 @@ def _locate(model: Model, key: Any) -> int:
     return known[key]
 
 
-def _as_range(model: Model, key: Any, pair: Any) -> tuple[Any, Any]:
+def _as_range(model: Model, key: Any, pair: Any, stable: bool) -> tuple[Any, Any]:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"The bounds of {key!r} are {pair!r}. Pass (low, high); None is no bound.")
     name = model.param_names[_locate(model, key)]
-    positive = name.startswith("a")
-    widest = (-np.inf if name.startswith("b") else 0.0, np.inf)
+    positive = name.startswith("a") and (stable or str(key).startswith("frequency"))
+    widest = (0.0 if positive or name.startswith("delay") else -np.inf, np.inf)
     low, high = (
         as_numbers(f"The value for {key!r}", default if side is None else side)
         for side, default in zip(pair, widest, strict=True)

@@ -1,7 +1,5 @@
 """The cost of a model on data, and its gradient in closed form."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,18 +14,18 @@ from jaxbcd._objective import (
     steepest_descent,
     trend_terms,
 )
-from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.measurements import Measured, Records, as_measurements
 
 
 def cost(
     model: Model | TransferFunction,
-    data: Data | Sequence[Data],
+    data: Measured,
     *,
     offset: bool = False,
     initial_state: InitialState = "zero",
     drift: bool = False,
 ) -> Float[Array, ""]:
-    """V = mean (y − Σ G_i u_i)² over the observed samples.
+    """V = mean (y − Σ G_i u_i)² over the observed samples, or mean w |H − G|² over the lines.
 
     An offset, drift or initial state that is asked for takes the value that makes V least.
     """
@@ -36,7 +34,7 @@ def cost(
 
 def analytic_gradient(
     model: Model | TransferFunction,
-    data: Data | Sequence[Data],
+    data: Measured,
     *,
     offset: bool = False,
     initial_state: InitialState = "zero",
@@ -48,20 +46,20 @@ def analytic_gradient(
 
 def _evaluate(
     model: Model | TransferFunction,
-    data: Data | Sequence[Data],
+    data: Measured,
     trend: int,
     initial_state: InitialState,
     gradient: bool,
 ) -> Array:
-    model, records = as_model(model), as_records(data)
-    check_options(model, records, initial_state)
+    model, records = as_model(model), as_measurements(data)
+    check_options(model, records, initial_state, trend)
     return _compiled(model, records, trend, initial_state, gradient)
 
 
 @compiled(2, 3, 4)
 def _compiled(
     model: Model,
-    records: tuple[Data, ...],
+    records: Records,
     trend: int,
     initial_state: InitialState,
     gradient: bool,

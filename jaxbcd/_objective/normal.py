@@ -129,8 +129,13 @@ def visible(
     layout, parts = problem.layout, problem.layout.split(x)
     den = as_blocks(problem, parts).den
     den = den + (den == 0)
-    size = layout.join(parts.a, den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1)
+    size = layout.join(
+        problem.sizes(parts.a), den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1
+    )
     energy = namespace(problem.count).where(layout.linear, problem.count, problem.variation)
+    if problem.is_spectral:
+        # Nothing is simulated, and weights can make an input as small as they like.
+        energy = energy * ~layout.linear
     return weight * size**2 > jnp.finfo(x.dtype).eps ** 1.4 * energy
 
 

@@ -13,28 +13,35 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState, Layout
+from jaxbcd._objective.lines import check_lines, resolving_time, stacked_lines
 from jaxbcd._objective.problem import Problem, Record, sums_of_squares
 from jaxbcd._objective.units import Units
 from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import Records, are_responses
 
 # A record is padded to join a group at most this many times longer.
 _MOST_PADDING = 5
 
 
-def check_options(model: Model, records: tuple[Data, ...], initial_state: InitialState) -> None:
+def check_options(
+    model: Model, records: Records, initial_state: InitialState, trend: int = 0
+) -> None:
     """Refuse what `pose` cannot make sense of."""
     if initial_state not in get_args(InitialState):
         raise ValueError(f'initial_state is {initial_state!r}. Use "zero", "steady" or "estimate".')
-    model._require_columns(records[0].u.shape)
+    model._require_columns((len(records[0]), records[0]._shape[1]))
+    if are_responses(records):
+        check_lines(records, any(block.integrators for block in model.blocks), initial_state, trend)
 
 
 def pose(
     model: Model,
-    records: tuple[Data, ...],
+    records: Records,
     trend: int,
     initial_state: InitialState,
     padding: Int[Array, ""] | None = None,
     room: Structure | None = None,
+    stable: bool = True,
 ) -> tuple[Problem, Units]:
     """The problem of fitting the structure of `model`. Numbers that are not finite become zero.
 
@@ -43,32 +50,32 @@ def pose(
     """
     xp, structure = namespace(records), Structure.of(model)
     room = room or structure
-    slots = structure.slots_in(room)
+    slots, used = structure.slots_in(room), sorted(set(room.inputs))
     layout = Layout(
         blocks=len(room.orders),
         poles=max(1, *(order.poles for order in room.orders)),
         terms=max(order.zeros for order in room.orders) + 1,
         degree=max(1, *(order._degree for order in room.orders)),
         delayed=any(order.delay for order in room.orders) or model._is_delayed,
-        records=len(records),
+        records=len(records) * (len(used) if are_responses(records) else 1),
         trend=trend,
         initial_state=initial_state,
     )
-    used = sorted(set(room.inputs))
     columns = tuple(used.index(column) for column in room.inputs)
     counts: Any = np.zeros((2, layout.blocks), np.int32)
     poles, integrators = counts
     for slot, order in zip(slots, structure.orders, strict=True):
         poles[slot], integrators[slot] = order.poles, order.integrators
-    members = _alike(records)
-    points = [_operating_point(data, used, layout) for data in records]
-    raw = [_stack(records, points, group, used, layout, padding) for group in members]
+    members: tuple[tuple[int, ...], ...]
+    if are_responses(records):
+        members, raw = (tuple(range(layout.records)),), [stacked_lines(records, used)]
+    else:
+        members = _alike(records)
+        points = [_operating_point(data, used, layout) for data in records]
+        raw = [_stack(records, points, group, used, layout, padding) for group in members]
     groups, time, inputs, output = _normalised(raw)
-    count, energy, variation = sums_of_squares(groups)
-    duration = xp.concatenate([group.clock.dt * group.length for group in groups]).max()
-    problem = Problem(
-        groups, poles, integrators, count, energy, variation, duration, members, columns, layout
-    )
+    sizes = *sums_of_squares(groups), duration_of(groups)
+    problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)
 
     powers = layout.join(
         np.arange(1, layout.poles + 1),
@@ -85,6 +92,12 @@ def pose(
         levels = xp.stack([level for level, _ in points])[:, np.array(columns)] * (integrators == 0)
     places = _places(structure.orders, slots, layout)
     return problem, Units(scale, output, baselines, levels, places, slots, layout)
+
+
+def duration_of(groups: tuple[Record, ...]) -> Array:
+    if groups[0].clock.omega is not None:
+        return constant(resolving_time(groups[0].clock))
+    return namespace(groups).concatenate([g.clock.dt * g.length for g in groups]).max()
 
 
 def _operating_point(data: Data, used: list[int], layout: Layout) -> tuple[Array, Any]:

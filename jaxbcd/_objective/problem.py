@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import map_rows, set_at
+from jaxbcd._base.control import constant, map_rows, set_at
 from jaxbcd._filters import ChunkedSignals, Clock
 from jaxbcd._objective.layout import Layout, Parts
 
@@ -77,6 +77,7 @@ class Problem:
         energy: Their sum of squares.
         variation: The same about each record's mean.
         duration: The length in time of the longest record.
+        stable: Whether the poles are confined to the left half-plane.
     """
 
     groups: tuple[Record, ...]
@@ -89,6 +90,21 @@ class Problem:
     members: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
     columns: tuple[int, ...] = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
+    stable: bool = field(metadata={"static": True})
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the records are frequency responses; see `lines.py`."""
+        return self.groups[0].clock.omega is not None
+
+    def sizes(self, a: Float[Array, "blocks poles"]) -> Float[Array, "blocks poles"]:
+        """The scale of each a_j. With unstable poles one can be zero, so its neighbours count."""
+        if self.stable:
+            return a
+        xp = namespace(a)
+        below = xp.concatenate([xp.ones_like(a[:, :1]), a[:, :-1]], axis=1)
+        above = xp.concatenate([a[:, 1:], xp.zeros_like(a[:, :1])], axis=1)
+        return constant(xp.maximum(abs(a), abs(below * above) ** 0.5))
 
     @property
     def without_records(self) -> "Problem":
@@ -166,12 +182,13 @@ def summed(stacks: tuple[Value, ...]) -> Value:
 
 
 def sums_of_squares(groups: tuple[Record, ...]) -> Float[Array, " 3"]:
-    """The count of the outputs, their sum of squares, and that about each record's mean."""
+    """The count of the outputs, their sum of squares, and that about each time record's mean."""
     xp = namespace(groups)
 
     def of_group(group: Record) -> Array:
         count = group.observations
-        deviations = group.y - (group.y.sum(axis=1) / xp.maximum(count, 1))[:, None]
+        means = group.y.sum(axis=1) / xp.maximum(count, 1) * (group.clock.omega is None)
+        deviations = group.y - means[:, None]
         return xp.stack([count.sum(), xp.sum(group.y**2), xp.sum((deviations * group.seen) ** 2)])
 
     return xp.stack(list(map(of_group, groups))).sum(axis=0)

@@ -97,6 +97,19 @@ def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Arra
     return jacobian, record.y - combination(linear, jacobian)
 
 
+def regressors(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> tuple[Float[Array, "local samples"], Float[Array, " samples"]]:
+    """Of a response: the φ of SRIVC, in which each block filters its output plus the residual."""
+    jacobian, error = linearised(problem, x, record)
+    blocks = as_blocks(problem, problem.parts(x, record))._replace(delay=None)
+    is_driven = jnp.any(_inputs(problem, record) != 0, axis=1, keepdims=True)
+    by_a = Channels(-powers_of_a(problem, x.dtype))
+    filtered = respond(blocks, by_a, is_driven * error, record.clock)
+    others = (0, 0), (0, problem.layout.row - problem.layout.poles), (0, 0)
+    return jacobian + jnp.pad(filtered, others).reshape(jacobian.shape), error
+
+
 def as_blocks(problem: Problem, parts: Parts[Array]) -> Blocks:
     xp, size = namespace(parts), problem.layout.degree + 1
     lowest = (np.arange(size) == problem.integrators[:, None]).astype(parts.a.dtype)

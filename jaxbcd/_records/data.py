@@ -146,41 +146,28 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t", "reference"), static=("h
 
 
 def as_records(data: Data | Sequence[Data]) -> tuple[Data, ...]:
-    """One record or a list of them, as a tuple whose records have the same inputs."""
+    """One time record or a list of them, as a tuple."""
     records = tuple(data) if isinstance(data, list | tuple) else (data,)
     checked = tuple(record for record in records if isinstance(record, Data))
     if not records or len(checked) != len(records):
         raise ValueError(
             "data must be a Data or a non-empty list of them. Wrap arrays as Data(u, y, dt=...)."
         )
-    if any(record.u.ndim != 2 for record in checked):
-        raise ValueError("data holds a batch of records. Map over the batch with jax.vmap.")
-    widths = [record.u.shape[1] for record in checked]
-    if len(set(widths)) > 1:
-        raise ValueError(
-            f"The records have {widths} input columns. Give each the same inputs, in one order."
-        )
+    require_alike(checked, any(record.u.ndim != 2 for record in checked))
     return checked
 
 
-def observed_samples(records: Sequence[Data]) -> int:
-    """How many outputs were observed. Behind a traced mask, all count."""
-    return sum(d.y.size if is_traced(d.mask) else int(d._observed.sum()) for d in records)
-
-
-def observed_values(
-    records: Sequence[Data], signals: Sequence[Any] | None = None
-) -> list[Float[np.ndarray, " observed"]]:
-    """For each record, its output or else its one of `signals`, where the output was observed."""
-    pairs = zip(records, [data.y for data in records] if signals is None else signals, strict=True)
-    return [np.asarray(signal, float)[data._observed] for data, signal in pairs]
-
-
-def output_variance(records: Sequence[Data]) -> float:
-    """The mean square of the observed outputs about each record's mean."""
-    # The mean of a constant is not exact until its level is taken out.
-    sums = (len(y) * np.var(y - y[0]) for y in observed_values(records) if len(y))
-    return float(sum(sums)) / observed_samples(records)
+def require_alike(records: Sequence[Any], is_batch: bool) -> None:
+    """Refuse a batch, and records that differ in their inputs or their outputs."""
+    if is_batch:
+        raise ValueError("data holds a batch of records. Map over the batch with jax.vmap.")
+    shapes = zip(*(record._shape for record in records), strict=True)
+    for kind, counts in zip(("output", "input"), shapes, strict=True):
+        if len(set(counts)) > 1:
+            raise ValueError(
+                f"The records have {list(counts)} {kind} columns. Give each the same {kind}s, in "
+                "one order."
+            )
 
 
 def as_inputs(u: Any, samples: int | None = None, name: str = "u") -> Numbers:

@@ -28,7 +28,7 @@ class Result(
         *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_warm_up"),
         *("_outliers", "_evidence"),
     ),
-    static=("initial_state", "_trend"),
+    static=("initial_state", "_trend", "_spectral"),
 ):
     """A fitted model, and how far to trust it. Under `vmap`, every number gains a first axis.
 
@@ -64,6 +64,7 @@ class Result(
     _outliers: tuple[Bool[Array, " samples"], ...] | None
     _evidence: Evidence
     _trend: int
+    _spectral: bool
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from fit or load, and is not built by hand.")

@@ -14,7 +14,8 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import InitialState, unknowns_of
-from jaxbcd._records.data import Data, observed_samples
+from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import observed_samples
 from jaxbcd._selection.channels import Channels
 from jaxbcd._start import Placement, Pursuit
 

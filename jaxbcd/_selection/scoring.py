@@ -12,7 +12,8 @@ from jaxtyping import Float
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import Known, predict
-from jaxbcd._records.data import Data, observed_samples, observed_values, output_variance
+from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import observed_samples, observed_values, output_variance
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._selection.colour import discounted_fall

@@ -8,6 +8,7 @@ from jaxbcd._solvers.driver import Run
 from jaxbcd._solvers.first_order import Optax
 from jaxbcd._solvers.joint import Joint, Minimum, Stopping, minimise
 from jaxbcd._solvers.region import feasible, kink_width
+from jaxbcd._solvers.reweighting import reweighted
 from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordinates
 from jaxbcd._solvers.with_fallback import JointWithFallback
 
@@ -28,5 +29,6 @@ __all__ = [
     "feasible",
     "kink_width",
     "minimise",
+    "reweighted",
     "stable_coordinates",
 ]

@@ -114,7 +114,8 @@ def _margins(
     """How far from each bound the easing begins."""
     layout, weight = problem.layout, normal_equations(problem, x).weight
     reach = jnp.sqrt(size / jnp.where(weight > 0, weight, size))
-    most = jnp.minimum(layout.join(layout.split(x).a, *[np.inf] * 4), limits.upper - limits.lower)
+    sizes = layout.join(problem.sizes(layout.split(x).a), *[np.inf] * 4)
+    most = jnp.minimum(sizes, limits.upper - limits.lower)
     return _EASING * jnp.where(limits.free, jnp.minimum(reach, most), 1)
 
 

@@ -259,5 +259,7 @@ def _damping_scale(problem: Problem, point: _Point) -> Float[Array, " unknowns"]
     """D: Marquardt's diagonal, plus a term that restrains the a_j which hardly move the output."""
     normal = point.normal
     is_a = problem.layout.join(True, False, False, False, False) & (normal.weight > 0)
-    relative = jnp.where(is_a, jnp.abs(normal.error) / jnp.where(is_a, point.x, 1) ** 2, 0)
+    sizes = problem.layout.join(problem.sizes(problem.layout.split(point.x).a), 1, 1, 1, 1)
+    is_a &= sizes != 0
+    relative = jnp.where(is_a, jnp.abs(normal.error) / jnp.where(is_a, sizes, 1) ** 2, 0)
     return normal.weight + relative

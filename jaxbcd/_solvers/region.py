@@ -23,18 +23,23 @@ def movable(problem: Problem, limits: Limits) -> Bool[Array, " blocks"]:
 
 
 def stays_stable(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Bool[Array, ""]:
+    if not problem.stable:
+        return jnp.array(True)
     return jnp.all(is_stable(problem.layout.split(x).a, problem.poles) | ~movable(problem, limits))
 
 
 def reflected(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
     """`x` within its limits, with unstable poles mirrored as far as `mirrored` can."""
     parts = problem.layout.split(x)
-    return jnp.clip(problem.layout.join(mirrored(parts.a, problem.poles), *parts[1:]), *limits)
+    a = mirrored(parts.a, problem.poles) if problem.stable else parts.a
+    return jnp.clip(problem.layout.join(a, *parts[1:]), *limits)
 
 
 def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
     """A start within the limits. What mirroring leaves unstable gets equal real poles."""
     layout = problem.layout
+    if not problem.stable:
+        return jnp.clip(x, *limits)
     parts = layout.split(reflected(problem, jnp.clip(x, *limits), limits))
     power = np.arange(1, layout.poles + 1)
     leading = jnp.sum(jnp.where(problem.is_last_pole, parts.a, 0), axis=1)
@@ -46,7 +51,7 @@ def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> 
 
 
 def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Limits:
-    """Limits that also keep each a_j positive, of its present size, and off the walls."""
+    """Limits that also keep each a_j of its present size; if stable, positive and off the walls."""
     layout, a = problem.layout, problem.layout.split(x).a
     below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     above = jnp.pad(a[:, 1:], ((0, 0), (0, 1)))
@@ -55,6 +60,8 @@ def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> L
         jnp.where(problem.is_last_pole, below * _WALL, above / slowest), a / _MOST_GROWTH, a
     )
     most = jnp.clip(below * slowest, a, a * _MOST_GROWTH)
+    if not problem.stable:
+        least, most = (a + side * (_MOST_GROWTH - 1) * problem.sizes(a) for side in (-1, 1))
     return Limits(
         jnp.clip(layout.join(least, *[-np.inf] * 4), *limits),
         jnp.clip(layout.join(most, *[np.inf] * 4), *limits),

@@ -28,7 +28,8 @@ class StableCoordinates:
 
     Denominators are written in the logarithms of their Routh ratios, which are positive exactly
     when the poles are stable. Ratios mix the coefficients, so a block with a fixed one scales
-    the others singly. Bounds are left to the caller.
+    the others singly. Where poles may be unstable, each a_j moves in proportion to its size in
+    `sizes`. Bounds are left to the caller.
     """
 
     origin: Float[Array, " unknowns"]
@@ -36,6 +37,7 @@ class StableCoordinates:
     poles: Int[Array, " blocks"]
     by_ratios: Bool[Array, "blocks 1"]
     ratios: Float[Array, "blocks poles"]
+    sizes: Float[Array, "blocks poles"] | None
     whitening: Float[Array, "unknowns unknowns"]
     layout: Layout = field(metadata={"static": True})
 
@@ -43,7 +45,7 @@ class StableCoordinates:
         change = jnp.where(self.free, jnp.sum(self.whitening * coordinates, axis=1), 0)
         a, *others = self.layout.split(change)
         logarithms = jnp.clip(a, -_WIDEST, _WIDEST)
-        if self.layout.poles > 2:
+        if self.layout.poles > 2 and self.sizes is None:
             logarithms *= self._safe_share(lax.stop_gradient(logarithms))
         return self._moved(self.layout.join(logarithms, *others))
 
@@ -54,6 +56,8 @@ class StableCoordinates:
         )
 
     def _denominators(self, logarithms: Float[Array, "blocks poles"]) -> Array:
+        if self.sizes is not None:
+            return self.layout.split(self.origin).a + self.sizes * jnp.sinh(logarithms)
         factors = jnp.exp(logarithms)
         singly = self.layout.split(self.origin).a * factors
         return jnp.where(self.by_ratios, _from_routh_ratios(self.ratios * factors), singly)
@@ -85,8 +89,11 @@ def stable_coordinates(
     layout, identity = problem.layout, jnp.eye(len(x), dtype=x.dtype)
     padding = np.arange(layout.poles) >= problem.poles[:, None]
     by_ratios = jnp.all(layout.split(limits.free).a | padding, axis=1, keepdims=True)
-    ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0])
-    plain = StableCoordinates(x, limits.free, problem.poles, by_ratios, ratios, identity, layout)
+    ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0] * problem.stable)
+    sizes = None if problem.stable else problem.sizes(layout.split(x).a)
+    plain = StableCoordinates(
+        x, limits.free, problem.poles, by_ratios, ratios, sizes, identity, layout
+    )
 
     chain = jax.jacfwd(plain._moved)(jnp.zeros_like(x)) * limits.free
     size = jnp.where(problem.variation > 0, problem.variation, 1)

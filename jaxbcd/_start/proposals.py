@@ -97,6 +97,10 @@ class Proposer:
         count = (_DELAY_RANGES - 1) * _DELAYS_PER_RANGE
         steps = (np.arange(count, dtype=low.dtype) + 0.5) / count
         coarse = low + (xp.clip(problem.duration, low, high) - low) * steps
+        if problem.is_spectral:
+            return low + (high - low) * np.linspace(
+                0, 1, count + _DELAYS_PER_RANGE, dtype=low.dtype
+            )
         peak = self.scorer.strongest_lags(problem, crossed, low, high + _DELAYS_PER_RANGE / 2)
         fine = peak + 1.5 - np.arange(_DELAYS_PER_RANGE, dtype=low.dtype)
         return xp.concatenate([coarse, xp.clip(fine, low, high)], axis=1)
@@ -123,9 +127,8 @@ def _within(problem: Problem, atoms: Atoms, limits: Limits) -> Bool[Array, "bloc
     lower, upper = (problem.layout.split(side).a[:, None] for side in limits)
     sets_frequency = np.arange(1, poles + 1) == atoms.poles[:, None]
     slack = np.where(sets_frequency, 1 + 2 * np.minimum(atoms.damping, _BROAD)[:, None], 3)
-    least, most = (
-        (atoms.a[:, :poles] * factor).astype(lower.dtype) for factor in (1 / slack, slack)
-    )
+    ends = [atoms.a[:, :poles] * factor for factor in (1 / slack, slack)]
+    least, most = np.sort(ends, axis=0).astype(lower.dtype)
     return namespace(limits).all((most >= lower) & (least <= upper), axis=-1)
 
 
@@ -133,8 +136,8 @@ def _beside_modes(problem: Problem, x: Array, atoms: Atoms) -> Bool[Array, "bloc
     """Atoms within a placed mode on the same input, which may be standing in for two."""
     xp = namespace(x)
     a, is_mode = problem.layout.split(x).a, problem.poles == 2
-    lag = xp.sqrt(xp.where(is_mode, a[:, -1], 1))[:, None]
-    width, damping = a[:, :1] / (2 * lag), atoms.damping.astype(x.dtype)
+    lag = xp.sqrt(xp.where(is_mode, abs(a[:, -1]), 1))[:, None]
+    width, damping = abs(a[:, :1]) / (2 * lag), atoms.damping.astype(x.dtype)
     distance = xp.abs(np.log(atoms.frequency).astype(x.dtype) + xp.log(lag))
     near = (distance < 2 * width + damping) & (damping < width + damping.min())
     columns = np.array(problem.columns)

@@ -118,7 +118,7 @@ class Pursuit:
         parts = layout.split(placement.x)
         a = parts.a[block]
         # An heir of two poles gets a fast second one from a block that has but one.
-        a = xp.where(a > 0, a, a[0] ** 2 / 10)
+        a = xp.where(a != 0, a, a[0] ** 2 / 10)
         x = layout.join(xp.where((self.blocks == heir)[:, None], a, parts.a), *parts[1:])
         return placement._replace(x=x, placed=placement.placed & (self.blocks != block))
 
@@ -191,6 +191,8 @@ class Pursuit:
         keeps_state = np.arange(layout.states) < self.problem.integrators[:, None]
         present = layout.join(placed, placed | self.keeps_b, True, placed | keeps_state, True)
         fastest = self.problem.is_last_pole * np.array(_FASTEST[: layout.poles], placement.x.dtype)
+        # Lines have no aliases, and an unstable a_n may have either sign.
+        fastest = xp.where(self.problem.stable, fastest * (not self.problem.is_spectral), -np.inf)
         lower = xp.clip(layout.join(fastest, *[-np.inf] * 4), *self.limits)
         limits = Limits(lower, self.limits.upper).fixing(~present, xp.zeros_like(lower))
         x = xp.clip(placement.x, *limits)

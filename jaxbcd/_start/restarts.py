@@ -118,7 +118,9 @@ def restarted(
         stopping = Stopping(30, 1e-7, 0.1 / problem.count, minima.error[0])
         run, error, _, _ = minimise(problem, x, limits, stopping)
         gains = (turn < 0) | (error < minima.error[0] * noticeable)
-        minima = choose(turn < 0, Minima.only(run.x, error), _with(problem, minima, run.x, error))
+        minima = choose(
+            turn < 0, Minima.only(run.x, error), with_minimum(problem, minima, run.x, error)
+        )
         renewed = _State(turn + 1, turn + 1 + count, run.x, 0 * rank, minima, varied)
         state = choose(gains, renewed, _State(turn + 1, end, base, rank, minima, factors))
 
@@ -226,7 +228,7 @@ def _exchanged(indices: np.ndarray, first: Array, second: Array) -> Array:
     return xp.where(second < 0, indices, exchanged)
 
 
-def _with(problem: Problem, minima: Minima, x: Array, error: Array) -> Minima:
+def with_minimum(problem: Problem, minima: Minima, x: Array, error: Array) -> Minima:
     """A new minimum competes with one that is like it, or else with the last."""
     xp, points = namespace(x, minima), namespace(x, minima).concatenate([minima.x, x[None]])
     layout = problem.layout

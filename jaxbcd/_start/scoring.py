@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import fft_length
-from jaxbcd._filters import size_class
+from jaxbcd._filters import as_lines, size_class
 from jaxbcd._objective import Problem, Record, residual
 
 _DAMPINGS = (0.004, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8, 2.0)
+# Of pairs of real poles on either side of the origin.
+_SADDLES = (0.35, 2.0)
 _BANDS = 20
 _FASTEST = 0.95 * np.pi
 # The bands cover this many e-folds of frequency on each side; the outer two take the rest.
 _REACH = 3.0
+# In samples: the longest duration that the lines of a response are taken to resolve.
+_FINEST_LINES = 2**24
 
 
 class Atoms(NamedTuple):
@@ -30,6 +34,7 @@ class Atoms(NamedTuple):
     frequency: np.ndarray
     damping: np.ndarray
     poles: np.ndarray
+    signs: np.ndarray  # (atoms, 2): of a_1 and a_2
     edges: np.ndarray  # (atoms, bands + 1): frequencies
     centres: np.ndarray  # (atoms, bands): relative to the atom's frequency
 
@@ -43,14 +48,17 @@ class Atoms(NamedTuple):
         """[a_1, a_2] of each."""
         pair = self.poles == 2
         first = np.where(pair, 2 * self.damping, 1) / self.frequency
-        return np.stack([first, pair / self.frequency**2], axis=1)
+        return self.signs * np.stack([first, pair / self.frequency**2], axis=1)
 
 
 def _atoms_for(problem: Problem) -> Atoms:
     """A grid as fine as the longest record of this size class can resolve."""
+    if problem.is_spectral:
+        longest = _FINEST_LINES if is_traced(problem) else min(problem.duration, _FINEST_LINES)
+        return _atoms(1 << int(np.log2(max(longest, 64)) + 1), problem.stable)
     samples = size_class(max(group.y.shape[1] for group in problem.groups))
     # Other records may be sampled more slowly, and so last longer.
-    return _atoms(samples * (1 if problem.layout.records == 1 else 4))
+    return _atoms(samples * (1 if problem.layout.records == 1 else 4), problem.stable)
 
 
 def _resolution(damping: Any, poles: Any) -> Any:
@@ -59,9 +67,12 @@ def _resolution(damping: Any, poles: Any) -> Any:
 
 
 @functools.lru_cache(8)
-def _atoms(longest: int) -> Atoms:
-    rows = []
-    for poles, damping in [(1, 1.0), *((2, damping) for damping in _DAMPINGS)]:
+def _atoms(longest: int, stable: bool) -> Atoms:
+    rows, kinds = [], [(1, 1.0, (1, 1)), *((2, damping, (1, 1)) for damping in _DAMPINGS)]
+    if not stable:
+        kinds += [(poles, damping, (-1, 1)) for poles, damping, _ in kinds]
+        kinds += [(2, damping, (sign, -1)) for damping in _SADDLES for sign in (1, -1)]
+    for poles, damping, signs in kinds:
         slowest = _resolution(damping, poles) / longest
         frequency = np.exp(np.arange(np.log(_FASTEST), np.log(slowest), -min(damping, 0.3)))
         width = min(damping, 0.7)
@@ -69,7 +80,9 @@ def _atoms(longest: int) -> Atoms:
             width * np.sinh(np.linspace(-1, 1, 2 * _BANDS + 1) * np.arcsinh(_REACH / width))
         )
         edges = np.r_[0, offsets[2:-2:2], 1e9]
-        rows += [(omega, damping, poles, omega * edges, offsets[1::2]) for omega in frequency]
+        rows += [
+            (omega, damping, poles, signs, omega * edges, offsets[1::2]) for omega in frequency
+        ]
     return Atoms(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -90,8 +103,12 @@ class Scorer:
         self.centres = centres = xp.asarray(self.atoms.centres, dtype)
         pair = (self.atoms.poles == 2)[:, None]
         slope = np.where(pair, 2 * self.atoms.damping[:, None], 1).astype(dtype)
-        real, imaginary = 1 - pair * centres**2, slope * centres
+        first, second = self.atoms.signs.T.astype(dtype)[..., None]
+        real, imaginary = 1 - pair * second * centres**2, first * slope * centres
         gain = 1 / (real**2 + imaginary**2)
+        if problem.is_spectral:
+            # Weights can grow without limit, so a constant would misjudge the outer bands.
+            gain = gain * (np.arange(_BANDS) % (_BANDS - 1) > 0)
         self.matched = gain * real + 1j * (gain * imaginary)
         self.spectra = problem.each(
             lambda record: self._of_inputs(record, problem.layout.trend > 0)
@@ -156,6 +173,9 @@ class Scorer:
         """An offset makes the inputs' means useless."""
         xp, dt = self.xp, record.clock.dt
         lines = self._transform(record, record.centred_inputs if centre else record.u)
+        if (omega := record.clock.omega) is not None:
+            edges = xp.searchsorted(omega, self.atoms.edges.astype(dt.dtype))
+            return _Spectra(lines, omega, edges)
         count = lines.shape[1]
         spacing = np.pi / ((count - 1) * dt)
         omega = spacing * np.arange(count, dtype=dt.dtype)
@@ -167,6 +187,8 @@ class Scorer:
     def _transform(self, record: Record, signals: Float[Array, "rows samples"]) -> Array:
         """Scaled so that products of spectra sum to those of the signals."""
         xp, samples = self.xp, len(record.y)
+        if record.clock.omega is not None:
+            return as_lines(signals)
         if record.clock.t is not None:
             grid = replace(record.clock, t=None).times(samples)
             evenly = [xp.interp(grid, record.clock.t, signal) for signal in signals]

@@ -8,6 +8,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, while_loop
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem
+from jaxbcd._start.linear import linear_minima, suits
 from jaxbcd._start.pursuit import Placement, Pursuit
 from jaxbcd._start.restarts import Minima, restarted
 from jaxbcd._start.sections import as_sections
@@ -27,6 +28,8 @@ def find_minima(
     Each block of the `room` holds one of `orders`, or None. The search tries harder while its
     best point is not adequate, unless it is to be `brief`.
     """
+    if suits(problem, orders):
+        return linear_minima(problem, x, limits, orders, is_adequate)
     sections = as_sections(problem, x, limits, orders, room)
     pursuit = Pursuit(sections.problem, sections.limits, sections.orders)
     count = sum(map(bool, sections.orders))

@@ -101,4 +101,4 @@ def time_scales(a: Float[Array, "... poles"], poles: Int[Array, "..."]) -> Float
     """The geometric mean of each denominator's time constants; 1 if it has none."""
     xp = namespace(a, poles)
     leading = xp.where(np.arange(1, a.shape[-1] + 1) == poles[..., None], a, 0).sum(axis=-1)
-    return xp.where(leading > 0, leading, 1) ** (1 / xp.maximum(poles, 1)).astype(a.dtype)
+    return xp.where(leading != 0, abs(leading), 1) ** (1 / xp.maximum(poles, 1)).astype(a.dtype)

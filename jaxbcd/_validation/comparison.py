@@ -11,13 +11,8 @@ from jaxbcd._base.arrays import is_traced
 from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, predict
-from jaxbcd._records.data import (
-    Data,
-    as_records,
-    observed_samples,
-    observed_values,
-    output_variance,
-)
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.measurements import observed_samples, observed_values, output_variance
 from jaxbcd._results.result import Result
 
 Start = Literal["zero", "steady", "estimate", "fitted"]

@@ -1,0 +1,91 @@
+"""What holds for time records and frequency responses alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbcd._base.arrays import is_traced, namespace, on_host
+from jaxbcd._records.data import Data, as_records, require_alike
+from jaxbcd._records.frequency import FrequencyData
+
+Measured = Data | FrequencyData | Sequence[Data] | Sequence[FrequencyData]
+# All `Data`, or all `FrequencyData`.
+Records = tuple[Any, ...]
+
+
+def as_measurements(data: Any) -> Records:
+    """One record or response, or a list of one kind, as a tuple."""
+    given: Records = tuple(data) if isinstance(data, list | tuple) else (data,)
+    kinds = [isinstance(record, FrequencyData) for record in given]
+    if not any(kinds):
+        return as_records(data)
+    if not all(kinds):
+        raise ValueError(
+            "data mixes frequency responses with something else. Pass one kind; "
+            "FrequencyData.estimate turns time records into a response."
+        )
+    require_alike(given, any(frf.omega.ndim != 1 for frf in given))
+    return given
+
+
+def are_responses(records: Records) -> bool:
+    return isinstance(records[0], FrequencyData)
+
+
+def time_scales(records: Records) -> tuple[Any, Any]:
+    """The shortest period and the longest duration, or those that the band of a response needs."""
+    xp = namespace(records)
+    if not are_responses(records):
+        periods, durations = xp.stack([xp.stack([d.dt, d.dt * len(d)]) for d in records], axis=1)
+        return periods.min(), durations.max()
+    omega = xp.concatenate([frf.omega for frf in records])
+    return np.pi / omega.max(), 2 * np.pi / xp.where(omega > 0, omega, np.inf).min()
+
+
+def within_stated_noise(records: Records, cost: Any) -> Any:
+    """Whether V is what `std` leads one to expect. An estimate's noise is smooth in frequency."""
+    stated = are_responses(records) and all(f.std is not None and f.weight is None for f in records)
+    return stated & (cost > 0.5) & (cost < 1.25)
+
+
+def observed_samples(records: Records) -> int:
+    """How many real numbers were observed. Behind a traced mask or weight, all count."""
+
+    def count(data: Any) -> int:
+        if isinstance(data, Data):
+            return data.y.size if is_traced(data.mask) else int(data._observed.sum())
+        counts_all = data._weights is None or is_traced(data._weights)
+        return 2 * (data.response.size if counts_all else int(np.count_nonzero(data._weights)))
+
+    return sum(map(count, records))
+
+
+def observed_values(
+    records: Records, signals: Sequence[Any] | None = None
+) -> list[Float[np.ndarray, " observed"]]:
+    """For each record, its output or else its one of `signals`, where the output was observed.
+
+    Of a response these are the weighted real and imaginary parts, whose mean square is as in V.
+    """
+
+    def values(data: Any, signal: Any) -> np.ndarray:
+        if isinstance(data, Data):
+            return np.asarray(data.y if signal is None else signal, float)[data._observed]
+        data = on_host(data)
+        lines = np.reshape(data.response if signal is None else signal, data._matrix.shape)
+        factors = np.ones(lines.shape) if data._factors is None else data._factors
+        return np.asarray((2**0.5 * factors * lines).T[factors.T > 0], complex).view(float)
+
+    return list(map(values, records, [None] * len(records) if signals is None else signals))
+
+
+def output_variance(records: Records) -> float:
+    """The mean square of the observed outputs: about each record's mean, if it is in time."""
+
+    def squares(y: np.ndarray) -> float:
+        # The mean of a constant is not exact until its level is taken out.
+        return float(y @ y if are_responses(records) else len(y) * np.var(y - y[0]))
+
+    return sum(squares(y) for y in observed_values(records) if len(y)) / observed_samples(records)

@@ -1,0 +1,45 @@
+"""Sanathanan and Koerner's iteration on a frequency response.
+
+Each step is the linear least-squares fit of (A H − B) / A_last. It needs no good start and ignores
+stability, but noise biases it. So it starts fits and tests them, and never ends one.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import varying_alike
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.linear import gram, solve_where
+from jaxbcd._objective import Problem, Record, regressors
+
+_MOST_STEPS = 20
+# The iteration has settled when a step changes Σe² by less than this share.
+_SETTLED = 1e-2
+
+
+@compiled(to_host=True)
+def reweighted(
+    problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
+) -> tuple[Float[Array, " unknowns"], Float[Array, ""]]:
+    """The best iterate, and its Σe². Delays stay as they are."""
+    free &= problem.layout.join(True, True, False, False, False)
+    rounding = jnp.finfo(x.dtype).eps ** 1.4 * problem.energy
+
+    def sums(x: Array, record: Record) -> Array:
+        rows, error = regressors(problem, x, record)
+        return gram(jnp.concatenate([rows, error[None]]))
+
+    def step(state: tuple) -> tuple:
+        turn, x, last, best, least, _ = state
+        products = problem.total(lambda record: sums(x, record))
+        matrix, error = products[:-1, :-1], products[-1, -1]
+        change = solve_where(free, matrix, products[:-1, -1], matrix.diagonal())
+        done = ~(abs(error - last) > _SETTLED * error + rounding) & (turn > 1)
+        best, least = jnp.where(error < least, x, best), jnp.fmin(error, least)
+        return turn + 1, x + change, error, best, least, done
+
+    endless = jnp.array(np.inf, x.dtype)
+    first = varying_alike((0, x, endless, x, endless, jnp.array(False)), problem)
+    return lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[5], step, first)[3:5]

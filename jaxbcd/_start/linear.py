@@ -1,0 +1,105 @@
+"""Starts for a frequency response with one block on each input, where linear fits find them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import choose, when, while_loop
+from jaxbcd._filters import is_stable
+from jaxbcd._models.modes import poles_of
+from jaxbcd._models.order import Order
+from jaxbcd._objective import Limits, Problem
+from jaxbcd._solvers import Stopping, minimise, reweighted
+from jaxbcd._start.restarts import Minima, with_minimum
+
+# The first denominators: their damping, and how far their places go from those of the lines
+# towards even steps on a logarithmic axis. Each is tried only while no model is adequate.
+_FIRST = np.array([[0.2, 0.0], [1.0, 1.0], [0.02, 0.0], [0.05, 1.0], [1.0, 0.0]])
+_MOST_DELAYS = 48
+# From one trial delay to the next, the phase of the highest line turns by this many radians.
+_DELAY_STEP = 1.0
+
+
+def suits(problem: Problem, orders: Sequence[Order | None]) -> bool:
+    columns = [column for column, order in zip(problem.columns, orders, strict=True) if order]
+    return problem.is_spectral and len(set(columns)) == len(columns)
+
+
+def linear_minima(
+    problem: Problem,
+    x: Float[Array, " unknowns"],
+    limits: Limits,
+    orders: Sequence[Order | None],
+    is_adequate: Callable[[Problem, Array], Array],
+) -> Minima:
+    xp, layout = namespace(x), problem.layout
+    low, high = (layout.split(side).delay for side in limits)
+    widest = xp.max(high - low, initial=0)
+    delays = xp.clip(xp.ceil(np.pi * widest / _DELAY_STEP), 1, _MOST_DELAYS).astype(np.int32)
+    ranged = [block for block, order in enumerate(orders) if order and order._delay_range]
+    # Inputs do not interact, so each delay is sought in turn, with the others at their best.
+    turns, seekers = delays * max(len(ranged), 1), xp.asarray(ranged or [0])
+
+    def attempt(state: tuple[Any, Minima, Any]) -> tuple[Any, Minima, Any]:
+        turn, minima, _ = state
+        share = ((turn % delays + 0.5) / delays).astype(x.dtype)
+        seeks = np.arange(layout.blocks)[:, None] == seekers[turn % turns // delays]
+        delay = xp.where(seeks, low + share * (high - low), layout.split(minima.x[0]).delay)
+        a = _spread_poles(problem, orders, *xp.asarray(_FIRST, x.dtype)[turn // turns])
+        start = xp.clip(layout.join(a, 0, delay, 0, 0).astype(x.dtype), *limits)
+        start = _mirrored(problem, reweighted(problem, start, limits.free)[0], orders)
+        stopping = Stopping(40, 1e-7, 0.1 / problem.count, minima.error[0])
+        run, error, _, _ = minimise(problem, start, limits, stopping)
+        minima = choose(
+            turn == 0, Minima.only(run.x, error), with_minimum(problem, minima, run.x, error)
+        )
+        last = (turn + 1) % turns == 0
+        return turn + 1, minima, when(last, lambda: is_adequate(problem, minima.x[0]), last)
+
+    first = xp.asarray(0, np.int32), Minima.only(x, np.inf), xp.array(False)
+    return while_loop(lambda s: ~s[2] & (s[0] < len(_FIRST) * turns), attempt, first)[1]
+
+
+def _spread_poles(
+    problem: Problem, orders: Sequence[Order | None], damping: Array, evenness: Array
+) -> Float[Array, "blocks poles"]:
+    """Denominators with pairs of poles across the band."""
+    clock = problem.groups[0].clock
+    assert clock.omega is not None
+    xp, omega = namespace(problem, damping), clock.omega[0]
+    count = (omega > 0).sum()
+
+    def of_block(poles: int) -> Array:
+        shares = ((np.arange(-(-poles // 2)) + 0.5) / max(-(-poles // 2), 1)).astype(omega.dtype)
+        at_lines = omega[len(omega) - count + (shares * count).astype(int)]
+        even = omega[len(omega) - count] ** (1 - shares) * omega[-1] ** shares
+        polynomial = xp.ones(1, omega.dtype)
+        for index, lag in enumerate(at_lines ** (evenness - 1) / even**evenness):
+            pair = [xp.ones_like(lag), 2 * damping * lag, lag**2]
+            factor = pair if 2 * index + 1 < poles else [pair[0], lag]
+            polynomial = xp.convolve(polynomial, xp.stack(factor))
+        return xp.pad(polynomial[1:], (0, problem.layout.poles - poles))
+
+    return xp.stack([of_block(order.poles if order else 0) for order in orders])
+
+
+def _mirrored(problem: Problem, x: Array, orders: Sequence[Order | None]) -> Array:
+    """With unstable poles reflected, which keeps the magnitude. Solvers can do that up to two."""
+    xp, parts = namespace(x), problem.layout.split(x)
+    if not problem.stable or problem.layout.poles <= 2:
+        return x
+
+    def of_block(a: Array, order: Order | None) -> Array:
+        if not order or order.poles <= 2:
+            return a
+        lags = 1 / poles_of(xp.append(a[: order.poles][::-1], 1).astype(a.dtype))[0]
+        stable = xp.poly(-abs(lags.real) + 1j * lags.imag).real[1:].astype(a.dtype)
+        return xp.concatenate([stable, a[order.poles :]])
+
+    def reflect() -> Array:
+        return problem.layout.join(xp.stack(list(map(of_block, parts.a, orders))), *parts[1:])
+
+    return when(~is_stable(parts.a, problem.poles).all(), reflect, x)
