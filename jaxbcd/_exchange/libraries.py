@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxbcd._base.arrays import is_traced
 from jaxbcd._exchange.export import Export
 from jaxbcd._exchange.imports import from_fractions, from_matrices
 from jaxbcd._models.model import Model
+from jaxbcd._records.frequency import FrequencyData, without_unit_axes
 
 Form = Literal["tf", "ss"]
 
@@ -16,11 +18,19 @@ def to_control(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | Non
     """A python-control `TransferFunction` or `StateSpace`, with an input for each column of u.
 
     Args:
-        model: A `Model`, a `TransferFunction`, or the result of a fit.
+        model: A `Model`, a `TransferFunction`, or the result of a fit. A `FrequencyData` gives a
+            `FrequencyResponseData` with sorted lines, which holds no `std`, weight or coherence.
         dt: A sampling period gives the exact zero-order-hold equivalent, delays included.
         form: `"tf"` for a transfer function, `"ss"` for state space.
         pade: The order of the Padé approximation that stands for a delay in continuous time.
     """
+    if isinstance(model, FrequencyData):
+        if dt is not None or pade is not None or form != "tf":
+            raise ValueError(
+                "dt, form and pade apply to models, and this is a frequency response. Leave them "
+                "out, or fit a model first."
+            )
+        return _to_response_data(model)
     control, export = _control(), Export(model, dt, pade)
     if _is_state_space(form):
         return control.ss(*export.matrices(), export.dt or 0)
@@ -50,13 +60,18 @@ def to_scipy(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None 
     return system
 
 
-def from_control(system: Any) -> Model:
-    """The model, with a block for each input, of a continuous python-control system."""
+def from_control(system: Any) -> Any:
+    """The `Model`, with a block for each input, of a continuous python-control system.
+
+    A `FrequencyResponseData` gives a `FrequencyData`, with its lines in the same order.
+    """
     control = _control()
+    if isinstance(system, control.FrequencyResponseData):
+        return _from_response_data(system)
     if not isinstance(system, control.TransferFunction | control.StateSpace):
         raise ValueError(
-            "Expected a TransferFunction or a StateSpace of python-control, "
-            f"not {type(system)}. Build one with control.tf or control.ss."
+            "Expected a TransferFunction, StateSpace or FrequencyResponseData of python-control, "
+            f"not {type(system)}. Build one with control.tf, control.ss or control.frd."
         )
     _require_supported(system.dt, system.noutputs)
     if isinstance(system, control.StateSpace):
@@ -82,6 +97,29 @@ def from_scipy(system: Any) -> Model:
         return from_fractions([(np.real_if_close(num), np.real_if_close(den))])
     _require_supported(system.dt, len(np.atleast_2d(system.num)))
     return from_fractions([(system.num, system.den)])
+
+
+def _to_response_data(frf: FrequencyData) -> Any:
+    if is_traced(frf) or frf.omega.ndim != 1:
+        raise ValueError(
+            "The frequency response is traced, or a batch. Export one at a time, outside jit."
+        )
+    # python-control interpolates and draws on the assumption that the lines are sorted.
+    order = np.argsort(np.asarray(frf.omega), kind="stable")
+    matrix = np.asarray(frf.response).reshape(-1, *frf._shape)[order]
+    return _control().frd(np.moveaxis(matrix, 0, -1), np.asarray(frf.omega)[order], dt=0)
+
+
+def _from_response_data(system: Any) -> FrequencyData:
+    if system.dt:
+        raise ValueError(
+            f"The response is of a discrete-time system (dt={system.dt}), so it includes the lag "
+            "of the hold. Divide that out, or accept it as a delay of dt/2, and pass "
+            "control.frd(response, omega) with no dt."
+        )
+    # The attribute was renamed in python-control 0.10.2.
+    matrix = np.moveaxis(system.frdata if hasattr(system, "frdata") else system.fresp, -1, 0)
+    return FrequencyData(without_unit_axes(matrix), omega=system.omega)
 
 
 def _control() -> ModuleType:

@@ -1,5 +1,6 @@
 """A measured frequency response."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxbcd._base.arrays import (
     warn_if_truncated,
 )
 from jaxbcd._base.pytree import Frozen
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.estimate import Method, completed, estimate_response
 
 Weighting = Literal["relative", "uniform"]
 
@@ -83,6 +86,50 @@ class FrequencyData(
             response=to_device(values, np.result_type(dtype, np.complex64)),
             **{name: None if v is None else to_device(v, dtype) for name, v in real.items()},
             _weighting=named,
+        )
+
+    @classmethod
+    def estimate(
+        cls,
+        data: Data | Sequence[Data],
+        *,
+        method: Method | None = None,
+        period: int | None = None,
+        width: int | None = None,
+        segment: int | None = None,
+    ) -> "FrequencyData":
+        """The response that time records show, with `std` and the multiple `coherence`.
+
+        It is that of the continuous system: the response of the hold is divided out, though
+        aliasing remains near the Nyquist frequency. With a reference, H = S_yr S_ur⁻¹, which
+        feedback does not bias, and the coherence is that with the references. Gaps and uneven time
+        are interpolated, and only the band that this leaves intact is kept.
+
+        Lines that are not excited are dropped. Where a line excites only some inputs, the response
+        to the others is interpolated and has a `weight` of zero. It runs outside `jit` only.
+
+        Args:
+            data: A record, or a list of them with the same dt, hold and level of noise.
+            method: `"periodic"` is exact for whole periods in steady state, and is the default for
+                `hold="periodic"` or with `period`. Inputs that share lines need a record each.
+                `"local"`, the local polynomial method, is the default otherwise. `"h1"` averages
+                segments under a Hann window, which blunts sharp peaks. In the last two,
+                neighbouring lines share their errors.
+            period: For `"periodic"`, in samples. By default it is found from the input.
+            width: For `"local"`, the lines in a window. More give less noise and blunter peaks.
+                By default, the fewest that show the noise: 11 for one input and record. Use 40 or
+                more where the noise in a loop rivals the reference, or `std` comes out too small.
+            segment: For `"h1"`, the samples in a segment. They overlap by half.
+        """
+        found = estimate_response(data, method, period=period, width=width, segment=segment)
+        found, weights = completed(found)
+        dtype = float_type(*(record.y for record in as_records(data)))
+        return cls(
+            without_unit_axes(found.response).astype(np.result_type(dtype, np.complex64)),
+            omega=found.omega,
+            std=without_unit_axes(found.std),
+            weight=None if weights is None else without_unit_axes(weights),
+            coherence=without_unit_axes(found.coherence),
         )
 
     @property
@@ -174,6 +221,13 @@ class FrequencyData(
             f"FrequencyData({len(self)} lines from {hertz.min():.6g} to {hertz.max():.6g} Hz, "
             f"{outputs} output(s), {inputs} input(s){extras})"
         )
+
+
+def without_unit_axes(values: np.ndarray) -> np.ndarray:
+    """Lines first, with no axis for a single output, nor then for a single input."""
+    while values.ndim > 1 and values.shape[1] == 1:
+        values = values[:, 0]
+    return values
 
 
 def _as_frequencies(omega: Any, hertz: Any) -> Numbers:

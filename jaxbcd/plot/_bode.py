@@ -13,7 +13,7 @@ from jaxbcd._records.data import Data, as_records
 from jaxbcd._results.result import Result
 from jaxbcd._validation import single_model
 from jaxbcd.plot._canvas import MEASURED, Axes, axes_for, legend, matplotlib, names_of_inputs
-from jaxbcd.plot._nonparametric import Estimate, estimate
+from jaxbcd.plot._nonparametric import Points, measured_points
 from jaxbcd.plot._response import (
     Frequencies,
     block_response,
@@ -56,7 +56,7 @@ def bode(
         raise ValueError(f"confidence is {confidence!r}. Pass a chance such as 0.95.")
     names, columns = names_of_inputs(input_names, model._width), sorted(set(model.inputs))
     grid = _frequencies(model, records) if omega is None else _as_frequencies(omega)
-    estimates = [estimate(record, model) for record in records]
+    estimates = [measured_points(record, model) for record in records]
     pair = gain_ax, phase_ax = axes_for(axes, 2, (7.5, 5.5), sharex=True)
     earlier = gain_ax.get_ylim() if gain_ax.has_data() else ()
     unit, levels = 2 * np.pi if hertz else 1, []
@@ -80,7 +80,7 @@ def bode(
             lines[0].set_label("blocks" if first else None)
         levels.append(curves[0])
         for found in estimates:
-            at, *dots = _dots(found, column, grid, curves[1])
+            at, *dots = _dots(found[column], grid, curves[1])
             style = {"color": MEASURED if alone else colour, "alpha": 0.7 if alone else 0.25}
             for ax, values in zip(pair, dots, strict=True):
                 (line,) = ax.plot(at / unit, values, ".", markersize=6, mew=0, zorder=1, **style)
@@ -129,13 +129,11 @@ def _phase(model: Model, column: int, omega: Frequencies) -> Frequencies:
     return np.degrees(np.unwrap(np.angle(total * np.exp(1j * lag))) - lag)
 
 
-def _dots(
-    found: Estimate, column: int, grid: Frequencies, phase: Frequencies
-) -> tuple[np.ndarray, ...]:
+def _dots(points: Points, grid: Frequencies, phase: Frequencies) -> tuple[np.ndarray, ...]:
     """The frequency, magnitude and phase of each point, on the turn that is nearest the model."""
-    shown = np.isfinite(found.response[:, column])
-    shown &= (found.omega >= grid[0]) & (found.omega <= grid[-1])
-    omega, response = found.omega[shown], found.response[shown, column]
+    omega, response = points
+    shown = np.isfinite(response) & (omega >= grid[0]) & (omega <= grid[-1])
+    omega, response = omega[shown], response[shown]
     near = np.interp(omega, grid, phase)
     return omega, _decibels(response), near + (np.angle(response, True) - near + 180) % 360 - 180
 

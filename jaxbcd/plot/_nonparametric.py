@@ -1,126 +1,83 @@
-"""A frequency response straight from a record, by the local polynomial method.
+"""The dots of the Bode plot: the estimate from a record, as far as it is worth drawing."""
 
-Around each line of the spectrum, the output is fitted by all inputs at once, each times a
-polynomial in frequency, plus one more polynomial for the leakage from the ends of the record.
-"""
-
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from scipy.ndimage import median_filter
 
+from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model
 from jaxbcd._records.data import Data
+from jaxbcd._records.estimate import Estimate, estimate_response, hold_response
 from jaxbcd.plot._response import Frequencies, Response, block_response, blocks_on, polynomials
 
-_TERMS = 3
-_LINES = 1200
+_BANDS = 1200
 _ALIASES = 30
+# Nearer the Nyquist frequency, the aliases of the model would count for as much as the data.
+_HIGHEST = 0.9
 # Points are left out where the standard error is typically more than this share of the response.
 _LARGEST_ERROR = 0.25
 _NEIGHBOURS = 21
 
-
-class Estimate(NamedTuple):
-    """The response of the continuous system to each input; NaN where the record does not tell."""
-
-    omega: Frequencies
-    response: Complex[np.ndarray, "frequencies inputs"]
+Points = tuple[Frequencies, Response]
 
 
-def estimate(data: Data, model: Model) -> Estimate:
-    """The model serves only to take out the effect of sampling."""
-    u, y, usable = _evenly_sampled(data)
-    lines, sampled = _local_fits(u, y, usable, data.hold == "periodic")
-    period = float(data.dt)
-    omega = 2 * np.pi * lines / (len(y) * period)
-    if data.hold != "periodic":
-        for column in range(u.shape[1]):
-            sampled[:, column] -= _aliases(model, column, omega, period, data.hold)
-        sampled /= _hold_response(omega, period, data.hold)[:, None]
-    return Estimate(omega, sampled)
+def measured_points(data: Data, model: Model) -> list[Points]:
+    """The response to each input. The model serves only to take out the effect of sampling."""
+    (outputs, inputs), period = data._shape, float(data.dt)
+    if outputs > 1:
+        raise ValueError(f"data has {outputs} outputs, and the plot draws one. Pass one at a time.")
+    found = _estimate(data)
+    if found is None:
+        return [(np.zeros(0), np.zeros(0, complex))] * inputs
+    points = []
+    for column in range(inputs):
+        omega, response, errors = _thinned(found, column)
+        shown = np.ones(len(omega), bool)
+        if data.hold != "periodic":
+            aliases = _aliases(model, column, omega, period, data.hold)
+            response = response - aliases / hold_response(omega, period, data.hold)
+            shown = omega <= _HIGHEST * np.pi / period
+        shown &= _is_certain(response, errors)
+        points.append((omega[shown], response[shown]))
+    return points
 
 
-def _evenly_sampled(data: Data) -> tuple[np.ndarray, np.ndarray, float]:
-    """The signals without gaps, and the share of the band that filling them leaves intact."""
-    t, u, y = (np.asarray(signal, float) for signal in (data.times, data.u, data.y))
-    seen, period = data._observed, float(data.dt)
-    if seen.sum() < 2:
-        return u, np.zeros_like(y), 0.0
-    grid, stamps = period * np.arange(len(t)), t[seen]
-    if data.t is not None and data.hold == "zoh":
-        edges, areas = np.append(t, t[-1] + period), np.diff(t, append=t[-1] + period)[:, None] * u
-        integrals = np.pad(np.cumsum(areas, axis=0), ((1, 0), (0, 0))).T
-        ends = np.append(grid, grid[-1] + period)
-        u = np.column_stack([np.diff(np.interp(ends, edges, part)) / period for part in integrals])
-    elif data.t is not None:
-        u = np.column_stack([np.interp(grid, t, part) for part in u.T])
-    inside = (grid > stamps[0] - period / 2) & (grid < stamps[-1] + period / 2)
-    inside |= data.hold == "periodic"
-    grid = grid[inside]
-    # Interpolating at a and b from two samples errs by ω²ab/2; keep the mean within 5 %.
-    after = np.clip(np.searchsorted(stamps, grid), 1, len(stamps) - 1)
-    reach = np.mean(np.abs((stamps[after] - grid) * (grid - stamps[after - 1]))) / period**2
-    usable = min(1.0, np.sqrt(0.1 / max(reach, 1e-12)) / np.pi)
-    return u[inside], np.interp(grid, stamps, y[seen]), usable
+def _estimate(data: Data) -> Estimate | None:
+    """A record that tells nothing still gets its picture of the model."""
+    # In one periodic record, only smoothness tells apart inputs that share their lines.
+    if data.hold == "periodic":
+        with suppress(ValueError):
+            return estimate_response(data, "periodic")
+    with suppress(ValueError):
+        return estimate_response(data, "local")
+    return None
 
 
-def _local_fits(
-    u: Float[np.ndarray, "samples inputs"],
-    y: Float[np.ndarray, " samples"],
-    usable: float,
-    periodic: bool,
-) -> tuple[np.ndarray, Complex[np.ndarray, "lines inputs"]]:
-    scales = np.where(np.ptp(u, axis=0) > 0, u.std(0), np.inf)
-    inputs, output = np.fft.rfft((u - u.mean(0)) / scales, axis=0), np.fft.rfft(y - y.mean())
-    count, last = u.shape[1], (len(y) - 1) // 2
-    narrowest, highest = _TERMS * (count + 1) + 4, int(0.9 * usable * last)
-    if last < narrowest or highest < 2:
-        return np.zeros(0, int), np.zeros((0, count), complex)
-    # The strongest line of each band, so that a multisine is read where it has power.
-    bands = np.unique(np.geomspace(1, highest + 1, _LINES).round().astype(int))
-    power = np.sum(np.abs(inputs) ** 2, axis=1)
-    lines = np.array([a + power[a:b].argmax() for a, b in zip(bands, bands[1:], strict=False)])
-    responses = np.zeros((len(lines), count), complex)
-    errors = np.full(responses.shape, np.inf)
-    for row, line in enumerate(lines):
-        width = min(max(narrowest, line // 100), last)
-        near = np.arange(width) + np.clip(line - width // 2, 1, last + 1 - width)
-        if power[line] > max(1e-2 * power[near].max(), 1e-16 * power.max()):
-            basis = np.vander((near - line) / width, _TERMS, increasing=True)
-            responses[row], errors[row] = _local_fit(basis, inputs[near], output[near], periodic)
-    excited = np.isfinite(errors).any(axis=1)
-    lines, responses, errors = lines[excited], responses[excited], errors[excited]
+def _thinned(found: Estimate, column: int) -> tuple[Frequencies, Response, np.ndarray]:
+    """The weighted mean of the lines in each narrow band of a log axis, and its standard error."""
+    known = np.isfinite(found.std[:, 0, column])
+    omega, response, std = (
+        x[known] for x in (found.omega, found.response[:, 0, column], found.std[:, 0, column])
+    )
+    if not known.any():
+        return omega, response, std
+    edges = np.geomspace(omega[0], omega[-1], _BANDS, endpoint=False)
+    starts, weights = np.unique(np.searchsorted(omega[:-1], edges)), (std.min() / std) ** 2
+    counts, total = np.diff(starts, append=len(omega)), np.add.reduceat(weights, starts)
+    centres, means = (np.add.reduceat(weights * x, starts) / total for x in (omega, response))
+    return centres, means, std.min() * np.sqrt(np.minimum(counts, found.overlap) / total)
+
+
+def _is_certain(response: Response, errors: Float[np.ndarray, " frequencies"]) -> np.ndarray:
     # Judged by its own size, a point would be kept where the noise had raised it.
-    shares = median_filter(errors / np.maximum(np.abs(responses), 1e-150), (_NEIGHBOURS, 1))
-    typical = median_filter(np.abs(responses), (_NEIGHBOURS, 1))
-    responses[(shares > _LARGEST_ERROR) | (errors > 2 * _LARGEST_ERROR * typical)] = np.nan
-    return lines, responses / np.where(np.isfinite(scales), scales, 1)
+    shares = median_filter(errors / np.maximum(np.abs(response), 1e-150), _NEIGHBOURS)
+    typical = median_filter(np.abs(response), _NEIGHBOURS)
+    return (shares <= _LARGEST_ERROR) & (errors <= 2 * _LARGEST_ERROR * typical)
 
 
-def _local_fit(
-    basis: np.ndarray, inputs: np.ndarray, output: np.ndarray, periodic: bool
-) -> tuple[Complex[np.ndarray, " inputs"], Float[np.ndarray, " inputs"]]:
-    """The response to each input at the middle of a window, and its standard error."""
-    count, size = inputs.shape[1], np.abs(inputs).max()
-    driven = (basis[:, :, None] * inputs[:, None] / size).reshape(len(basis), -1)
-    design = driven if periodic else np.hstack([driven, basis])
-    # The ridge gives what the inputs cannot tell apart a huge variance, instead of none.
-    inverse = np.linalg.inv(design.conj().T @ design + 1e-12 * np.eye(design.shape[1]))
-    solution = inverse @ (design.conj().T @ output)
-    noise = np.sum(np.abs(output - design @ solution) ** 2) / (len(design) - design.shape[1])
-    inflation = np.abs(np.diag(inverse)[:count])
-    errors = np.where(inflation < 1e6, np.sqrt(noise * inflation), np.inf)
-    return solution[:count] / size, errors / size
-
-
-def _hold_response(omega: np.ndarray, period: float, hold: str) -> np.ndarray:
-    sinc = np.sinc(omega * period / (2 * np.pi))
-    return sinc**2 if hold == "foh" else sinc * np.exp(-0.5j * omega * period)
-
-
-def _aliases(model: Model, column: int, omega: Frequencies, period: float, hold: str) -> Response:
+def _aliases(model: Model, column: int, omega: Frequencies, period: float, hold: Hold) -> Response:
     """What the images of a held input, beyond the Nyquist frequency, add to the samples."""
     shifts = np.r_[-_ALIASES:0, 1 : _ALIASES + 1][:, None]
     images, total = omega + 2 * np.pi * shifts / period, np.zeros(len(omega), complex)
@@ -128,11 +85,11 @@ def _aliases(model: Model, column: int, omega: Frequencies, period: float, hold:
         (num, den), delay = polynomials(block), float(block.delay)
         direct = num[0] / den[0] if len(num) == len(den) and den[0] else 0.0
         smooth = block_response(block, images) - direct * np.exp(-1j * images * delay)
-        total += np.sum(smooth * _hold_response(images, period, hold), axis=0)
+        total += np.sum(smooth * hold_response(images, period, hold), axis=0)
         # The images of a direct term fade too slowly to sum, but its samples are known.
         whole, back = np.ceil(delay / period - 1e-9), np.exp(-1j * omega * period)
         later = (whole - delay / period) * (hold == "foh")
         sampled = back**whole * (1 - later + later / back)
-        in_band = np.exp(-1j * omega * delay) * _hold_response(omega, period, hold)
+        in_band = np.exp(-1j * omega * delay) * hold_response(omega, period, hold)
         total += direct * (sampled - in_band)
     return total

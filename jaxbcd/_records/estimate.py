@@ -1,0 +1,207 @@
+"""A frequency response from time records: the checks, the choice of method, and the units."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxbcd._base.arrays import as_count, is_traced
+from jaxbcd._filters import Hold
+from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.line_fit import Columns, Spectrum
+from jaxbcd._records.local_polynomial import local_polynomial
+from jaxbcd._records.periods import SHORTEST_PERIOD
+from jaxbcd._records.resampling import evenly_sampled
+from jaxbcd._records.welch import SHORTEST_SEGMENT, welch
+from jaxbcd._records.whole_periods import whole_periods
+
+Method = Literal["periodic", "local", "h1"]
+
+# Each method, the name of its one setting, and the least value of that.
+_METHODS = {
+    "periodic": (whole_periods, "period", SHORTEST_PERIOD),
+    "local": (local_polynomial, "width", 1),
+    "h1": (welch, "segment", SHORTEST_SEGMENT),
+}
+# The bias from feedback falls as exp(−ratio), with the ratio of what the reference explains in the
+# estimate of S_ur to the noise in it.
+_WEAKEST_REFERENCE = 5
+# How far the frequencies of two records may differ, as a share.
+_SAME_DT = 1e-6
+
+
+class Estimate(NamedTuple):
+    """The response of the continuous system. `std` is infinite where a line tells nothing.
+
+    About `overlap` neighbouring lines hold as much as one independent line would.
+    """
+
+    omega: Float[np.ndarray, " lines"]
+    response: Complex[np.ndarray, "lines outputs inputs"]
+    std: Float[np.ndarray, "lines outputs inputs"]
+    coherence: Float[np.ndarray, "lines outputs"]
+    overlap: float
+
+
+def estimate_response(
+    data: Data | Sequence[Data], method: Method | None = None, **settings: int | None
+) -> Estimate:
+    """As `FrequencyData.estimate`, but some input may be unknown at every line."""
+    records = _as_alike(data)
+    dt, hold, columns = float(records[0].dt), records[0].hold, _columns(records[0])
+    given = {name: value for name, value in settings.items() if value is not None}
+    method = _chosen(method, given, hold)
+    run, name, least = _METHODS[method]
+    setting = as_count(name, given[name], least) if given else None
+
+    signals, intact = zip(*map(evenly_sampled, records), strict=True)
+    # The mean of a constant is not exact until its level is taken out.
+    signals = tuple((x - x[0]) - (x - x[0]).mean(0) for x in signals)
+    scales = np.sqrt(sum(np.sum(x**2, axis=0) for x in signals) / sum(map(len, signals)))
+    scales[scales == 0] = 1
+    found = run([x / scales for x in signals], columns, setting)
+
+    fit, cycles = found.fit, found.lines / found.length
+    known = np.isfinite(fit.spread)
+    _require_apart(known, method, columns)
+    if columns.drive != columns.u:
+        known &= _follows_reference(found, columns)
+    kept = known.any(1) & (2 * cycles <= min(intact))
+    if not kept.any():
+        raise ValueError(
+            "The gaps in the data spoil every excited line. Cut it into records without long "
+            "gaps, and pass those as a list."
+        )
+    rounding = max(float(np.finfo(record.y.dtype).eps) for record in records)
+    variance = np.maximum(fit.noise.variance, rounding**2)[..., None]
+    std = np.sqrt(variance * np.where(known, fit.spread, np.inf)[:, None])
+    unexplained = fit.noise.unexplained[:, columns.y] / fit.noise.freedom
+    coherence = 1 - np.minimum(unexplained, fit.power) / np.maximum(fit.power, 1e-300)
+    omega = 2 * np.pi * cycles / dt
+    held = hold_response(omega, dt, hold)[:, None, None]
+    units = scales[columns.y, None] / scales[columns.u] / held
+    std = np.maximum(std, rounding * np.abs(fit.response)) * np.abs(units)
+    parts = omega, fit.response * units, std, coherence * (fit.power > 0)
+    return Estimate._make([*(part[kept] for part in parts), found.overlap])
+
+
+def completed(found: Estimate) -> tuple[Estimate, Float[np.ndarray, "lines outputs inputs"] | None]:
+    """With finite values in place of the unknown ones, and then weights that leave those out."""
+    known = np.isfinite(found.std)
+    if known.all():
+        return found, None
+    if len(missing := np.flatnonzero(~known.any((0, 1)))):
+        raise ValueError(
+            f"The data tells nothing of input {missing[0]}: it is constant, or moves only with "
+            "the others. Leave it out, or add a record in which it is excited by itself."
+        )
+    response = found.response.copy()
+    for output, column in np.ndindex(response.shape[1:]):
+        at = known[:, output, column]
+        entry = response[:, output, column]
+        entry[~at] = np.interp(found.omega[~at], found.omega[at], entry[at])
+    largest = np.max(np.abs(response) + np.where(known, found.std, 0), axis=0)
+    std = np.where(known, found.std, largest)
+    return found._replace(response=response, std=std), found.std**-2.0
+
+
+def hold_response(omega: np.ndarray, dt: float, hold: Hold) -> np.ndarray:
+    """What the hold does to the samples of the input, at the frequency itself."""
+    if hold == "periodic":
+        return np.ones_like(omega)
+    sinc = np.sinc(omega * dt / (2 * np.pi))
+    return sinc**2 if hold == "foh" else sinc * np.exp(-0.5j * omega * dt)
+
+
+def _as_alike(data: Data | Sequence[Data]) -> tuple[Data, ...]:
+    if is_traced(data):
+        raise ValueError(
+            "data is traced, but which lines are kept depends on its values. Call "
+            "FrequencyData.estimate outside jit, vmap and grad, and pass its result in."
+        )
+    records = as_records(data)
+    traits: dict[str, list] = {
+        "holds": [record.hold for record in records],
+        "numbers of references": [_references(record) for record in records],
+    }
+    for what, values in traits.items():
+        if len(set(values)) > 1:
+            raise ValueError(
+                f"The records have different {what}: {values}. Give each the same, or estimate "
+                "them one at a time."
+            )
+    periods = [float(record.dt) for record in records]
+    if np.ptp(periods) > _SAME_DT * min(periods):
+        raise ValueError(
+            f"The records have different sampling periods: {periods}. Resample them to one dt, "
+            "or estimate them one at a time."
+        )
+    return records
+
+
+def _references(record: Data) -> int:
+    return 0 if record.reference is None else record.reference.shape[1]
+
+
+def _columns(record: Data) -> Columns:
+    (outputs, inputs), references = record._shape, _references(record)
+    if 0 < references < inputs:
+        raise ValueError(
+            f"The data has {references} reference(s) for {inputs} inputs, too few to tell the "
+            "inputs apart. Give a reference for each input; an input from outside the loop is "
+            "its own."
+        )
+    u, y = slice(0, inputs), slice(inputs, inputs + outputs)
+    return Columns(u, y, slice(y.stop, y.stop + references) if references else u)
+
+
+def _chosen(method: Method | None, settings: dict[str, int], hold: Hold) -> Method:
+    if method is None:
+        method = "periodic" if hold == "periodic" or "period" in settings else "local"
+    if method not in get_args(Method):
+        raise ValueError(f'method is {method!r}. Use "periodic", "local" or "h1", or leave it out.')
+    for other, (_, name, _) in _METHODS.items():
+        if name in settings and other != method:
+            raise ValueError(
+                f'{name} belongs to method="{other}", and the method here is "{method}". '
+                f'Pass method="{other}", or leave {name} out.'
+            )
+    return method
+
+
+def _require_apart(known: Bool[np.ndarray, "lines inputs"], method: str, columns: Columns) -> None:
+    if known.any():
+        return
+    inputs = known.shape[1]
+    if method == "periodic" and inputs > 1:
+        raise ValueError(
+            f"The {inputs} inputs share their lines, and the records do not tell them apart. Pass "
+            f"{inputs} or more records with independent phases, give each input lines of its own, "
+            'or use method="local".'
+        )
+    raise ValueError(
+        "No line is excited well enough to tell the response from the transient, or the inputs "
+        f"from each other. Use {'inputs' if columns.drive == columns.u else 'references'} that "
+        "vary throughout and independently, or fit the record itself."
+    )
+
+
+def _follows_reference(found: Spectrum, columns: Columns) -> Bool[np.ndarray, "lines inputs"]:
+    """Where the reference moves each input by enough to stand out from the noise in the loop."""
+    from scipy.ndimage import median_filter
+
+    noise = found.fit.noise
+    stray = np.maximum(noise.unexplained[:, columns.u] / noise.freedom, 1e-300)
+    # Judged by itself, a line would be kept where the noise had raised it, which is a bias too.
+    size = 8 * round(found.overlap) + 1
+    typical = [median_filter(column, size) for column in (found.fit.spread * stray).T]
+    # Inputs that take turns at the lines are unknown at most of them.
+    shares = np.where(np.isfinite(typical), typical, (found.fit.spread * stray).T).T
+    follows = shares < 1 / _WEAKEST_REFERENCE
+    if not (follows & np.isfinite(found.fit.spread)).any():
+        raise ValueError(
+            "The reference explains too little of the input at every line. Use a stronger one, "
+            "or average more: more periods, a larger width or a shorter segment."
+        )
+    return follows
