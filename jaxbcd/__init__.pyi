@@ -6,6 +6,8 @@ from ._files.storage import load, save
 from ._fitting.fit import fit
 from ._gradients.gradient_check import GradientComparison, compare_gradients
 from ._gradients.training import parametrize
+from ._models.modal import Modal
+from ._models.modal_model import ModalModel
 from ._models.model import Model, TransferFunction
 from ._models.modes import Modes
 from ._models.order import Order
@@ -27,6 +29,8 @@ __all__ = [
     "FrequencyData",
     "GradientComparison",
     "Joint",
+    "Modal",
+    "ModalModel",
     "Model",
     "Modes",
     "Optax",

@@ -1,7 +1,7 @@
 """What the records cannot tell apart."""
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import fft_length, gram, inverse_where
@@ -39,8 +39,12 @@ def input_novelty(problem: Problem) -> Float[Array, " inputs"]:
     if count == 1 or problem.is_spectral:
         return xp.ones(count, problem.count.dtype)
     products = problem.total(lambda r: gram(r.centred_inputs if problem.layout.trend else r.u))
-    inflation = products.diagonal() * inverse_where(xp.ones(count, bool), products).diagonal()
-    return xp.where(inflation != 0, 1 / abs(inflation), 1)
+    return novelty_of(xp.ones(count, bool), products)
+
+
+def novelty_of(among: Bool[Array, " n"], products: Float[Array, "n n"]) -> Float[Array, " n"]:
+    inflation = products.diagonal() * inverse_where(among, products).diagonal()
+    return namespace(inflation).where(inflation != 0, 1 / abs(inflation), 1)
 
 
 def input_periods(record: Record) -> Float[Array, " inputs"]:

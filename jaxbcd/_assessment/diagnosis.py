@@ -17,8 +17,7 @@ from jaxbcd._assessment.statistics import Residual, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._filters import is_stable
-from jaxbcd._objective import Problem, Record, summed
-from jaxbcd._objective import residual as residual_of
+from jaxbcd._objective import Problem, Record, leading_residuals, summed
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
 from jaxbcd._solvers import reweighted
 
@@ -100,8 +99,7 @@ def diagnose(
 
 def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Diagnosis:
     xp, error = namespace(found), found.sums.error
-    depends = is_smooth(likeness(found.residuals[0].error))
-    depends &= error > problem.count * rounding_level(problem) ** 2
+    depends = depends_on_inputs(problem, (found.residuals[0].error[:, None, None],))
 
     def is_better_unstable() -> Bool[Array, ""]:
         free_x, least = reweighted(problem, x, free)
@@ -115,17 +113,22 @@ def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Dia
 
 def is_adequate(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, ""]:
     """Whether the inputs explain none of the residual, so that no other model could do better."""
+    return ~depends_on_inputs(problem, leading_residuals(problem, x))
 
-    def of_record(record: Record) -> tuple[Any, Array]:
-        error = residual_of(problem, x, record)
+
+def depends_on_inputs(problem: Problem, residuals: tuple[Array, ...]) -> Bool[Array, ""]:
+    """By the first of `leading_residuals`, unless that is rounding."""
+
+    def of_record(record: Record, rows: Array) -> tuple[Any, Array]:
+        error = rows[0, 0]
         if problem.is_spectral:
-            return likeness(error), (error**2).sum()
+            return likeness(rows[0]), (rows[0] ** 2).sum()
         colour = colour_of(record, error)
         return correlations(record, error, colour, problem.layout.records), (error**2).sum()
 
-    tested, error = problem.total(of_record)
+    tested, error = summed(problem.each(of_record, residuals))
     depends = is_smooth(tested) if problem.is_spectral else are_beyond_chance(tested)
-    return ~depends | (error <= problem.count * rounding_level(problem) ** 2)
+    return depends & (error > problem.count * rounding_level(problem) ** 2)
 
 
 def rounding_level(problem: Problem) -> Float[Array, ""]:

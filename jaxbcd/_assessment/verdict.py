@@ -12,7 +12,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, when
 from jaxbcd._base.linear import gram, inverse_where, ridge, solve_where
 from jaxbcd._filters import is_stable
-from jaxbcd._objective import Limits, Problem, steepest_descent
+from jaxbcd._objective import Limits, Normal, Problem, steepest_descent
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run, kink_width
 
@@ -43,18 +43,16 @@ def verdict(
     sound: Bool[Array, ""],
 ) -> Verdict:
     """`sound` says that the data and the start were finite."""
-    xp, x, sums, eps = namespace(run), run.x, found.sums, np.finfo(run.x.dtype).eps
-    rounding = eps**1.15 * problem.variation + (16 * eps) ** 2 * problem.energy
-    # Stationary: a Newton step would be a thousandth of a standard error, or mere rounding.
-    allowed = eps**0.4 * found.noise_variance + rounding
-    held, gain = _held_and_gain(problem, x, limits, sums, allowed)
+    xp, x, sums = namespace(run), run.x, found.sums
+    allowed, rounding = stationary_gain(problem, found.noise_variance)
+    held, gain = held_and_gain(problem, x, limits, sums, allowed)
     stationary = gain <= allowed
 
     in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
-    singular = _is_singular(in_model, sums.information, found.inverse)
+    singular = is_singular(in_model, sums.information, found.inverse)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
-    fades = _is_singular(in_model, sums.late_information, late)
+    fades = is_singular(in_model, sums.late_information, late)
 
     def is_the_inputs_fault() -> Bool[Array, ""]:
         inputs = movement(problem, limits.free)
@@ -65,14 +63,13 @@ def verdict(
     not_excited = xp.array(False)
     if not problem.is_spectral:
         not_excited = when(singular | fades, is_the_inputs_fault, not_excited)
-    too_slow, too_fast = _run_off(problem, x, limits.free & ~held)
+    too_slow, too_fast = run_off(problem, x, limits.free & ~held)
     pushes = ~stationary & (gain > _SIGNIFICANT * found.noise_variance)
     # A few bad samples can pull a pole anywhere.
     pushes &= (diagnosis.spoilt < sums.error / 4) & problem.stable
     unstable = ((too_slow | run.aimed_unstable) & pushes) | diagnosis.unstable
     finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
 
-    # The first that applies decides.
     causes = {
         Status.NOT_FINITE: ~finite,
         Status.NOT_EXCITED: not_excited | has_too_few_lines(problem, limits.free),
@@ -81,9 +78,7 @@ def verdict(
         Status.CONVERGED: stationary,
         Status.MAX_ITERATIONS: run.exhausted,
     }
-    status = xp.array(Status.STALLED.value, np.int32)
-    for cause, applies in reversed(causes.items()):
-        status = xp.where(applies, cause.value, status)
+    status = first_that_applies(causes)
 
     gains = xp.stack([_offset_gain(problem, found), diagnosis.early_excess])
     clear = gains > _SIGNIFICANT * found.noise_variance + 1e3 * rounding
@@ -104,8 +99,23 @@ def verdict(
     )
 
 
-def _held_and_gain(
-    problem: Problem, x: Array, limits: Limits, sums: Sums, allowed: Array
+def stationary_gain(problem: Problem, noise_variance: Array) -> tuple[Array, Array]:
+    """The gain of a Newton step of a thousandth of a standard error; and its part of rounding."""
+    eps = np.finfo(problem.count.dtype).eps
+    rounding = eps**1.15 * problem.variation + (16 * eps) ** 2 * problem.energy
+    return eps**0.4 * noise_variance + rounding, rounding
+
+
+def first_that_applies(causes: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
+    xp = namespace(list(causes.values()))
+    status = xp.array(Status.STALLED.value, np.int32)
+    for cause, applies in reversed(causes.items()):
+        status = xp.where(applies, cause.value, status)
+    return status
+
+
+def held_and_gain(
+    problem: Problem, x: Array, limits: Limits, sums: Sums | Normal, allowed: Array
 ) -> tuple[Bool[Array, " unknowns"], Float[Array, ""]]:
     """The unknowns that cannot move downhill, and what a Newton step in the others would gain."""
 
@@ -128,7 +138,7 @@ def _at_kinks(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, " u
     return (before > 0) & (after < 0) & (nudge > 0)
 
 
-def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
+def is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
     """Whether any of `which` is unseen, or has a variance that only the ridge keeps finite."""
     inflation = abs(matrix.diagonal() * inverse.diagonal())
     return namespace(inflation).any(
@@ -147,7 +157,7 @@ def _is_well_determined(problem: Problem, x: Array, found: Statistics) -> Bool[A
     return split(variance <= most).a.all() & numerators.all()
 
 
-def _run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def run_off(problem: Problem, x: Array, moving: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether a pole that may move has all but reached the imaginary axis, and infinity."""
     xp, layout = namespace(x), problem.layout
     a, may_move = layout.split(x).a, layout.split(moving).a.any(axis=1)

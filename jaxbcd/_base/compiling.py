@@ -71,6 +71,14 @@ class Program(Generic[Arguments, Output]):
         """Begin to compile for arguments of these shapes, while the caller goes on."""
         self._executable(arguments)
 
+    def zeros(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
+        """What it would return, as zeros: the first state of a loop that calls it."""
+        future, numbers = self._executable(arguments)
+        if future is not None:
+            return cast(Output, jax.tree.map(_zeros(np), finished(future).out_info))
+        shapes = jax.eval_shape(functools.partial(self._with_numbers, arguments), *numbers)
+        return cast(Output, jax.tree.map(_zeros(jax.numpy), shapes))
+
     def count_call(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> int | None:
         """How often it has been told of arguments of these shapes; None under a transform."""
         context, key, _numbers = self._signature(arguments)
@@ -117,6 +125,10 @@ class Program(Generic[Arguments, Output]):
             _Signature(self._name, statics, tree, tuple(map(_kind, leaves)), places),
             numbers,
         )
+
+
+def _zeros(xp: Any) -> Callable[[Any], Any]:
+    return lambda leaf: xp.zeros(leaf.shape, leaf.dtype)
 
 
 def _needs_vector_code(node: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant
 
 # Accelerators otherwise round the factors of a float32 product to ten bits.
@@ -20,6 +20,13 @@ def matmul(left: Any, right: Any) -> Array:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return np.matmul(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def contract(indices: str, *factors: Any) -> Array:
+    """As `einsum`; by NumPy, unless a factor is traced."""
+    if is_traced(factors):
+        return einsum(indices, *factors)
+    return np.einsum(indices, *factors, optimize=True)
 
 
 def gram(

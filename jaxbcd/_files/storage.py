@@ -22,8 +22,9 @@ _VERSION = 2
 _MOST_BYTES = 2**28
 # The name in the file, and the attribute of a result.
 _ARRAYS = {
-    **{name: name for name in ("cost", "fit_percent", "std", "covariance", "offset", "offset_std")},
+    **{name: name for name in ("cost", "fit_percent", "std", "offset", "offset_std")},
     **{name: name for name in ("drift", "drift_std")},
+    "covariance": "_covariance",
     "history": "_history",
     "transients": "_transients",
 }
@@ -135,7 +136,7 @@ def _from_json(document: dict[str, Any]) -> Storable:
         fit = _upgraded(fit, model)
     arrays = {key: to_device(np.array(fit[name], float), dtype) for name, key in _ARRAYS.items()}
     count = len(model.param_names)
-    if arrays["std"].shape != (count,) or arrays["covariance"].shape != (count, count):
+    if arrays["std"].shape != (count,) or arrays["_covariance"].shape != (count, count):
         raise ValueError(f"std and covariance do not match the model's {count} parameters.")
     evidence = {
         name: to_device(np.array(fit["evidence"][name], float), _KINDS.get(name, dtype))

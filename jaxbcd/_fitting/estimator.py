@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -19,14 +18,15 @@ from jaxbcd._fitting.implicit import (
     as_tangent_of,
     float_leaves,
     only_by_rule,
-    stationary_point,
+    stationary_near,
     tangent_if_converged,
 )
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.outliers import find_outliers
+from jaxbcd._fitting.separable import SharedSolution, near_separable, solve_separable
 from jaxbcd._fitting.task import Plan, Task, posed
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import Limits, Problem, Units, anticipate_signals
+from jaxbcd._objective import Limits, Problem, Units, anticipate_signals, is_separable
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past, warm_ups_to_try
@@ -41,8 +41,10 @@ def estimate(plan: Plan, task: Task) -> Result:
     return on_auto_axes(lambda task: solve(plan, task)[0], task)
 
 
-def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
+def solve(plan: Plan, task: Task) -> tuple[Result, Any]:
     """With no rule for its derivative."""
+    if is_separable(task.start, task.records):
+        return solve_separable(plan, task)
     whole, units, x, limits = posed(plan, task)
     xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
     sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
@@ -109,27 +111,21 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
     return values, as_tangent_of(values, floats)
 
 
-def _tangent(plan: Plan, solution: Solution, primal: Task, tangent: list[Array]) -> list[Array]:
-    run, held = solution.run, solution.held
-
-    def near_solution(task: Task) -> tuple[Result, Solution]:
-        whole, units, _, limits = posed(plan, task)
-        fitted, moving = (
-            after_warm_up(whole.weighted(solution.kept), solution.warm_up),
-            limits.free & ~held,
-        )
-        # Fixed unknowns, and those at a bound, follow their limit.
-        limit = jnp.where(run.x <= limits.lower, limits.lower, limits.upper)
-        at_limit = ~moving & ((run.x <= limits.lower) | (run.x >= limits.upper))
-        x = jnp.where(at_limit, limit, run.x)
-        if whole.layout.delayed:
-            # A kink lies at a whole number of samples, so it moves with the period.
-            period = whole.groups[0].clock.dt[0]
-            x = jnp.where(held & ~at_limit, x * (period / lax.stop_gradient(period)), x)
-        x = stationary_point(x, fitted, moving)
-        moved = solution._replace(run=run._replace(x=x))
-        found = statistics(fitted, x, limits.free)
-        return varying_alike((as_result(plan, task, whole, units, limits, moved, found), solution))
-
+def _tangent(plan: Plan, solution: Any, primal: Task, tangent: list[Array]) -> list[Array]:
+    near = near_separable if isinstance(solution, SharedSolution) else _near
     converged = solution.status == Status.CONVERGED.value
-    return tangent_if_converged(converged, near_solution, primal, tangent)
+    return tangent_if_converged(
+        converged,
+        lambda task: varying_alike((near(plan, solution, task), solution)),
+        primal,
+        tangent,
+    )
+
+
+def _near(plan: Plan, solution: Solution, task: Task) -> Result:
+    """The result as a smooth function of the task."""
+    whole, units, _, limits = posed(plan, task)
+    fitted = after_warm_up(whole.weighted(solution.kept), solution.warm_up)
+    x = stationary_near(fitted, solution.run.x, limits, solution.held)
+    moved = solution._replace(run=solution.run._replace(x=x))
+    return as_result(plan, task, whole, units, limits, moved, statistics(fitted, x, limits.free))

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Literal
 
 from jaxbcd._fitting.estimator import estimate
-from jaxbcd._fitting.planning import plan_fit
-from jaxbcd._models.model import Model, TransferFunction
-from jaxbcd._models.order import Orders
+from jaxbcd._fitting.modal_start import with_counted_modes
+from jaxbcd._fitting.planning import Start, plan_fit
+from jaxbcd._models.modal import Modal
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import Bounds, Fixed
 from jaxbcd._records.measurements import Measured
@@ -18,7 +18,7 @@ from jaxbcd._solvers import Solver
 
 def fit(
     data: Measured,
-    model_or_orders: Model | TransferFunction | Orders,
+    model_or_orders: Start,
     *,
     inputs: Iterable[int] | None = None,
     solver: Solver | None = None,
@@ -73,6 +73,8 @@ def fit(
         bounds=bounds,
         derivative=derivative,
     )
+    if isinstance(model_or_orders, Modal) and model_or_orders.modes is None:
+        plan, task = with_counted_modes(plan, task)
     result = estimate(plan, task)
     warn_unless_converged(result)
     return result

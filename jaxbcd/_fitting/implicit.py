@@ -12,7 +12,23 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.linear import solve_where
-from jaxbcd._objective import Problem, hessian, steepest_descent
+from jaxbcd._objective import Limits, Problem, hessian, steepest_descent
+
+
+def stationary_near(
+    problem: Problem, x: Float[Array, " unknowns"], limits: Limits, held: Bool[Array, " unknowns"]
+) -> Float[Array, " unknowns"]:
+    """`x`, as a function of the problem and of the limits that hold it."""
+    moving = limits.free & ~held
+    # Fixed unknowns, and those at a bound, follow their limit.
+    limit = jnp.where(x <= limits.lower, limits.lower, limits.upper)
+    at_limit = ~moving & ((x <= limits.lower) | (x >= limits.upper))
+    x = jnp.where(at_limit, limit, x)
+    if problem.layout.delayed:
+        # A kink lies at a whole number of samples, so it moves with the period.
+        period = problem.groups[0].clock.dt[0]
+        x = jnp.where(held & ~at_limit, x * (period / lax.stop_gradient(period)), x)
+    return stationary_point(x, problem, moving)
 
 
 @jax.custom_jvp

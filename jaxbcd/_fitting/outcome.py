@@ -52,8 +52,6 @@ def as_result(
 
     error = xp.where(solution.status == Status.NOT_FINITE.value, np.nan, found.sums.error)
     per_sample = units.output**2 / problem.count
-    history = xp.append(run.history, error)
-    history = xp.where(np.arange(len(history)) < run.steps, history, error) * per_sample
     varies = problem.variation > 0
     miss = root(error / xp.where(varies, problem.variation, 1))
     states = max(1, *(block.order._degree for block in task.start.blocks))
@@ -69,10 +67,10 @@ def as_result(
         pairs = zip(whole.groups, solution.kept, strict=True)
         outliers = unpadded(whole.in_order(tuple(group.seen & ~kept for group, kept in pairs)))
     result = Result._of(
-        model=task.start._with_params(_params(task, units, run.x)),
+        model=task.start._with_params(task.constraints.enforced(task.start, units.params(run.x))),
         cost=error * per_sample,
         std=std[places],
-        covariance=scale[:, None] * covariance[np.ix_(places, places)] * scale,
+        _covariance=scale[:, None] * covariance[np.ix_(places, places)] * scale,
         fit_percent=xp.where(varies, 100 * (1 - miss), 0),
         offset=trend[..., 0],
         offset_std=trend_std[..., 0],
@@ -81,7 +79,7 @@ def as_result(
         iterations=run.steps,
         initial_state=plan.initial_state,
         _status=solution.status,
-        _history=constant(history),
+        _history=history_of(run, error) * constant(per_sample),
         _transients=layout.split(run.x * units.scale).transient[:, slots, :states],
         _warm_up=early,
         _outliers=outliers,
@@ -89,16 +87,19 @@ def as_result(
         _trend=layout.trend,
         _spectral=whole.is_spectral,
     )
-    # NumPy widens float32 wherever it meets an array of integers.
-    return jax.tree.map(lambda v: v.astype(run.x.dtype) if v.dtype.kind == "f" else v, result)
+    return in_precision_of(run.x, result)
 
 
-def _params(task: Task, units: Units, x: Float[Array, " unknowns"]) -> Float[Array, " parameters"]:
-    """Rounding in the units must neither change a fixed value nor break a bound."""
-    lower, upper = (side.astype(x.dtype) for side in task.constraints.on(task.start))
-    xp, params = namespace(x), units.params(x)
-    params = params + constant(xp.clip(params, lower, upper) - params)
-    return xp.where(lower == upper, lower, params)
+def history_of(run: Run, error: Float[Array, ""]) -> Float[Array, " most+1"]:
+    """Σe² before each step, and then the last."""
+    xp = namespace(run, error)
+    history = xp.append(run.history, error)
+    return constant(xp.where(np.arange(len(history)) < run.steps, history, error))
+
+
+def in_precision_of(x: Array, result: Result) -> Result:
+    """NumPy widens float32 wherever it meets an array of integers."""
+    return jax.tree.map(lambda v: v.astype(x.dtype) if v.dtype.kind == "f" else v, result)
 
 
 def _trends(

@@ -2,15 +2,19 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxbcd._base.arrays import float_type, is_traced
+from jaxbcd._fitting.combinations import check_combination
 from jaxbcd._fitting.task import Plan, Task
-from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.modal import Modal
+from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
+from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.order import Order, Orders, as_orders
-from jaxbcd._objective import InitialState, check_options, trend_terms
+from jaxbcd._objective import InitialState, check_options, is_separable, trend_terms
 from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
 from jaxbcd._records.measurements import (
     Measured,
@@ -26,9 +30,12 @@ MOST_POLES = 24
 MOST_BLOCKS = 200
 
 
+Start = Model | ModalModel | TransferFunction | Orders | Modal
+
+
 def plan_fit(
     data: Measured,
-    model_or_orders: Model | TransferFunction | Orders,
+    model_or_orders: Start,
     *,
     inputs: Iterable[int] | None,
     solver: Solver | None,
@@ -43,8 +50,8 @@ def plan_fit(
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
     records = as_measurements(data)
-    searches = not isinstance(model_or_orders, Model | TransferFunction)
-    start = _as_start(model_or_orders, inputs, records[0]._shape[1])
+    searches = not isinstance(model_or_orders, Model | ModalModel | TransferFunction)
+    start = _as_start(model_or_orders, inputs, *records[0]._shape)
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
     if derivative not in ("implicit", "unrolled"):
@@ -53,41 +60,53 @@ def plan_fit(
         raise ValueError(f"robust is {robust!r}. Pass True to leave outliers out of the fit.")
     if not isinstance(stable, bool | np.bool_):
         raise ValueError(f"stable is {stable!r}. Pass False to allow unstable poles.")
-    if robust and are_responses(records):
-        raise ValueError("robust=True is for time records. Give a bad line a weight of zero.")
     trend = trend_terms(offset, drift)
     check_options(start, records, initial_state, trend)
+    falls_back = not searches and not is_separable(start, records)
+    plan = Plan(
+        solver or (JointWithFallback() if falls_back else Joint()),
+        trend,
+        initial_state,
+        bool(robust),
+        searches,
+        unrolled=derivative == "unrolled",
+        several=isinstance(data, list | tuple),
+        stable=bool(stable),
+    )
+    check_combination(plan, start, records, bool(fixed or bounds))
+    if isinstance(start, ModalModel):
+        _check_count(len(start.param_names), 2 * (start.structure.modes or 0), records, plan)
+        return plan, Task(start, records, None)
     constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start), stable)
     if searches and constraints.kept.any():
         raise ValueError(
             "Orders have no starting values to keep. Pass a starting model, or visit all blocks "
             'and give the values, as in fixed={"gain[0]": 2.0}.'
         )
-    several = isinstance(data, list | tuple)
-    chosen = solver or (Joint() if searches else JointWithFallback())
-    plan = Plan(
-        chosen,
-        trend,
-        initial_state,
-        bool(robust),
-        searches,
-        derivative == "unrolled",
-        several,
-        stable=bool(stable),
-    )
     _check_determinable(start, records, constraints, plan)
     return plan, Task(start, records, constraints)
 
 
-def _as_start(model_or_orders: Any, inputs: Iterable[int] | None, columns: int) -> Model:
-    """The starting model; for orders, one that has their structure and arbitrary values."""
-    if isinstance(model_or_orders, Model | TransferFunction):
+def _as_start(
+    model_or_orders: Any, inputs: Iterable[int] | None, outputs: int, columns: int
+) -> AnyModel:
+    """The starting model; for a structure, one that has it and arbitrary values."""
+    if isinstance(model_or_orders, Modal | ModalModel) and inputs is not None:
+        raise ValueError("Modes are shared by all inputs. Leave inputs= out, and cut u instead.")
+    if isinstance(modal := model_or_orders, Modal):
+        # More rigid-body modes than inputs or outputs have the response of that many.
+        most = min(outputs, columns) if modal.rank == 1 else columns
+        rigid = min(modal.rigid, most) if modal.rank == 1 else most * (modal.rigid > 0)
+        modal = replace(modal, modes=modal.modes or 1, rigid=rigid)
+        return ModalModel._blank(modal, outputs, columns, float_type())
+    if isinstance(model_or_orders, Model | ModalModel | TransferFunction):
         if inputs is not None:
             raise ValueError("inputs= goes with orders. Wire a model as Model(blocks, inputs=...).")
-        model = as_model(model_or_orders)
-        if model.blocks[0].den.ndim != 1:
+        model = as_any_model(model_or_orders)
+        if model._is_batch:
             raise ValueError("The start is a batch of models. Map over the batch with jax.vmap.")
-        _check_size([block.order for block in model.blocks])
+        if isinstance(model, Model):
+            _check_size([block.order for block in model.blocks])
         return model
     orders = as_orders(model_or_orders)
     _check_size(orders)
@@ -98,15 +117,16 @@ def _as_start(model_or_orders: Any, inputs: Iterable[int] | None, columns: int) 
         )
     if inputs is None:
         inputs = [0] * len(orders) if columns == 1 else range(columns)
-    return Model([_placeholder(order, float_type()) for order in orders], inputs)
+    return Model([_placeholder(order, outputs, float_type()) for order in orders], inputs)
 
 
 @functools.lru_cache(256)
-def _placeholder(order: Order, dtype: np.dtype) -> TransferFunction:
+def _placeholder(order: Order, outputs: int, dtype: np.dtype) -> TransferFunction:
     limits = order._delay_range
     delay = order.delay if limits is None else sum(limits) / 2
     den = np.r_[np.poly([-1.0] * order.poles), [0] * order.integrators].astype(dtype)
-    return TransferFunction(np.zeros(order.zeros + 1, dtype), den, delay, delay_range=limits)
+    num = np.zeros((outputs, order.zeros + 1), dtype)
+    return TransferFunction(num, den, delay, delay_range=limits)
 
 
 def _check_size(orders: Sequence[Order]) -> None:
@@ -143,14 +163,19 @@ def _check_determinable(
         order = block.order
         # Different delays tell direct terms apart; a traced delay cannot be compared.
         delay = index if block._delayed and is_traced(block.delay) else order.delay
-        biproper = order.zeros == order._degree and is_free[f"b{order.zeros}[{index}]"]
+        biproper = order.zeros == order._degree and is_free.get(f"b{order.zeros}[{index}]", True)
         if biproper and (other := direct.setdefault((column, delay), index)) != index:
             raise ValueError(
                 f"Blocks {other} and {index} are both biproper on input {column}, so their "
                 "direct terms cannot be told apart. Give all but one fewer zeros than poles."
             )
-    states = sum(block.order._degree for block in model.blocks) * (plan.initial_state == "estimate")
-    unknowns = int(free.sum()) + len(records) * (states + plan.trend)
+    states = sum(block.order._degree for block in model.blocks)
+    _check_count(int(free.sum()), states, records, plan)
+
+
+def _check_count(parameters: int, states: int, records: Records, plan: Plan) -> None:
+    own = states * (plan.initial_state == "estimate") + plan.trend
+    unknowns = parameters + len(records) * records[0]._shape[0] * own
     samples = observed_samples(records)
     if are_responses(records) and samples < 2 * max(unknowns, 1):
         raise ValueError(

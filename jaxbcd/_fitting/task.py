@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._fitting.outliers import tamed
-from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
-from jaxbcd._objective.constraints import Constraints
 from jaxbcd._records.measurements import Records
 from jaxbcd._solvers import AnySolver
 
@@ -62,9 +60,9 @@ class Task(NamedTuple):
     longer one, and are not samples.
     """
 
-    start: Model
+    start: Any  # a `Model` or a `ModalModel`
     records: Records
-    constraints: Constraints
+    constraints: Any  # `Constraints`, or None for a modal model
     padding: Int[Array, ""] | None = None
 
 

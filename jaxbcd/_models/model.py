@@ -1,12 +1,13 @@
 """Models: sums of transfer functions."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxbcd._base.arrays import (
     Numbers,
@@ -22,9 +23,19 @@ from jaxbcd._base.arrays import (
 from jaxbcd._base.batching import on_auto_axes
 from jaxbcd._base.compiling import compiled, driver
 from jaxbcd._base.control import constant
-from jaxbcd._base.linear import combination
+from jaxbcd._base.linear import combination, einsum
 from jaxbcd._base.pytree import Frozen
-from jaxbcd._filters import Blocks, Clock, Hold, outputs, padded, padded_clock, padded_length
+from jaxbcd._filters import (
+    Blocks,
+    Channels,
+    Clock,
+    Hold,
+    outputs,
+    padded,
+    padded_clock,
+    padded_length,
+    respond,
+)
 from jaxbcd._models.fractions import partial_fractions
 from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._models.transfer_function import TransferFunction
@@ -60,6 +71,10 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
                 f"inputs is {inputs!r}, but there are {len(blocks)} blocks. List the column of u "
                 "that each block reads, or use Model.additive or Model.miso."
             )
+        if len(counts := sorted({block._outputs for block in blocks})) > 1:
+            raise ValueError(
+                f"The blocks have {counts} outputs. Give each numerator a row for every output."
+            )
         self._set(blocks=blocks, inputs=tuple(as_count("An entry of inputs", c) for c in columns))
 
     @classmethod
@@ -74,33 +89,32 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 
     @property
     def params(self) -> Float[Array, " parameters"]:
-        """[a_1 … a_n, b_0 … b_m] of each block in turn, then each delay that has a range."""
+        """[a_1 … a_n, b_0 … b_m] of each block in turn, then each delay that has a range.
+
+        With several outputs, a block has b_0 … b_m of each in turn.
+        """
         return on_device(on_host(self)._params)
 
     @cached_property
     def param_names(self) -> tuple[str, ...]:
-        """A name for each of `params`: `"a2[0]"` is a_2 of block 0."""
-        names = []
+        """A name for each of `params`: `"a2[0]"` is a_2 of block 0; `"b1[0,3]"` is of output 3."""
+        names, count = [], self._shape[0]
+        outputs = [f",{output}" for output in range(count)] if count > 1 else [""]
         for index, block in enumerate(self.blocks):
             names += [f"a{power + 1}[{index}]" for power in range(block.order.poles)]
-            names += [f"b{power}[{index}]" for power in range(block.order.zeros + 1)]
+            powers = range(block.order.zeros + 1)
+            names += [f"b{power}[{index}{output}]" for output in outputs for power in powers]
         delays = [f"delay[{i}]" for i, block in enumerate(self.blocks) if block.delay_range]
         return (*names, *delays)
 
     def with_params(self, params: Any) -> "Model":
         """The model of this structure that has the given `params`."""
-        values, count = as_numbers("params", params), len(self.param_names)
-        if values.shape != (count,):
-            raise ValueError(
-                f"params has shape {values.shape}, but this model has {count} parameters. "
-                f"Give one value for each of {', '.join(self.param_names)}."
-            )
-        vector = values.astype(float_type(values))
+        vector = as_params(params, self.param_names)
         return on_device(on_auto_axes(on_host(self)._with_params, vector))
 
     def simulate(
         self, u: Any, dt: Any = None, *, t: Any = None, hold: Hold = "zoh"
-    ) -> Float[Array, " samples"]:
+    ) -> Float[Array, "samples *outputs"]:
         """The output from rest, exact at the samples. The arguments are those of `Data`."""
         warn_if_truncated(u)
         columns = as_inputs(u)
@@ -114,15 +128,20 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
         """The response at `omega`, in radians per unit of time.
 
-        It has the shape of `omega`; a model with several inputs adds a last axis for them.
+        It has the shape of `omega`. Several inputs add a last axis for them, and several outputs
+        add two: (…, outputs, inputs).
         """
-        total = [jnp.zeros(np.shape(omega), float_type(self.blocks[0].den))] * self._width
+        total: list[Any] = [0] * self._width
         for block, column in zip(self.blocks, self.inputs, strict=True):
-            total[column] = total[column] + block.frequency_response(omega)
-        return total[0] if len(total) == 1 else jnp.stack(total, axis=-1)
+            total[column] = total[column] + on_host(block.frequency_response(omega))
+        xp = namespace(total)
+        alone = self._shape == (1, 1)
+        return on_device(total[0] if alone else xp.stack(xp.broadcast_arrays(*total), axis=-1))
 
     def modes(self) -> Modes:
         """The natural frequency and damping of each mode, slowest first."""
+        if self._shape[0] > 1 and not self._is_batch:
+            return on_device(on_host(self)._modes())
         return modes_of(self._denominators)
 
     def to_modal(self) -> "Model":
@@ -139,7 +158,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         pairs = [
             (TransferFunction(num, den, block.delay, delay_range=block.delay_range), column)
             for block, column in zip(self.blocks, self.inputs, strict=True)
-            for num, den in partial_fractions(np.asarray(block.num), np.asarray(block.den))
+            for num, den in _fractions_of(block)
         ]
         return Model(*zip(*pairs, strict=True))
 
@@ -163,11 +182,12 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         blocks = []
         for block in self.blocks:
             middle = first + block.order.poles
-            last = middle + block.order.zeros + 1
+            last = middle + block.num.size
             lowest = np.eye(1, block.integrators + 1, dtype=vector.dtype)[0]
             den = namespace(vector).concatenate([vector[first:middle][::-1], lowest])
             delay = vector[next_delay] if block.delay_range else block.delay.astype(vector.dtype)
-            blocks.append(block._replace(num=vector[middle:last][::-1], den=den, delay=delay))
+            num = vector[middle:last].reshape(block.num.shape)[..., ::-1]
+            blocks.append(block._replace(num=num, den=den, delay=delay))
             first, next_delay = last, next_delay + bool(block.delay_range)
         return self._replace(blocks=tuple(blocks))
 
@@ -184,20 +204,56 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     def _width(self) -> int:
         return max(self.inputs) + 1
 
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return self.blocks[0]._outputs, self._width
+
+    @property
+    def _is_batch(self) -> bool:
+        return self.blocks[0].den.ndim != 1
+
+    @property
+    def _integrates(self) -> bool:
+        return any(block.integrators for block in self.blocks)
+
+    @property
+    def _places(self) -> tuple[Int[np.ndarray, " shared"], Int[np.ndarray, "outputs own"]]:
+        """Where the parameters that all outputs share are in `params`, and those of each."""
+        is_own = np.char.startswith(self.param_names, "b")
+        ends = np.cumsum([(block.order.zeros + 1) * block._outputs for block in self.blocks])
+        by_block = np.split(np.flatnonzero(is_own), ends[:-1])
+        own = [places.reshape(self._shape[0], -1) for places in by_block]
+        return np.flatnonzero(~is_own), np.concatenate(own, axis=1)
+
+    def _output(self, output: int) -> "Model":
+        """The model of one of several outputs."""
+        blocks = (block._replace(num=block.num[output]) for block in on_host(self).blocks)
+        return on_device(self._replace(blocks=tuple(blocks)))
+
+    def _modes(self) -> Modes:
+        """With shapes, which are the residues of several outputs."""
+        modes, xp = on_host(modes_of(self._denominators)), namespace(self)
+        blocks = self._stacked(xp.ones((), self.blocks[0].den.dtype))
+        is_lag = abs(modes.damping) == 1
+        apart = xp.where(is_lag, 0, xp.sqrt(xp.where(is_lag, 1, modes.damping**2 - 1) + 0j))
+        pole, size = modes.frequency * (apart - modes.damping), blocks.den.shape[1]
+        slope = (blocks.den * np.arange(size, dtype=blocks.den.dtype))[modes.block, :0:-1]
+        tops = xp.polyval(blocks.num[modes.block].T[::-1], pole)
+        reads = np.eye(self._width, dtype=pole.dtype)[np.array(self.inputs)]
+        shape = (tops / xp.polyval(slope.T, pole)).T
+        return replace(modes, shape=shape, participation=xp.asarray(reads)[modes.block])
+
     def _require_columns(self, shape: tuple[int, ...]) -> None:
-        if shape[1] < self._width:
-            raise ValueError(
-                f"The model reads input column {self._width - 1}, but u has shape {shape}. "
-                "Give u a column for each input, or use Model.additive for blocks that share one."
-            )
+        require_columns(self._width, shape)
 
     def _stacked(self, unit: Float[Array, ""]) -> Blocks:
         """The blocks as the filters take them, with time counted in `unit`."""
         degrees = np.array([len(block.den) - 1 for block in self.blocks])
         xp, size = namespace(self, unit), max(degrees.max(), 1) + 1
 
-        def stack(polynomials: list[Array]) -> Float[Array, "blocks size"]:
-            rows = xp.stack([padded(polynomial, size)[::-1] for polynomial in polynomials])
+        def stack(polynomials: list[Array]) -> Float[Array, "blocks ... size"]:
+            rows = xp.stack([padded(polynomial, size)[..., ::-1] for polynomial in polynomials])
             return rows.astype(unit.dtype) / unit ** np.arange(size, dtype=unit.dtype)
 
         delays = xp.stack([block.delay for block in self.blocks]).astype(unit.dtype) / unit
@@ -215,7 +271,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 @driver()
 def _simulated(
     model: Model, u: Float[Numbers, "samples inputs"], clock: Clock
-) -> Float[Array, " samples"]:
+) -> Float[Array, "samples *outputs"]:
     unit, samples = constant(clock.dt), len(u)
     signals = namespace(u).stack([u[:, column] for column in model.inputs])
     if not is_traced(u) and (length := padded_length(samples, clock.hold)) > samples:
@@ -226,9 +282,39 @@ def _simulated(
 @compiled(to_host=True)
 def _summed(
     blocks: Blocks, inputs: Float[Array, "blocks samples"], clock: Clock
-) -> Float[Array, " samples"]:
+) -> Float[Array, "samples *outputs"]:
+    if blocks.num.ndim > 2:
+        # All outputs are sums of the same few signals.
+        count, size = blocks.den.shape
+        powers = Channels(jnp.broadcast_to(jnp.eye(size, dtype=inputs.dtype), (count, size, size)))
+        return einsum("bok,bkn->no", blocks.num, respond(blocks, powers, inputs, clock))
     shares = outputs(blocks, inputs, clock)
     return combination(jnp.ones_like(shares[:, 0]), shares)
+
+
+def _fractions_of(block: TransferFunction) -> list[tuple[np.ndarray, np.ndarray]]:
+    den = np.asarray(block.den)
+    by_output = [partial_fractions(num, den) for num in np.atleast_2d(block.num)]
+    return [(np.array([n for n, _ in same]), same[0][1]) for same in zip(*by_output, strict=True)]
+
+
+def require_columns(width: int, shape: tuple[int, ...]) -> None:
+    if shape[1] < width:
+        raise ValueError(
+            f"The model reads input column {width - 1}, but u has shape {shape}. "
+            "Give u a column for each input, or use Model.additive for blocks that share one."
+        )
+
+
+def as_params(params: Any, names: tuple[str, ...]) -> Numbers:
+    values = as_numbers("params", params)
+    if values.shape != (len(names),):
+        listed = ", ".join(names[:30]) + ", …" * (len(names) > 30)
+        raise ValueError(
+            f"params has shape {values.shape}, but this model has {len(names)} parameters. "
+            f"Give one value for each of {listed}."
+        )
+    return values.astype(float_type(values))
 
 
 def as_model(model: Model | TransferFunction) -> Model:

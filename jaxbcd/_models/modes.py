@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxbcd._base.arrays import namespace, on_device, on_host
 from jaxbcd._base.compiling import driver
 from jaxbcd._base.control import constant
-from jaxbcd._base.linear import root
+from jaxbcd._base.linear import contract, root
 from jaxbcd._base.pytree import exportable
 
 
@@ -29,6 +29,11 @@ class Modes:
         block: The block that each mode belongs to.
         frequency_std: The standard error of `frequency`, for the modes of a result.
         damping_std: The standard error of `damping`, likewise.
+        shape: ψ, for a modal model or one with several outputs. A mode adds ψ lᵀ / (p − λ) and
+            its conjugate to the response; for two real poles, λ is the slower.
+        participation: l, likewise. It is 1 at the input that drives the mode most.
+        shape_std: The standard error of each complex entry of `shape`, for the modes of a result.
+        participation_std: That of `participation`.
     """
 
     frequency: Float[Array, " modes"]
@@ -36,11 +41,30 @@ class Modes:
     block: Int[Array, " modes"]
     frequency_std: Float[Array, " modes"] | None = None
     damping_std: Float[Array, " modes"] | None = None
+    shape: Complex[Array, "modes outputs"] | None = None
+    participation: Complex[Array, "modes inputs"] | None = None
+    shape_std: Float[Array, "modes outputs"] | None = None
+    participation_std: Float[Array, "modes inputs"] | None = None
 
     @property
     def hertz(self) -> Float[Array, " modes"]:
         """The natural frequency in cycles per unit of time."""
         return on_device(on_host(self.frequency) / (2 * np.pi))
+
+    def mac(self, other: "Modes | None" = None) -> Float[Array, "modes others"]:
+        """The modal assurance criterion, |ψᴴφ|² / (ψᴴψ φᴴφ), with its own shapes or with others.
+
+        It is 1 for shapes that differ only by a factor. It depends on the sensors' units.
+        """
+        ours, theirs = on_host((self.shape, (self if other is None else other).shape))
+        if ours is None or theirs is None or ours.shape[-1] != theirs.shape[-1]:
+            raise ValueError(
+                "The criterion compares shapes on the same outputs. Use modal models, or models "
+                "with several outputs."
+            )
+        overlap = abs(contract("...mo,...no->...mn", ours.conj(), theirs)) ** 2
+        first, second = ((abs(shapes) ** 2).sum(axis=-1) for shapes in (ours, theirs))
+        return on_device(overlap / (first[..., None] * second[..., None, :]))
 
     def __len__(self) -> int:
         return self.frequency.shape[-1]

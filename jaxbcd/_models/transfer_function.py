@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -13,6 +14,8 @@ from jaxbcd._base.arrays import (
     float_type,
     is_traced,
     namespace,
+    on_device,
+    on_host,
     require_finite,
     to_device,
 )
@@ -26,14 +29,15 @@ class TransferFunction(
     """One block, num(p) / den(p) · exp(-delay · p).
 
     Args:
-        num: The numerator, highest power first. Its length sets the number of zeros.
+        num: The numerator, highest power first. Its length sets the number of zeros. With a row
+            for each output, the block has several outputs.
         den: The denominator, highest power first. Trailing zeros are integrators. Both are
             rescaled so that the last coefficient of `den` that is not zero becomes 1.
         delay: The delay, in the units of time.
         delay_range: `(low, high)` makes the delay a parameter, which `fit` estimates.
     """
 
-    num: Float[Array, " zeros+1"]
+    num: Float[Array, "*outputs zeros+1"]
     den: Float[Array, " degree+1"]
     delay: Float[Array, ""]
     integrators: int
@@ -48,17 +52,17 @@ class TransferFunction(
         *,
         delay_range: tuple[float, float] | None = None,
     ) -> None:
-        top, bottom = _as_polynomial("num", num), _as_polynomial("den", den)
+        top, bottom = _as_polynomial("num", num, 2), _as_polynomial("den", den, 1)
         present = np.flatnonzero(~_known_zeros(den, len(bottom)))
         if not present.size:
             raise ValueError("den is zero. Give the denominator a coefficient that is not.")
         lowest, integrators = bottom[present[-1]], len(bottom) - 1 - int(present[-1])
         bottom = bottom[present[0] :]
-        excess = max(len(top) - len(bottom), 0)
-        if not _known_zeros(num, len(top))[:excess].all():
+        excess = max(top.shape[-1] - len(bottom), 0)
+        if excess and not _known_zeros(num, top.size).reshape(top.shape)[..., :excess].all():
             raise ValueError(
-                f"num has degree {len(top) - 1} and den has degree {len(bottom) - 1}, so the block "
-                "is improper. Use no more zeros than poles; the order of arguments is (num, den)."
+                f"num has degree {top.shape[-1] - 1} and den has degree {len(bottom) - 1}, so the "
+                "block is improper. Use no more zeros than poles; the order is (num, den)."
             )
         lag = as_numbers("delay", delay)
         if lag.ndim or not (is_traced(lag) or 0 <= lag < np.inf):
@@ -70,7 +74,7 @@ class TransferFunction(
             delay_range = Order(0, delay=delay_range)._delay_range
         dtype = float_type(top, bottom)
         self._set(
-            num=to_device(top[excess:] / lowest, dtype),
+            num=to_device(top[..., excess:] / lowest, dtype),
             den=to_device(bottom / lowest, dtype),
             delay=to_device(lag, dtype),
             integrators=integrators,
@@ -87,21 +91,38 @@ class TransferFunction(
         return Order(poles, self.num.shape[-1] - 1, self.integrators, self.delay_range or known)
 
     def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
-        """The response at angular frequencies `omega`, in radians per unit of time."""
-        s = 1j * jnp.asarray(as_numbers("omega", omega))
-        return jnp.polyval(self.num, s) / jnp.polyval(self.den, s) * jnp.exp(-s * self.delay)
+        """The response at angular frequencies `omega`, in radians per unit of time.
+
+        Several outputs add a last axis.
+        """
+        block, lines = on_host(self), as_numbers("omega", omega)
+        xp = namespace(block, lines)
+        s = 1j * lines.astype(float_type(lines, block.den))
+        s = s[..., None] if self._outputs > 1 else s
+        with np.errstate(all="ignore"):
+            ratio = xp.polyval(block.num.T, s) / xp.polyval(block.den, s)
+            return on_device(ratio * xp.exp(-s * block.delay))
+
+    @property
+    def _outputs(self) -> int:
+        return self.num.shape[-2] if self.num.ndim > self.den.ndim else 1
 
     @property
     def _theta(self) -> Float[Array, " theta"]:
         a = self.den[..., : self.den.shape[-1] - 1 - self.integrators]
-        return namespace(self).concatenate([a[..., ::-1], self.num[..., ::-1]], axis=-1)
+        b = self.num[..., ::-1].reshape(*a.shape[:-1], -1)
+        return namespace(self).concatenate([a[..., ::-1], b], axis=-1)
 
     def _plus(self, other: "TransferFunction") -> "TransferFunction":
         """The sum with a block of the same delay. Integrators that both have are not repeated."""
         shared = min(self.integrators, other.integrators)
         mine, theirs = (block.den[: len(block.den) - shared] for block in (self, other))
+
+        def added(first: Array, second: Array) -> Array:
+            return jnp.polyadd(jnp.polymul(first, theirs), jnp.polymul(second, mine))
+
         return self._replace(
-            num=jnp.polyadd(jnp.polymul(self.num, theirs), jnp.polymul(other.num, mine)),
+            num=(jax.vmap(added) if self._outputs > 1 else added)(self.num, other.num),
             den=jnp.polymul(self.den, theirs),
             integrators=max(self.integrators, other.integrators),
         )
@@ -116,21 +137,21 @@ class TransferFunction(
         return f"TransferFunction({show(self.num)}, {show(self.den)}{delay}{limits})"
 
 
-def _as_polynomial(name: str, coefficients: Any) -> Numbers:
+def _as_polynomial(name: str, coefficients: Any, most_axes: int) -> Numbers:
     polynomial = as_numbers(name, coefficients)
-    if polynomial.ndim > 1 or polynomial.size == 0:
+    if polynomial.ndim > most_axes or polynomial.size == 0:
         raise ValueError(
             f"{name} has shape {polynomial.shape}. Pass a flat list of coefficients, "
             "highest power first."
         )
     require_finite(name, polynomial, "Check how the coefficients were computed.")
-    return polynomial.reshape(-1)
+    return polynomial if polynomial.ndim == 2 and len(polynomial) > 1 else polynomial.reshape(-1)
 
 
 def _known_zeros(coefficients: Any, size: int) -> np.ndarray:
     """Which coefficients are zero by structure. A list may mix these with traced ones."""
     if not is_traced(coefficients):
         return np.asarray(coefficients, float).reshape(size) == 0
-    if isinstance(coefficients, list | tuple):
+    if isinstance(coefficients, list | tuple) and len(coefficients) == size:
         return np.array([not is_traced(value) and bool(value == 0) for value in coefficients])
     return np.zeros(size, bool)

@@ -1,5 +1,6 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
+from jaxbcd._objective.gauge import confined
 from jaxbcd._objective.isolation import isolated, unknowns_of
 from jaxbcd._objective.layout import InitialState, Layout, Limits, trend_terms
 from jaxbcd._objective.normal import (
@@ -13,8 +14,10 @@ from jaxbcd._objective.normal import (
     visible,
 )
 from jaxbcd._objective.posing import check_options, pose
+from jaxbcd._objective.posing_outputs import Conversion, Scales, is_separable, pose_outputs
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
+from jaxbcd._objective.projection import Projection, leading_residuals, outputs_of, project
 from jaxbcd._objective.sensitivity import (
     anticipate_signals,
     linearised,
@@ -22,9 +25,20 @@ from jaxbcd._objective.sensitivity import (
     regressors,
     residual,
 )
+from jaxbcd._objective.sharing import Separable
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
+    "confined",
+    "Conversion",
+    "Scales",
+    "is_separable",
+    "pose_outputs",
+    "Projection",
+    "leading_residuals",
+    "outputs_of",
+    "project",
+    "Separable",
     "InitialState",
     "Known",
     "Layout",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import as_numbers, is_traced, namespace
+from jaxbcd._base.control import constant
 from jaxbcd._models.model import Model
 from jaxbcd._objective import Limits
 
@@ -25,6 +26,12 @@ class Constraints(NamedTuple):
     def on(self, model: Model) -> Limits:
         where, params = namespace(self, model).where, model._params
         return Limits(*(where(self.kept, params, side) for side in self[:2]))
+
+    def enforced(self, start: Model, params: Float[Array, " parameters"]) -> Array:
+        """Rounding in the units must neither change a fixed value nor break a bound."""
+        xp, (lower, upper) = namespace(params), (s.astype(params.dtype) for s in self.on(start))
+        params = params + constant(xp.clip(params, lower, upper) - params)
+        return xp.where(lower == upper, lower, params)
 
 
 def as_constraints(
@@ -69,12 +76,20 @@ def _locate(model: Model, key: Any) -> int:
     """The index of a parameter, from its index, its name, or the name of what it sets."""
     names = model.param_names
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
-        return int(key)
+        key = names[key]
     known = {name: index for index, name in enumerate(names)}
     for index, block in enumerate(model.blocks):
-        known[f"gain[{index}]"] = known[f"b0[{index}]"]
+        if block._outputs == 1:
+            known[f"gain[{index}]"] = known[f"b0[{index}]"]
         if block.order.poles in (1, 2):
             known[f"frequency[{index}]"] = known[f"a{block.order.poles}[{index}]"]
+    if model._shape[0] > 1:
+        if str(key).startswith(("b", "gain")):
+            raise ValueError(
+                f"With several outputs the numerators are solved for, so {key!r} cannot be fixed "
+                "or bounded. Constrain poles and delays, or fit that output alone."
+            )
+        known = {name: index for name, index in known.items() if not name.startswith("b")}
     if not isinstance(key, str) or key not in known:
         raise ValueError(f"There is no parameter {key!r}. Use one of {', '.join(known)}.")
     return known[key]

@@ -1,24 +1,37 @@
 """The cost of a model on data, and its gradient in closed form."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbcd._base.compiling import compiled
-from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.modal_model import AnyModel, as_any_model
+from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._objective import (
     InitialState,
+    Known,
     check_options,
+    is_separable,
     pose,
+    predict,
     settled,
     squared_error,
     steepest_descent,
     trend_terms,
 )
-from jaxbcd._records.measurements import Measured, Records, as_measurements
+from jaxbcd._records.measurements import (
+    Measured,
+    Records,
+    are_responses,
+    as_measurements,
+    weighs_itself,
+)
 
 
 def cost(
-    model: Model | TransferFunction,
+    model: AnyModel | TransferFunction,
     data: Measured,
     *,
     offset: bool = False,
@@ -28,12 +41,13 @@ def cost(
     """V = mean (y − Σ G_i u_i)² over the observed samples, or mean w |H − G|² over the lines.
 
     An offset, drift or initial state that is asked for takes the value that makes V least.
+    Where outputs weigh themselves, V is the geometric mean of theirs.
     """
     return _evaluate(model, data, trend_terms(offset, drift), initial_state, gradient=False)
 
 
 def analytic_gradient(
-    model: Model | TransferFunction,
+    model: AnyModel | TransferFunction,
     data: Measured,
     *,
     offset: bool = False,
@@ -45,15 +59,46 @@ def analytic_gradient(
 
 
 def _evaluate(
-    model: Model | TransferFunction,
+    model: AnyModel | TransferFunction,
     data: Measured,
     trend: int,
     initial_state: InitialState,
     gradient: bool,
 ) -> Array:
-    model, records = as_model(model), as_measurements(data)
+    model, records = as_any_model(model), as_measurements(data)
     check_options(model, records, initial_state, trend)
+    if is_separable(model, records) or not isinstance(model, Model):
+        return _of_outputs(model, records, trend, initial_state, gradient)
     return _compiled(model, records, trend, initial_state, gradient)
+
+
+@compiled(2, 3, 4)
+def _of_outputs(
+    model: AnyModel, records: Records, trend: int, initial_state: InitialState, gradient: bool
+) -> Array:
+    """Here the gradient comes from reverse mode, which costs no more than the closed form."""
+
+    def squares(data: Any, fitted: Array) -> Float[Array, "2 outputs"]:
+        if are_responses(records):
+            error = (data.response - fitted).reshape(data._matrix.shape)
+            factors = jnp.ones(error.shape) if data._factors is None else data._factors
+            parts = [(factors * error.real) ** 2 + (factors * error.imag) ** 2, factors > 0]
+            return jnp.stack(parts).sum(axis=(1, 3))
+        seen = jnp.ones(data.y.shape, bool) if data.mask is None else data.mask
+        parts = [jnp.where(seen, data.y - fitted, 0) ** 2, seen]
+        return jnp.stack(parts).reshape(2, len(data), -1).sum(axis=1)
+
+    def at(params: Array) -> Float[Array, ""]:
+        outputs = predict(model._with_params(params), records, trend, initial_state, Known(), None)
+        errors, counts = sum(map(squares, records, outputs)).astype(params.dtype)  # type: ignore
+        if not weighs_itself(records):
+            return errors.sum() / counts.sum()
+        floor = jnp.finfo(params.dtype).tiny
+        return jnp.exp(
+            (counts * jnp.log(errors / jnp.maximum(counts, 1) + floor)).sum() / counts.sum()
+        )
+
+    return (jax.grad(at) if gradient else at)(model._params)
 
 
 @compiled(2, 3, 4)

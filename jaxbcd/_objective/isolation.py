@@ -1,6 +1,7 @@
 """The problem that is left for some blocks while the others are frozen."""
 
 from dataclasses import replace
+from functools import singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._objective.sensitivity import block_outputs
 
 
+@singledispatch
 def isolated(
     problem: Problem, x: Float[Array, " unknowns"], blocks: Int[Array, " chosen"]
 ) -> Problem:
@@ -51,14 +53,8 @@ def _with_targets(problem: Problem, x: Array, blocks: Int[Array, " chosen"]) -> 
 
 def _part_of(problem: Problem, blocks: Int[Array, " chosen"]) -> Problem:
     """The structure of some blocks. Unless there is but one input, each gets a copy of its own."""
-    xp = namespace(blocks)
-    return replace(
-        problem,
-        poles=xp.asarray(problem.poles)[blocks],
-        integrators=xp.asarray(problem.integrators)[blocks],
-        columns=tuple(range(len(blocks))) if any(problem.columns) else (0,) * len(blocks),
-        layout=replace(problem.layout, blocks=len(blocks)),
-    )
+    own = tuple(range(len(blocks))) if any(problem.columns) else (0,) * len(blocks)
+    return problem.of_blocks(blocks, own)
 
 
 def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) -> Record:

@@ -64,6 +64,7 @@ class Layout:
     records: int
     trend: int
     initial_state: InitialState
+    is_projected: bool = False  # the output is linear in none of the unknowns; see `sharing.py`
 
     @property
     def row(self) -> int:
@@ -120,7 +121,7 @@ class Layout:
     @property
     def linear(self) -> np.ndarray:
         """Which unknowns the output is linear in."""
-        return self.join(False, True, False, True, True)
+        return self.join(False, not self.is_projected, False, True, True)
 
     @property
     def owner(self) -> np.ndarray:

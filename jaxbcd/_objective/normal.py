@@ -1,6 +1,10 @@
-"""The sum of squares, its derivatives, and the normal equations of a step."""
+"""The sum of squares, its derivatives, and the normal equations of a step.
+
+`projection.py` registers those of a problem with several outputs.
+"""
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -43,10 +47,12 @@ class Normal(NamedTuple):
     instrumental: Float[Array, "unknowns unknowns"] | None = None
 
 
+@singledispatch
 def squared_error(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, ""]:
     return problem.total(lambda record: jnp.sum(residual(problem, x, record) ** 2))
 
 
+@singledispatch
 def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
     """Σφ̂e, which vanishes at a stationary point."""
 
@@ -57,6 +63,7 @@ def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Ar
     return problem.total(of_record)
 
 
+@singledispatch
 def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unknowns unknowns"]:
     """Half the full Hessian of the sum of squares: Σφ̂φ̂ᵀ less the curvature Σe·∂φ̂.
 
@@ -87,7 +94,8 @@ def prepared(problem: Problem) -> Problem:
     So does float32, because inner products give the sum of squares only by cancellation.
     """
     layout = problem.layout
-    if layout.delayed or layout.per_record or problem.count.dtype != jnp.float64:
+    is_plain = not (layout.delayed or layout.per_record or layout.is_projected)
+    if not is_plain or problem.count.dtype != jnp.float64:
         return problem
 
     def prepare(group: Record) -> Record:
@@ -104,6 +112,7 @@ def _chunked(group: Record) -> ChunkedSignals:
     return over_group(lambda record: chunk_signals(record.u, record.y, record.clock), group)
 
 
+@singledispatch
 def normal_equations(
     problem: Problem, x: Float[Array, " unknowns"], instrumental: bool = False
 ) -> Normal:

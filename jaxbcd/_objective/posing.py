@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._filters import Clock, padded, padded_clock, padded_length
+from jaxbcd._models.modal_model import AnyModel
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
@@ -24,14 +25,19 @@ _MOST_PADDING = 5
 
 
 def check_options(
-    model: Model, records: Records, initial_state: InitialState, trend: int = 0
+    model: AnyModel, records: Records, initial_state: InitialState, trend: int = 0
 ) -> None:
     """Refuse what `pose` cannot make sense of."""
     if initial_state not in get_args(InitialState):
         raise ValueError(f'initial_state is {initial_state!r}. Use "zero", "steady" or "estimate".')
     model._require_columns((len(records[0]), records[0]._shape[1]))
+    if model._shape[0] != records[0]._shape[0]:
+        raise ValueError(
+            f"The model has {model._shape[0]} output(s), and the data {records[0]._shape[0]}. "
+            "Use the same outputs in both."
+        )
     if are_responses(records):
-        check_lines(records, any(block.integrators for block in model.blocks), initial_state, trend)
+        check_lines(records, model._integrates, initial_state, trend)
 
 
 def pose(
@@ -66,14 +72,7 @@ def pose(
     poles, integrators = counts
     for slot, order in zip(slots, structure.orders, strict=True):
         poles[slot], integrators[slot] = order.poles, order.integrators
-    members: tuple[tuple[int, ...], ...]
-    if are_responses(records):
-        members, raw = (tuple(range(layout.records)),), [stacked_lines(records, used)]
-    else:
-        members = _alike(records)
-        points = [_operating_point(data, used, layout) for data in records]
-        raw = [_stack(records, points, group, used, layout, padding) for group in members]
-    groups, time, inputs, output = _normalised(raw)
+    groups, members, points, (time, inputs, output) = grouped(records, used, layout, padding)
     sizes = *sums_of_squares(groups), duration_of(groups)
     problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)
 
@@ -92,6 +91,19 @@ def pose(
         levels = xp.stack([level for level, _ in points])[:, np.array(columns)] * (integrators == 0)
     places = _places(structure.orders, slots, layout)
     return problem, Units(scale, output, baselines, levels, places, slots, layout)
+
+
+def grouped(
+    records: Records, used: list[int], layout: Layout, padding: Int[Array, ""] | None
+) -> tuple[tuple[Record, ...], tuple[tuple[int, ...], ...], list[Any], tuple[Array, ...]]:
+    """The groups, their members, each record's operating point, and the units of `_normalised`."""
+    if are_responses(records):
+        groups, *units = _normalised([stacked_lines(records, used)])
+        return groups, (tuple(range(layout.records)),), [], tuple(units)
+    members, points = _alike(records), [_operating_point(data, used, layout) for data in records]
+    raw = [_stack(records, points, group, used, layout, padding) for group in members]
+    groups, *units = _normalised(raw)
+    return groups, members, points, tuple(units)
 
 
 def duration_of(groups: tuple[Record, ...]) -> Array:

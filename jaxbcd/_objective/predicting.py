@@ -5,19 +5,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import namespace, on_host
 from jaxbcd._base.compiling import driver
 from jaxbcd._base.pytree import exportable
 from jaxbcd._filters import padded
-from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState
 from jaxbcd._objective.normal import settled
 from jaxbcd._objective.posing import pose
+from jaxbcd._objective.posing_outputs import is_separable
+from jaxbcd._objective.predicting_outputs import predict_outputs
 from jaxbcd._objective.sensitivity import prediction
-from jaxbcd._records.data import Data
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._records.measurements import Records, are_responses
 
 
 @exportable
@@ -29,23 +31,37 @@ class WarmUp(NamedTuple):
 
 
 class Known(NamedTuple):
-    """What is known of each record, in the user's units. A state or trend of None is estimated."""
+    """What is known of each record, in the user's units. A state or trend of None is estimated.
+
+    A separable problem has an axis for the outputs after that of the records.
+    """
 
     transients: Float[Array, "records blocks states"] | None = None
     trends: Float[Array, "#records trend"] | None = None
     warm_up: WarmUp | None = None
 
 
+def response_like(model: Any, frf: FrequencyData) -> Complex[Array, "lines ..."]:
+    """In the shape of `frf.response`. Inputs that the model does not read have no effect."""
+    response = on_host(model.frequency_response(frf.omega)).reshape(len(frf), *model._shape)
+    unread = (0, 0), (0, 0), (0, frf._shape[1] - model._shape[1])
+    return namespace(response).pad(response, unread).reshape(frf.response.shape)
+
+
 @driver(2, 3, 5)
 def predict(
-    model: Model,
-    records: tuple[Data, ...],
+    model: Any,
+    records: Records,
     trend: int,
     initial_state: InitialState,
     known: Known,
     room: Structure | None,
 ) -> list[Float[Array, " samples"]]:
-    """The output at every sample of each record, observed or not."""
+    """The output at every sample of each record, observed or not; or the response at each line."""
+    if are_responses(records):
+        return [response_like(model, frf) for frf in records]
+    if is_separable(model, records):
+        return predict_outputs(model, records, trend, initial_state, *known[:2])
     xp = namespace(model, records, known)
     problem, units = pose(model, records, trend, initial_state, room=room)
     if known.warm_up is not None:

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -22,17 +22,19 @@ class Record(NamedTuple):
     """One record. `u` is the input less its `level`, and `y` is zero where `weight` is.
 
     Its padding is zero too. The initial state is that at the sample `onset`, by default the first.
-    A stack of records is a `Record` whose leaves have a first axis.
+    Several outputs that differ in their weights have `factors`. A stack of records is a `Record`
+    whose leaves have a first axis.
     """
 
     u: Float[Array, "inputs samples"]
     level: Float[Array, " inputs"] | None
-    y: Float[Array, " samples"]
+    y: Float[Array, "... samples"]
     weight: Float[Array, " samples"] | None
     clock: Clock
     number: Int[Array, ""]
     chunked: ChunkedSignals | None = None
     onset: Int[Array, ""] | None = None
+    factors: Float[Array, "... samples"] | None = None
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
         return signals if self.weight is None else signals * self.weight
@@ -42,12 +44,13 @@ class Record(NamedTuple):
         """Where the output was observed."""
         if self.weight is not None:
             return self.weight > 0
-        return namespace(self).broadcast_to(self.clock.present(self.y.shape[-1]), self.y.shape)
+        shape = *self.clock.dt.shape, self.y.shape[-1]
+        return namespace(self).broadcast_to(self.clock.present(shape[-1]), shape)
 
     @property
     def centred_inputs(self) -> Float[Array, "inputs samples"]:
         """Of one record. An input that stays put is a step from zero, and is left as it is."""
-        xp, present = namespace(self), self.clock.present(len(self.y))
+        xp, present = namespace(self), self.clock.present(self.y.shape[-1])
         centred = present * (self.u - self.u.sum(axis=1, keepdims=True) / self.length)
         varies = xp.any(present & (self.u != self.u[:, -1:]), axis=1, keepdims=True)
         return xp.where(varies, centred, self.u)
@@ -96,6 +99,21 @@ class Problem:
     def is_spectral(self) -> bool:
         """Whether the records are frequency responses; see `lines.py`."""
         return self.groups[0].clock.omega is not None
+
+    @property
+    def has_offset(self) -> bool:
+        return self.layout.trend > 0
+
+    def of_blocks(self, blocks: Any, columns: tuple[int, ...]) -> Self:
+        """The structure of the listed blocks, which then read these columns."""
+        poles, integrators = (namespace(blocks).asarray(v) for v in (self.poles, self.integrators))
+        layout = replace(self.layout, blocks=len(blocks))
+        counts: Any = {"poles": poles[blocks], "integrators": integrators[blocks]}
+        return replace(self, **counts, columns=columns, layout=layout)
+
+    def with_orders(self, poles: Any, zeros: Any, integrators: Any, layout: Layout) -> Self:
+        """Here limits set the number of zeros."""
+        return replace(self, poles=poles, integrators=integrators, layout=layout)
 
     def sizes(self, a: Float[Array, "blocks poles"]) -> Float[Array, "blocks poles"]:
         """The scale of each a_j. With unstable poles one can be zero, so its neighbours count."""

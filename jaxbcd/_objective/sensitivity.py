@@ -31,7 +31,7 @@ def block_outputs(
         signals += steady * parts.b[:, :1]
     if problem.layout.states:
         released = _released(blocks, parts, ramping)
-        signals += outputs(released, *_step(record, len(signals)))
+        signals += outputs(released, *step_at_onset(record, len(signals)))
     return signals
 
 
@@ -44,7 +44,7 @@ def prediction(
 @compiled(to_host=True)
 def _prediction(problem: Problem, x: Array, record: Record) -> Array:
     signals = block_outputs(problem, x, record)
-    signals = jnp.concatenate([signals, _powers_of_time(problem, record)])
+    signals = jnp.concatenate([signals, powers_of_time(record, problem.layout.trend)])
     ones = jnp.ones(problem.layout.blocks, x.dtype)
     return combination(jnp.concatenate([ones, problem.parts(x, record).trend]), signals)
 
@@ -86,11 +86,11 @@ def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Arra
     if layout.states:
         channels = _channels(problem, layout.states + 1, x.dtype)
         released = _released(blocks, parts, ramping)
-        free = respond(released, channels, *_step(record, len(inputs)))
+        free = respond(released, channels, *step_at_onset(record, len(inputs)))
         rows = rows.at[:, :first_b].add(free[:, :first_b])
         rows = rows.at[:, first_b].add(ramping * free[:, first_b])
         own.append(free[:, first_b + 1 :].reshape(-1, len(record.y)))
-    own.append(_powers_of_time(problem, record))
+    own.append(powers_of_time(record, problem.layout.trend))
     jacobian = record.observed(jnp.concatenate([rows.reshape(-1, len(record.y)), *own]))
     local = replace(layout, records=1)
     linear = local.join(0, parts.b, 0, parts.transient, parts.trend)
@@ -113,7 +113,7 @@ def regressors(
 def as_blocks(problem: Problem, parts: Parts[Array]) -> Blocks:
     xp, size = namespace(parts), problem.layout.degree + 1
     lowest = (np.arange(size) == problem.integrators[:, None]).astype(parts.a.dtype)
-    spare = xp.zeros((len(parts.b), size - problem.layout.terms), parts.b.dtype)
+    spare = xp.zeros((len(parts.b), size - parts.b.shape[1]), parts.b.dtype)
     return Blocks(
         xp.concatenate([parts.b, spare], axis=1),
         lowest + xp.sum(parts.a[..., None] * powers_of_a(problem, parts.a.dtype), axis=1),
@@ -152,9 +152,9 @@ def _channels(problem: Problem, terms: int, dtype: np.dtype) -> Channels:
     return Channels(jnp.broadcast_to(direct, nested.shape), nested)
 
 
-def _powers_of_time(problem: Problem, record: Record) -> Float[Array, "trend samples"]:
-    times = record.clock.times(len(record.y))
-    return jnp.stack([jnp.ones_like(times), times])[: problem.layout.trend]
+def powers_of_time(record: Record, count: int) -> Float[Array, "trend samples"]:
+    times = record.clock.times(record.y.shape[-1])
+    return jnp.stack([jnp.ones_like(times), times])[:count]
 
 
 def _levels(problem: Problem, record: Record) -> tuple[Array, Array]:
@@ -173,8 +173,8 @@ def _released(blocks: Blocks, parts: Parts[Array], ramping: Float[Array, "blocks
     return blocks._replace(num=num, delay=None)
 
 
-def _step(record: Record, count: int) -> tuple[Float[Array, "count samples"], Clock]:
+def step_at_onset(record: Record, count: int) -> tuple[Float[Array, "count samples"], Clock]:
     """A unit step at the onset for each block, and a clock that holds it."""
     onset = record.clock.first + (0 if record.onset is None else record.onset)
-    step = (np.arange(len(record.y)) >= onset).astype(record.y.dtype)
+    step = (np.arange(record.y.shape[-1]) >= onset).astype(record.y.dtype)
     return jnp.broadcast_to(step, (count, len(step))), replace(record.clock, hold="zoh")

@@ -34,6 +34,12 @@ def are_responses(records: Records) -> bool:
     return isinstance(records[0], FrequencyData)
 
 
+def weighs_itself(records: Records) -> bool:
+    """Whether there are several outputs, and their weights are left to their residuals."""
+    has_weights = are_responses(records) and not all(frf._weighs_itself for frf in records)
+    return records[0]._shape[0] > 1 and not has_weights
+
+
 def time_scales(records: Records) -> tuple[Any, Any]:
     """The shortest period and the longest duration, or those that the band of a response needs."""
     xp = namespace(records)

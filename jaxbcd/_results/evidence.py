@@ -53,3 +53,25 @@ class Evidence(NamedTuple):
     runners_up: Float[Array, "runners parameters"]
     runner_up_excess: Float[Array, " runners"]
     noise_at_input: Float[Array, ""]
+
+
+@exportable
+class SharedEvidence(NamedTuple):
+    """The same for a modal model or one with several outputs. A modal model's blocks are its direct
+    term, its rigid-body modes and its flexible ones.
+
+    Attributes:
+        percents: The fit of each output.
+        significance: Above 1, what a block explains is beyond chance.
+        has_level: Whether much of some residual is a constant.
+    """
+
+    samples: Float[Array, ""]
+    unknowns: Float[Array, ""]
+    percents: Float[Array, " outputs"]
+    significance: Float[Array, " blocks"]
+    poles_at_bound: Bool[Array, " blocks"]
+    delay_at_bound: Bool[Array, ""]
+    input_novelty: Float[Array, " inputs"]
+    has_level: Bool[Array, ""]
+    depends: Bool[Array, ""]

@@ -14,7 +14,8 @@ from jaxbcd._results.rivals import rival_notices
 from jaxbcd._results.spare_terms import spare_terms
 
 _POOR_FIT_PERCENT = 20.0
-_DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
+DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
+MISSING_OFFSET = "The output seems to have an offset that is not modelled. Set offset=True."
 _OF_FLAW = {
     "spikes": "The output has spikes or dropouts at {}. Set robust=True, or mask them.",
     "clipped": (
@@ -38,6 +39,7 @@ def notices(
     evidence: Evidence,
     fit_percent: float,
     initial_state: InitialState,
+    spectral: bool,
 ) -> tuple[str, ...]:
     model, evidence, spread = on_host(model), on_host(evidence), np.asarray(covariance, float)
     # On exact data the residual is rounding, whose standard errors would vouch for anything.
@@ -47,15 +49,20 @@ def notices(
     for name in np.array(model.param_names)[np.asarray(evidence.at_bound)]:
         found.append(f"{name} is at its bound. Widen the range unless physics sets it.")
     if evidence.depends and found:
-        found[0] += f" {_DEPENDS}"
+        found[0] += f" {DEPENDS}"
+    elif evidence.depends and spectral:
+        found.append(
+            "The residual is smooth across frequency, so the model misses something: try more "
+            "poles or zeros, or a delay. If the response was smoothed, pass its std."
+        )
     elif evidence.depends:
         found.append(
-            f"{_DEPENDS} The model misses something: try more poles or zeros, or a delay. The "
+            f"{DEPENDS} The model misses something: try more poles or zeros, or a delay. The "
             "plant may also be non-linear, or under feedback."
         )
     with np.errstate(all="ignore"):
         found += rival_notices(model, spread, evidence)
-        found += spare_terms(model, spread, evidence)
+        found += spare_terms(model, spread, evidence, spectral)
     if fit_percent < _POOR_FIT_PERCENT:
         found.append(
             "The model explains little of the output. Unless the noise is that large, check the "
@@ -85,7 +92,7 @@ def flaw_notices(evidence: Evidence) -> Iterator[str]:
 
 def _missing_options(evidence: Evidence, initial_state: InitialState) -> Iterator[str]:
     if evidence.offset_share > 0.1:
-        yield "The output seems to have an offset that is not modelled. Set offset=True."
+        yield MISSING_OFFSET
     if evidence.drift_share > 0:
         yield (
             "The output seems to drift, as under a slow disturbance or a biased input to an "

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,12 @@ from jaxbcd._results.status import Status
 
 def paragraph(text: str, first: str = "  ") -> str:
     return textwrap.fill(text, 96, initial_indent=first, subsequent_indent="  ")
+
+
+def in_words(items: Any) -> str:
+    """As in "1, 2 and 3"."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def listed_runs(samples: int, runs: int, first_runs: np.ndarray) -> str:
@@ -49,6 +56,25 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
                     f"± {error:.2g}" if error else "(exact or fixed)"
                 )
         yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
+
+
+def describe_outputs(model: Any, std: np.ndarray, modes: Modes, percents: Any) -> Iterator[str]:
+    """The table of modes, the delays, and the fit of each output."""
+    modes, values = jax.device_get(modes), np.asarray(model.params)
+    assert modes.frequency_std is not None and modes.damping_std is not None
+    yield f"{model._shape[0]} output(s), {model._shape[1]} input(s), {len(modes)} mode(s)"
+    yield f"  mode{'frequency (Hz)':>17}{'':11}{'damping (%)':>13}"
+    rows = zip(modes.hertz, modes.frequency_std, modes.damping, modes.damping_std, strict=True)
+    for number, (hertz, error, damping, spread) in enumerate(rows):
+        yield (
+            f"  {number:>4}{hertz:>17.6g} ± {error / (2 * np.pi):<8.2g}"
+            f"{100 * damping:>13.4g} ± {100 * spread:.2g}"
+        )
+    for place in model._places[0]:
+        if (name := model.param_names[place]).startswith("delay"):
+            yield f"  {name:<10}{values[place]:>13.6g} ± {std[place]:.2g}"
+    if len(percents) > 1:
+        yield paragraph(", ".join(f"{percent:.1f}" for percent in percents), "Fit of each, %: ")
 
 
 def formula(block: TransferFunction) -> str:

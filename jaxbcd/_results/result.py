@@ -13,18 +13,27 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, WarmUp, predict
-from jaxbcd._records.data import Data, as_records
-from jaxbcd._results.evidence import Evidence
+from jaxbcd._records.data import Data
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._records.measurements import are_responses, as_measurements
+from jaxbcd._results.covariance import Factors, modes_with_errors
 from jaxbcd._results.notices import flaw_notices, notices
-from jaxbcd._results.report import describe_batch, describe_blocks, describe_outliers, paragraph
+from jaxbcd._results.report import (
+    describe_batch,
+    describe_blocks,
+    describe_outliers,
+    describe_outputs,
+    paragraph,
+)
 from jaxbcd._results.rivals import collinear_inputs
+from jaxbcd._results.shared_notices import shared_notices
 from jaxbcd._results.status import Status
 
 
 class Result(
     Frozen,
     leaves=(
-        *("model", "cost", "std", "covariance", "fit_percent", "offset", "offset_std"),
+        *("model", "cost", "std", "_covariance", "fit_percent", "offset", "offset_std"),
         *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_warm_up"),
         *("_outliers", "_evidence"),
     ),
@@ -36,7 +45,6 @@ class Result(
         model: The model.
         cost: V, the mean square of the residual over the observed samples, less `outliers`.
         std: The standard errors of `params`; zero for a fixed one.
-        covariance: The covariance of `params`. It allows for coloured noise.
         fit_percent: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖), with ŷ from `simulate`.
         offset: The offset, or zero. A list of records gives one for each.
         offset_std: Its standard error.
@@ -46,10 +54,9 @@ class Result(
         initial_state: The option that the fit was made with.
     """
 
-    model: Model
+    model: Any  # a `Model`, or a `ModalModel`
     cost: Float[Array, ""]
     std: Float[Array, " parameters"]
-    covariance: Float[Array, "parameters parameters"]
     fit_percent: Float[Array, ""]
     offset: Float[Array, " *records"]
     offset_std: Float[Array, " *records"]
@@ -57,12 +64,13 @@ class Result(
     drift_std: Float[Array, " *records"]
     iterations: Int[Array, ""]
     initial_state: InitialState
+    _covariance: Any  # a matrix, or `Factors`
     _status: Int[Array, ""]
     _history: Float[Array, " most"]
     _transients: Float[Array, "records blocks states"]
     _warm_up: WarmUp | None
     _outliers: tuple[Bool[Array, " samples"], ...] | None
-    _evidence: Evidence
+    _evidence: Any  # `Evidence`, or `SharedEvidence`
     _trend: int
     _spectral: bool
 
@@ -72,13 +80,32 @@ class Result(
     @classmethod
     def _of(cls, **fields: Any) -> "Result":
         result = object.__new__(cls)
-        result._set(**fields)
+        result._set(**{"_warm_up": None, "_outliers": None} | fields)
         return result
 
     @property
     def params(self) -> Float[Array, " parameters"]:
         """The parameters of the model."""
         return self.model.params
+
+    @property
+    def covariance(self) -> Float[Array, "parameters parameters"]:
+        """The covariance of `params`. It allows for coloured noise.
+
+        With many outputs it is large, and is formed only here.
+        """
+        if not self._is_separable:
+            return self._covariance
+        return on_device(on_host(self._covariance).dense(self.model))
+
+    @property
+    def fit_percents(self) -> Float[Array, " outputs"]:
+        """The fit of each output. `fit_percent` is their mean, over those that vary."""
+        return self._evidence.percents if self._is_separable else self.fit_percent[..., None]
+
+    @property
+    def _is_separable(self) -> bool:
+        return isinstance(self._covariance, Factors)
 
     @property
     def status(self) -> Status | Int[Array, "..."]:
@@ -113,11 +140,13 @@ class Result(
             )
         if self.status is Status.NOT_FINITE:
             return ()
+        evidence, options = self._evidence, (self.initial_state, self._spectral)
+        if self._is_separable:
+            return tuple(shared_notices(self.model, evidence))
         if self.status is Status.NOT_EXCITED:
-            return (*flaw_notices(self._evidence), *collinear_inputs(self.model, self._evidence))
-        return notices(
-            self.model, self.covariance, self._evidence, float(self.fit_percent), self.initial_state
-        )
+            collinear = collinear_inputs(self.model.inputs, evidence.input_novelty)
+            return (*flaw_notices(evidence), *collinear)
+        return notices(self.model, self.covariance, evidence, float(self.fit_percent), *options)
 
     @property
     def outliers(self) -> Any:
@@ -132,9 +161,14 @@ class Result(
 
     @property
     def runners_up(self) -> tuple[tuple[Model, float], ...]:
-        """The next best minima that the search met, each with its cost, best first."""
+        """The next best minima that the search met, each with its cost, best first.
+
+        A modal fit, or one with several outputs, keeps none.
+        """
         if not self._is_plain:
             raise ValueError("Runners-up vary in number, so ask one result, outside jit and vmap.")
+        if self._is_separable:
+            return ()
         evidence = on_host(self._evidence)
         return tuple(
             (self.model.with_params(params), float(self.cost) + float(excess))
@@ -144,6 +178,8 @@ class Result(
 
     def modes(self) -> Modes:
         """The modes of the model, with standard errors."""
+        if self._is_separable:
+            return modes_with_errors(self.model, self._covariance, self.std)
         covariance, names = on_host(self.covariance), self.model.param_names
         ends = [names.index(f"b0[{index}]") for index in range(len(self.model.blocks))]
         of_poles = (
@@ -154,13 +190,17 @@ class Result(
 
     @overload
     def simulate(
-        self, data: Data, *, initial_state: InitialState | None = None, offset: bool | None = None
+        self,
+        data: Data | FrequencyData,
+        *,
+        initial_state: InitialState | None = None,
+        offset: bool | None = None,
     ) -> Float[Array, " samples"]: ...
 
     @overload
     def simulate(
         self,
-        data: Sequence[Data],
+        data: Sequence[Data] | Sequence[FrequencyData],
         *,
         initial_state: InitialState | None = None,
         offset: bool | None = None,
@@ -171,6 +211,8 @@ class Result(
     ) -> Any:
         """The output that the fit predicts for a record, or for each of a list.
 
+        For a `FrequencyData`, it is the model's response at those lines.
+
         Args:
             data: The records. Those that were fitted give back `cost` and `fit_percent`.
             initial_state: By default, the state that was fitted. For a record that starts from
@@ -179,10 +221,12 @@ class Result(
                 it out. It is also found anew if the fitted records had one each and these differ.
                 A drift goes with the offset, and is found anew with an estimated state.
         """
-        records = as_records(data)
+        records = as_measurements(data)
         mode = self.initial_state if initial_state is None else initial_state
-        check_options(self.model, records, mode)
         trend = self._trend_terms(offset)
+        if are_responses(records):
+            mode, trend = "zero", 0
+        check_options(self.model, records, mode)
         if self.cost.ndim:
             raise ValueError("This is a batch of results. Map simulate over it with jax.vmap.")
         fitted = len(self._transients)
@@ -195,9 +239,9 @@ class Result(
         # A drift counts from the first sample of the record that was fitted.
         anew = offset is not None or unmatched or (trend > 1 and initial_state == "estimate")
         known = self._known if initial_state is None else Known(trends=self._known.trends)
-        known = known._replace(trends=None) if anew else known
+        known = Known() if self._spectral else known._replace(trends=None) if anew else known
         outputs = predict(self.model, records, trend, mode, known, None)
-        return outputs[0] if isinstance(data, Data) else outputs
+        return outputs if isinstance(data, list | tuple) else outputs[0]
 
     def _trend_terms(self, offset: bool | None) -> int:
         """How many a simulation has, given its `offset` argument."""
@@ -208,7 +252,9 @@ class Result(
     @property
     def _known(self) -> Known:
         terms = on_host([self.offset, self.drift])
-        trends = namespace(terms).stack(terms, axis=-1).reshape(-1, 2)[:, : self._trend]
+        trends = namespace(terms).stack(terms, axis=-1)[..., : self._trend]
+        outputs = self.model._shape[:1] * self._is_separable
+        trends = trends.reshape(self.offset.size // self.model._shape[0], *outputs, self._trend)
         return Known(self._transients, trends, self._warm_up)
 
     @property
@@ -221,19 +267,23 @@ class Result(
             return f"Result(model={self.model!r}, cost={self.cost!r}, status={self._status!r})"
         if not self._is_plain:
             return describe_batch(np.asarray(self._status), np.asarray(self.fit_percent))
-        status = Status(int(self._status))
+        status, (outputs, inputs) = Status(int(self._status)), self.model._shape
+        size = self._evidence.samples / (outputs * (2 * inputs if self._spectral else 1))
         lines = [
             f"Status: {status}, after {self.iterations} steps",
             *([paragraph(status.message)] if status else []),
             f"Fit: {self.fit_percent:.2f} %, cost {self.cost:.6g}, "
-            f"{self._evidence.samples:.0f} samples",
-            *describe_blocks(self.model, np.asarray(self.std), self.modes()),
+            + f"{size:.0f} {'lines' if self._spectral else 'samples'}",
         ]
+        parts = self.model, np.asarray(self.std), self.modes()
+        if self._is_separable:
+            lines += describe_outputs(*parts, np.asarray(self.fit_percents))
+        else:
+            lines += describe_blocks(*parts)
         trends = {"Offset": (self.offset, self.offset_std), "Drift": (self.drift, self.drift_std)}
         for name, values in list(trends.items())[: self._trend]:
             pairs = zip(*map(np.ravel, on_host(values)), strict=True)
-            lines.append(
-                f"{name}: " + ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
-            )
+            listed = ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
+            lines.append(paragraph(listed, f"{name}: "))
         lines += describe_outliers([np.asarray(mask) for mask in self._outliers or ()])
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
-from jaxbcd._results.report import formula
+from jaxbcd._results.report import formula, in_words
 
 # A rival's Σe² is within this many noise variances: it is at most 150 times less likely.
 _ABOUT_AS_WELL = 10.0
@@ -34,17 +35,19 @@ def rival_notices(model: Model, covariance: np.ndarray, evidence: Evidence) -> I
             "Most of the output is put down to the initial state and not to the inputs, so gains, "
             f"delays and slow poles may be far off. {_AT_REST}"
         )
-    yield from collinear_inputs(model, evidence) or _confounded_gains(model, std, evidence)
+    yield from collinear_inputs(model.inputs, evidence.input_novelty) or _confounded_gains(
+        model, std, evidence
+    )
     yield from _exchangeable_poles(model)
     yield from list(_periodic_delays(model, evidence)) or _other_minimum(model, std, evidence)
 
 
-def collinear_inputs(model: Model, evidence: Evidence) -> list[str]:
-    columns = np.unique(np.array(model.inputs)[np.asarray(evidence.input_novelty) < _COLLINEAR])
+def collinear_inputs(inputs: Any, novelty: Any) -> list[str]:
+    columns = np.unique(np.array(inputs)[np.asarray(novelty) < _COLLINEAR])
     if len(columns) < 2:
         return []
     return [
-        f"Inputs {', '.join(map(str, columns[:-1]))} and {columns[-1]} are collinear, so the "
+        f"Inputs {in_words(columns)} are collinear, so the "
         "record cannot tell which has which effect. Move them apart in time, or leave one out."
     ]
 

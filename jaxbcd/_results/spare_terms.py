@@ -10,16 +10,19 @@ from jaxbcd._results.evidence import Evidence
 
 # The squared number of standard errors that a search through pure noise can reach.
 _BY_CHANCE = 30.0
+_BEYOND_BAND = 30.0
 
 
-def spare_terms(model: Model, covariance: np.ndarray, evidence: Evidence) -> Iterator[str]:
+def spare_terms(
+    model: Model, covariance: np.ndarray, evidence: Evidence, spectral: bool
+) -> Iterator[str]:
     for index in range(len(model.blocks)):
-        yield from _of_block(model, index, covariance, evidence)
+        yield from _of_block(model, index, covariance, evidence, spectral)
     yield from _twins(model)
 
 
 def _of_block(
-    model: Model, index: int, covariance: np.ndarray, evidence: Evidence
+    model: Model, index: int, covariance: np.ndarray, evidence: Evidence, spectral: bool
 ) -> Iterator[str]:
     block, names = model.blocks[index], model.param_names
     order, first = block.order, names.index(f"b0[{index}]")
@@ -48,7 +51,9 @@ def _of_block(
         where = f"Block {index} has a pole at {abs(pole):.4g} rad per time unit"
         if gap < 1e-4 * abs(pole.real) or (gap < 0.3 * abs(pole) and faint):
             yield f"{where} that a zero cancels, within the noise. Use fewer poles and zeros."
-        elif abs(pole) > nyquist:
+        elif spectral and not 0.2 / evidence.duration < abs(pole) < _BEYOND_BAND * nyquist:
+            yield f"{where}, far outside the band. Use fewer poles, an integrator, or a wider band."
+        elif abs(pole) > nyquist and not spectral:
             yield (
                 f"{where}, beyond the Nyquist frequency of {nyquist:.4g}. "
                 "Use fewer poles, or sample faster."
@@ -61,7 +66,9 @@ def _of_block(
         else:
             continue
         explained = True
-    if not explained and np.any(~(np.diag(covariance)[: len(a)] < a**2 / 4)):
+    # With unstable poles, a lower coefficient may well be zero.
+    judged = np.all(poles.real < 0) | (np.arange(len(a)) == len(a) - 1)
+    if not explained and np.any(judged & ~(np.diag(covariance)[: len(a)] < a**2 / 4)):
         yield (
             f"The poles of block {index} are poorly determined: a standard error exceeds half "
             "its coefficient. Use fewer poles, or more data."

@@ -25,7 +25,8 @@ _DELAY_STEP = 1.0
 
 def suits(problem: Problem, orders: Sequence[Order | None]) -> bool:
     columns = [column for column, order in zip(problem.columns, orders, strict=True) if order]
-    return problem.is_spectral and len(set(columns)) == len(columns)
+    is_lone = len(set(columns)) == len(columns)
+    return problem.is_spectral and is_lone and not problem.layout.is_projected
 
 
 def linear_minima(

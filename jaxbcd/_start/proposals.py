@@ -10,7 +10,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import matmul
 from jaxbcd._models.order import Order
-from jaxbcd._objective import Limits, Problem
+from jaxbcd._objective import Limits, Problem, leading_residuals
 from jaxbcd._start.scoring import Atoms, Scorer
 
 _DELAY_RANGES = 5
@@ -59,7 +59,7 @@ class Proposer:
         best, and in each part of the range of delays.
         """
         xp, atoms = self.xp, self.scorer.atoms
-        crossed = self.scorer.crossed(problem, x)
+        crossed = self.scorer.crossed(problem, leading_residuals(problem, x))
         delays = self._delays(problem, crossed)
         scores = self._scores(problem, crossed, delays) * self.favour
         scores = xp.where((self.suits & ~placed[:, None])[:, None], scores, -1)

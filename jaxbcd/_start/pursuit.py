@@ -201,4 +201,6 @@ class Pursuit:
 
 
 def _energies(problem: Problem, x: Array, weight: Array) -> Float[Array, " blocks"]:
-    return problem.layout.split(weight * x**2).b.sum(axis=1)
+    sizes = problem.layout.split(weight * x**2)
+    # With the numerators projected out, the effect of a_1 stands for them.
+    return sizes.a[:, 0] if problem.layout.is_projected else sizes.b.sum(axis=1)

@@ -15,7 +15,7 @@ from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import fft_length
 from jaxbcd._filters import as_lines, size_class
-from jaxbcd._objective import Problem, Record, residual
+from jaxbcd._objective import Problem, Record
 
 _DAMPINGS = (0.004, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8, 2.0)
 # Of pairs of real poles on either side of the origin.
@@ -56,7 +56,7 @@ def _atoms_for(problem: Problem) -> Atoms:
     if problem.is_spectral:
         longest = _FINEST_LINES if is_traced(problem) else min(problem.duration, _FINEST_LINES)
         return _atoms(1 << int(np.log2(max(longest, 64)) + 1), problem.stable)
-    samples = size_class(max(group.y.shape[1] for group in problem.groups))
+    samples = size_class(max(group.y.shape[-1] for group in problem.groups))
     # Other records may be sampled more slowly, and so last longer.
     return _atoms(samples * (1 if problem.layout.records == 1 else 4), problem.stable)
 
@@ -89,7 +89,7 @@ def _atoms(longest: int, stable: bool) -> Atoms:
 class _Spectra(NamedTuple):
     """Of one record, padded so that no lag wraps. `edges` are the lines that bound each band."""
 
-    lines: Complex[Array, "inputs lines"]
+    lines: Complex[Array, "*leading inputs lines"]
     omega: Float[Array, " lines"]
     edges: Int[Array, "atoms edges"]
 
@@ -110,9 +110,7 @@ class Scorer:
             # Weights can grow without limit, so a constant would misjudge the outer bands.
             gain = gain * (np.arange(_BANDS) % (_BANDS - 1) > 0)
         self.matched = gain * real + 1j * (gain * imaginary)
-        self.spectra = problem.each(
-            lambda record: self._of_inputs(record, problem.layout.trend > 0)
-        )
+        self.spectra = problem.each(lambda record: self._of_inputs(record, problem.has_offset))
 
         def energies(spectra: _Spectra) -> Float[Array, "inputs 2 atoms"]:
             power = spectra.lines.real**2 + spectra.lines.imag**2
@@ -123,38 +121,41 @@ class Scorer:
 
         self.energies: Any = sum(map_rows(energies, spectra).sum(0) for spectra in self.spectra)
 
-    def crossed(self, problem: Problem, x: Float[Array, " unknowns"]) -> tuple[_Spectra, ...]:
-        """The cross-spectra of the residual at `x` with the inputs."""
+    def crossed(self, problem: Problem, residuals: tuple[Array, ...]) -> tuple[_Spectra, ...]:
+        """The cross-spectra of `leading_residuals` with the inputs."""
 
-        def of_residual(record: Record) -> Complex[Array, "1 lines"]:
-            return self._transform(record, residual(problem, x, record)[None])
+        def of_record(record: Record, rows: Array) -> Complex[Array, "leading #inputs lines"]:
+            lines = self._transform(record, rows.reshape(-1, rows.shape[-1]))
+            return lines.reshape(*rows.shape[:2], -1)
 
-        pairs = zip(self.spectra, problem.each(of_residual), strict=True)
-        return tuple(own._replace(lines=lines * own.lines.conj()) for own, lines in pairs)
+        pairs = zip(self.spectra, problem.each(of_record, residuals), strict=True)
+        return tuple(own._replace(lines=lines * own.lines.conj()[:, None]) for own, lines in pairs)
 
-    def explained(
-        self, crossed: tuple[_Spectra, ...], column: Any, delays: Float[Array, " delays"] | None
-    ) -> Float[Array, "delays 2 atoms"]:
-        """The fall in Σe² from adding each atom to a delayed input: with no zero, and with one."""
+    def amplitudes(
+        self, crossed: tuple[_Spectra, ...], columns: Any, delays: Float[Array, " delays"] | None
+    ) -> Float[Array, "delays leading *columns 2 atoms"]:
+        """The residual along 1/A and along p/A of delayed inputs, which are in quadrature."""
         xp = self.xp
 
-        def of_record(spectra: _Spectra) -> Float[Array, "delays 2 atoms"]:
-            def correlations(lines: Complex[Array, " lines"]) -> Float[Array, "2 atoms"]:
+        def of_record(spectra: _Spectra) -> Array:
+            def correlations(lines: Complex[Array, "... lines"]) -> Float[Array, "... 2 atoms"]:
                 filtered = self.matched * self._in_bands(lines, spectra.edges)
-                return xp.stack([filtered.real.sum(1), (self.centres * filtered.imag).sum(1)])
+                return xp.stack([filtered.real.sum(-1), (self.centres * filtered.imag).sum(-1)], -2)
 
-            lines = spectra.lines[column]
+            lines = spectra.lines[:, columns]
             if delays is None:
                 return correlations(lines)[None]
             return map_rows(lambda d: correlations(lines * xp.exp(1j * d * spectra.omega)), delays)
 
         correlations = sum(map_rows(of_record, spectra).sum(0) for spectra in crossed)
-        energies = self.energies[column]
-        plain, of_zero = xp.moveaxis(
-            correlations**2 / xp.where(energies > 0, energies, np.inf), 1, 0
-        )
-        # 1/A and p/A are in quadrature, so their shares add.
-        return xp.stack([plain, plain + of_zero], axis=1)
+        energies = self.energies[columns]
+        return correlations / xp.sqrt(xp.where(energies > 0, energies, np.inf))
+
+    def explained(
+        self, crossed: tuple[_Spectra, ...], column: Any, delays: Float[Array, " delays"] | None
+    ) -> Float[Array, "delays 2 atoms"]:
+        """The fall in Σe² from adding each atom to a delayed input: with no zero, and with one."""
+        return self.xp.cumsum((self.amplitudes(crossed, column, delays) ** 2).sum(axis=1), axis=1)
 
     def strongest_lags(
         self, problem: Problem, crossed: tuple[_Spectra, ...], low: Array, high: Array
@@ -162,7 +163,7 @@ class Scorer:
         """For each block, the lag in its range at which its input is most like the residual."""
         xp, group = self.xp, problem.groups[0]
         longest, lines = xp.argmax(group.length), crossed[0].lines.shape[-1]
-        products = crossed[0].lines[longest][np.array(problem.columns)]
+        products = crossed[0].lines[longest, 0][np.array(problem.columns)]
         correlation = xp.abs(xp.fft.irfft(products))[:, : lines - 1]
         steps = np.arange(lines - 1, dtype=low.dtype)
         lags = group.clock.dt[longest] * steps
@@ -186,7 +187,7 @@ class Scorer:
 
     def _transform(self, record: Record, signals: Float[Array, "rows samples"]) -> Array:
         """Scaled so that products of spectra sum to those of the signals."""
-        xp, samples = self.xp, len(record.y)
+        xp, samples = self.xp, record.y.shape[-1]
         if record.clock.omega is not None:
             return as_lines(signals)
         if record.clock.t is not None:

@@ -46,7 +46,7 @@ def as_sections(
     terms, degree = max(s.zeros for s in held) + 1, max(s._degree for s in held)
     layout = replace(problem.layout, blocks=len(rows), poles=2, terms=terms, degree=max(degree, 2))
     columns = tuple(problem.columns[owner] for owner in owners)
-    relaxed = replace(problem, poles=poles, integrators=integrators, columns=columns, layout=layout)
+    relaxed = problem.of_blocks(owners, columns).with_orders(poles, zeros, integrators, layout)
     xp, whole = namespace(x), np.array([[section is orders[block]] for block, section, _ in rows])
 
     def inherited(side: Array, unbounded: float) -> Array:

@@ -1,0 +1,133 @@
+"""The base signals of a separable problem on one record, and sums of products with them.
+
+Sums are over the *base* of the whole problem: for each block its sources and their channels, and
+then the trend of each record. A record has only its own part of that.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbcd._base.linear import einsum, gram, matmul
+from jaxbcd._filters import Blocks, Channels, respond
+from jaxbcd._objective.problem import Record
+from jaxbcd._objective.sensitivity import powers_of_time, step_at_onset
+from jaxbcd._objective.sharing import Separable
+
+Signals = Float[Array, "rows samples"]
+# A response has an axis for its inputs too.
+Outputs = Float[Array, "outputs *inputs samples"]
+
+
+def base_signals(problem: Separable, blocks: Blocks, record: Record) -> Signals:
+    """At all samples, observed or not. The inputs of a response all have the same."""
+    samples, sources = record.y.shape[-1], problem.wiring.shape[1]
+    channels, clock = _channels(problem, blocks, 0), record.clock
+    if clock.omega is not None:
+        unit = (clock.present(samples) & (np.arange(samples) % 2 == 0)).astype(record.y.dtype)
+        return respond(blocks, channels, jnp.tile(unit, (len(blocks.den), 1)), clock).reshape(
+            -1, samples
+        )
+    wiring = problem.wiring.reshape(-1, len(record.u))
+    each, channels = jax.tree.map(lambda leaf: jnp.repeat(leaf, sources, 0), (blocks, channels))
+    inputs = matmul(wiring, record.u)
+    if record.level is None:
+        rows = [respond(each, channels, inputs, clock)]
+    else:
+        # The level holds a block steady, and one that integrates takes it in from the start.
+        level, integrates = matmul(wiring, record.level[:, None]), each.den[:, :1] == 0
+        driven = respond(
+            each, channels, inputs + integrates * level * clock.present(samples), clock
+        )
+        is_lowest = np.isin(np.arange(problem.channels), (0, problem.terms))[:, None]
+        rows = [driven + (level * ~integrates)[..., None] * is_lowest]
+    if problem.impulses:
+        steps = step_at_onset(record, len(blocks.den))
+        rows.append(respond(blocks._replace(delay=None), _channels(problem, blocks, 1), *steps))
+    rows.append(powers_of_time(record, problem.sharing.trend))
+    return jnp.concatenate([part.reshape(-1, samples) for part in rows])
+
+
+def _channels(problem: Separable, blocks: Blocks, raised: int) -> Channels:
+    """Each times p to the power `raised`, which turns a step into an impulse."""
+    degree, terms, dtype = problem.layout.degree, problem.terms, blocks.den.dtype
+    direct, nested = np.zeros((2, problem.channels, degree + 1), dtype)
+    direct[:terms] = np.eye(terms, degree + 1, raised)
+    nested[terms : terms + degree] = np.eye(degree, degree + 1, raised)
+    count = len(blocks.den)
+    channels = Channels(jnp.tile(direct, (count, 1, 1)), jnp.tile(nested, (count, 1, 1)))
+    if raised or not problem.sharing.has_rate:
+        return channels
+    top = jax.nn.one_hot(blocks.degree, degree + 1, dtype=dtype)
+    return replace(channels, direct=channels.direct.at[:, -1].set(top), last_is_rate=True)
+
+
+def products(problem: Separable, record: Record, signals: Signals) -> Float[Array, "#outputs _ _"]:
+    """The Gram matrix of the base, for all outputs or, where their weights differ, for each."""
+    if record.factors is None:
+        local = gram(signals)[None] if record.clock.omega is None else gram(signals)[None, None]
+    else:
+        patterns = record.factors.reshape(-1, signals.shape[1])
+        local = lax.map(lambda factors: gram(signals * factors), patterns)
+        local = local.reshape(*record.factors.shape[:-1], *local.shape[1:])
+    if record.clock.omega is None:
+        row, is_own = _rows(problem, record)
+        return local[:, row[:, None], row] * (is_own[:, None] & is_own)
+    blocks, _, inputs = problem.wiring.shape
+    by_input = jnp.broadcast_to(local, (len(local), inputs, *local.shape[2:]))
+    by_block = by_input.reshape(len(local), inputs, blocks, -1, blocks, problem.channels)
+    # Sources on different inputs have nothing in common.
+    own = einsum("bsj,pjbcde->pbscde", problem.wiring, by_block)
+    same = einsum("bsj,dtj->bsdt", problem.wiring, problem.wiring)
+    whole = own[..., None, :] * same[:, :, None, :, :, None]
+    return whole.reshape(len(local), *[blocks * problem.wiring.shape[1] * problem.channels] * 2)
+
+
+def correlations(
+    problem: Separable, record: Record, signals: Signals, outputs: Outputs
+) -> Float[Array, "outputs base"]:
+    """The sums of weighted `outputs` times each weighted base signal."""
+    weighted = outputs if record.factors is None else outputs * record.factors
+    local = gram(weighted.reshape(-1, signals.shape[1]), signals)
+    if record.clock.omega is None:
+        row, is_own = _rows(problem, record)
+        return local[:, row] * is_own
+    by_block = local.reshape(*outputs.shape[:2], -1, problem.channels)
+    return einsum("bsj,ojbc->obsc", problem.wiring, by_block).reshape(len(outputs), -1)
+
+
+def combined(
+    problem: Separable, record: Record, signals: Signals, amounts: Float[Array, "outputs base"]
+) -> Outputs:
+    """The outputs that hold these amounts of each base signal, with no weight."""
+    if record.clock.omega is None:
+        row, is_own = _rows(problem, record)
+        local = jnp.zeros((len(amounts), len(signals)), amounts.dtype)
+        return matmul(local.at[:, row].add(amounts * is_own), signals)
+    by_source = amounts.reshape(len(amounts), *problem.wiring.shape[:2], -1)
+    local = einsum("bsj,obsc->ojbc", problem.wiring, by_source)
+    return matmul(local.reshape(-1, len(signals)), signals).reshape(*local.shape[:2], -1)
+
+
+def _rows(
+    problem: Separable, record: Record
+) -> tuple[Int[np.ndarray, " base"], Bool[Array, " base"]]:
+    """For each signal of the base, its row in a time record's, and whether it is this record's."""
+    (blocks, sources, _), channels, sharing = (
+        problem.wiring.shape,
+        problem.channels,
+        problem.sharing,
+    )
+    forced = np.arange(blocks * sources * channels).reshape(blocks, sources, channels)
+    free = forced.size + np.arange(blocks * channels).reshape(blocks, 1, channels)
+    rows = np.concatenate([forced, free.repeat(problem.impulses, axis=1)], axis=1)
+    owners = np.broadcast_to(np.arange(-sources, problem.impulses)[:, None], rows.shape)
+    trends = forced.size + free.size * sharing.has_states + np.arange(sharing.trend)
+    owner = np.r_[owners.ravel(), np.arange(sharing.records).repeat(sharing.trend)]
+    return np.r_[rows.ravel(), np.tile(trends, sharing.records)], (owner < 0) | (
+        owner == record.number
+    )

@@ -1,0 +1,87 @@
+"""The covariance of a model with several outputs, in factors whose size is linear in them."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.compiling import compiled
+from jaxbcd._base.linear import contract, einsum, matmul, root
+from jaxbcd._base.pytree import exportable
+from jaxbcd._models.modal_model import AnyModel
+from jaxbcd._models.modes import Modes
+
+
+@exportable
+class Factors(NamedTuple):
+    """All parameters follow the error of a few unknowns, and those of each output add their own.
+
+    Attributes:
+        latent: The covariance of those unknowns.
+        by_shared: How the shared parameters follow them, and `by_own` those of each output.
+        inverse: Between `spread` and `spread`, the covariance of what an output adds.
+    """
+
+    latent: Float[Array, "unknowns unknowns"]
+    by_shared: Float[Array, "shared unknowns"]
+    by_own: Float[Array, "outputs own unknowns"]
+    inverse: Float[Array, "#outputs own own"]
+    spread: Float[Array, "outputs own"]
+
+    @property
+    def variances(self) -> tuple[Float[Array, " shared"], Float[Array, "outputs own"]]:
+        shared, own = ((matmul(by, self.latent) * by).sum(-1) for by in self[1:3])
+        return shared, own + self.spread**2 * self.inverse.diagonal(axis1=-2, axis2=-1)
+
+    def dense(self, model: AnyModel) -> Float[Array, "... parameters parameters"]:
+        if self.latent.ndim > 2:
+            return jax.vmap(Factors.dense)(self, model)
+        xp, (outputs, own, _) = namespace(self), self.by_own.shape
+        slopes = xp.concatenate([self.by_shared, self.by_own.reshape(outputs * own, -1)])
+        added = self.spread[:, :, None] * self.inverse * self.spread[:, None]
+        apart = contract("okl,op->okpl", added, np.eye(outputs, dtype=added.dtype))
+        apart = xp.pad(apart.reshape(outputs * own, -1), (len(self.by_shared), 0))
+        order = np.argsort(np.concatenate([places.ravel() for places in model._places]))
+        return (matmul(matmul(slopes, self.latent), slopes.T) + apart)[np.ix_(order, order)]
+
+
+def modes_with_errors(model: AnyModel, factors: Factors, std: Float[Array, "... all"]) -> Modes:
+    if model._is_batch:
+        return jax.vmap(modes_with_errors)(model, factors, std)
+    return _modes_with_errors(model, factors, std)
+
+
+@compiled()
+def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
+    """To first order. Outputs do not interact, so one tangent serves the same parameter of all."""
+    (shared, own), params = model._places, model._params
+
+    def values(of_shared: Array, of_own: Array) -> tuple[Array, ...]:
+        modes = model._with_params(params.at[shared].add(of_shared).at[own].add(of_own))._modes()
+        return modes.frequency, modes.damping, modes.shape, modes.participation
+
+    zeros = (jnp.zeros(places.shape[-1], params.dtype) for places in (shared, own))
+    slopes = jax.jacfwd(values, (0, 1))(*zeros)
+
+    def error(by_shared: Array, by_own: Array | None = None) -> Array:
+        latent, added = matmul(by_shared, factors.by_shared), 0
+        if by_own is not None:
+            latent += einsum("mok,okn->mon", by_own, factors.by_own)
+            scaled = (by_own * factors.spread).swapaxes(0, 1)
+            added = (matmul(scaled, factors.inverse) * scaled.conj()).sum(-1).T
+        variance = (matmul(latent, factors.latent) * latent.conj()).sum(-1) + added
+        is_open = jnp.any((by_shared != 0) & jnp.isinf(std[shared]), axis=-1)
+        return jnp.where(is_open, np.inf, root(variance.real))
+
+    has_own = getattr(getattr(model, "structure", None), "rank", 1) == 1
+    return replace(
+        model._modes(),
+        frequency_std=error(slopes[0][0]),
+        damping_std=error(slopes[1][0]),
+        shape_std=error(*slopes[2]),
+        participation_std=error(slopes[3][0]) if has_own else None,
+    )

@@ -1,0 +1,194 @@
+"""Finding shared modes: add those that the residual shows, overshoot, and drop the weakest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.control import choose, for_loop, when, while_loop
+from jaxbcd._base.linear import contract
+from jaxbcd._objective import Projection, Scales, Separable, confined, leading_residuals, project
+from jaxbcd._solvers import Stopping, minimise
+from jaxbcd._start.scoring import Scorer
+
+# Room for this many modes more than are wanted.
+SPARE = 2
+_AT_ONCE = 5
+# A proposal goes along with the best if it has this share of its score.
+_COMPANY = 0.15
+# A spare mode is tried if its score is this share of what the weakest mode is worth.
+_PROMISING = 0.2
+_ROUGH, _FINE = Stopping(4, 1e-7, 1e-2), Stopping(12, 1e-7, 1e-3)
+_MOST_DELAYS = 32
+# From one trial delay to the next, the phase at the top of the band turns by this many radians.
+_DELAY_STEP = 1.5
+
+
+class Modes(NamedTuple):
+    """A partial model. `placed` and the projection's losses count all blocks, modes or not."""
+
+    x: Float[Array, " unknowns"]
+    placed: Bool[Array, " blocks"]
+    found: Projection
+
+
+class Proposals(NamedTuple):
+    """Best first."""
+
+    a: Float[Array, "proposals 2"]
+    right: Float[Array, "proposals terms"]
+    score: Float[Array, " proposals"]
+
+
+class ModalSearch:
+    """The moves of a search in one room. A mode that is not placed has no poles."""
+
+    def __init__(self, problem: Separable, scales: Scales, x: Float[Array, " unknowns"]) -> None:
+        self.problem, self.scales, self.xp = problem, scales, namespace(x, problem)
+        self.is_mode: Any = np.asarray([o.poles > 0 for o in self.modal._orders])
+        if not is_traced(x, problem):
+            project.anticipate(self.only(self.is_mode), x, problem.present)
+        self.scorer = Scorer(problem)
+
+    @property
+    def modal(self) -> Any:
+        return self.problem.sharing.modal
+
+    def only(self, placed: Bool[Array, " blocks"]) -> Separable:
+        return replace(self.problem, poles=self.problem.wanted * placed)
+
+    def empty(self, x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+        """With rigid-body modes that all inputs drive, each in its own way."""
+        layout = self.problem.layout
+        mixed = np.cos(np.outer(np.arange(layout.blocks), np.arange(1, layout.terms + 1) ** 2))
+        return layout.join(0, mixed, layout.split(x).delay, 0, 0).astype(x.dtype)
+
+    def relaxed(self, x: Array, placed: Array, stopping: Stopping, scans: Any = False) -> Modes:
+        problem = self.only(placed)
+        x, limits = confined(problem, x, self.scales)
+        if isinstance(self.modal.delay, tuple):
+            x = when(scans, lambda: self._with_best_delay(problem, x, limits), x)
+        x = when(stopping.steps > 0, lambda: minimise(problem, x, limits, stopping).run.x, x)
+        return Modes(x, placed, project(problem, x, problem.present))
+
+    def proposals(self, modes: Modes) -> Proposals:
+        """The best atoms that do not overlap, each with the participation that suits it."""
+        xp, atoms, problem, dtype = self.xp, self.scorer.atoms, self.problem, modes.x.dtype
+        crossed = self.scorer.crossed(problem, leading_residuals(problem, modes.x, modes.found))
+        delay = problem.layout.split(modes.x).delay[0] if problem.layout.delayed else None
+        amplitudes = self.scorer.amplitudes(crossed, slice(None), delay)[0]
+        scores = xp.nan_to_num((amplitudes**2).sum(axis=(0, 1, 2)))
+        possible = (atoms.poles == 2) & (atoms.shortest_record <= problem.duration)
+        scores = xp.where(possible, scores, 1e-9 * scores - (atoms.poles != 2))
+        place, width = np.log(atoms.frequency), np.minimum(atoms.damping, 0.5)
+        picks, gains = [], []
+        for _ in range(_AT_ONCE):
+            picks.append(best := xp.argmax(scores))
+            gains.append(scores[best])
+            near = abs(place - xp.asarray(place)[best]) < 3 * (width + xp.asarray(width)[best])
+            scores = xp.where(near, -1, scores)
+        chosen = xp.stack(picks)
+        residues = amplitudes[:, :, 0, chosen] + 1j * amplitudes[:, :, 1, chosen]
+        vectors = xp.linalg.eigh(contract("oip,ojp->pij", residues, residues.conj()))[1][..., -1]
+        largest = xp.take_along_axis(vectors, xp.argmax(abs(vectors), axis=1)[:, None], axis=1)
+        energies = self.scorer.energies[:, 0, chosen].T
+        right = vectors / largest / xp.sqrt(xp.where(energies > 0, energies, np.inf))
+        pairs = xp.stack([right.real, right.imag], axis=-1)[..., : self.modal._parts]
+        a, right = xp.asarray(atoms.a, dtype)[chosen], pairs.reshape(_AT_ONCE, -1).astype(dtype)
+        return Proposals(a, right, xp.stack(gains).astype(dtype))
+
+    def with_more(self, modes: Modes, proposals: Proposals, most: Any) -> tuple[Array, Array]:
+        xp, layout, vacant = self.xp, self.problem.layout, self.is_mode & ~modes.placed
+        count = xp.clip((proposals.score > _COMPANY * proposals.score[0]).sum(), 1, most)
+        turn = xp.cumsum(vacant) - 1
+        new, source = (vacant & (turn < count))[:, None], xp.clip(turn, 0, _AT_ONCE - 1)
+        a, b, *rest = layout.split(modes.x)
+        a, b = xp.where(new, proposals.a[source], a), xp.where(new, proposals.right[source], b)
+        return layout.join(a, b, *rest), modes.placed | new[:, 0]
+
+    def without_least(self, placed: Array, worth: Float[Array, " blocks"]) -> Array:
+        least = self.xp.argmin(self.xp.where(placed, worth, np.inf))
+        return placed & (np.arange(len(placed)) != least)
+
+    def _with_best_delay(self, problem: Separable, x: Array, limits: Any) -> Array:
+        xp, place = self.xp, np.arange(len(x)) == problem.layout.places.delay[0, 0]
+        low, high = (xp.where(place, side, 0).sum() for side in limits)
+        count = xp.clip(xp.ceil(np.pi * (high - low) / _DELAY_STEP), 1, _MOST_DELAYS)
+
+        def attempt(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            trial = xp.where(place, low + (index + 0.5) / count * (high - low), x).astype(x.dtype)
+            error = project(problem, trial, problem.present).normal.error
+            return choose(error < best[1], (trial, error), best)
+
+        first = x, xp.full((), np.inf, x.dtype)
+        return for_loop(0, count.astype(int), attempt, first)[0]
+
+
+class _State(NamedTuple):
+    turn: Any
+    modes: Modes
+    best: tuple[Array, Array, Array]
+    grows: Any
+    done: Any
+
+
+def find_modes(search: ModalSearch, x: Array, wanted: int) -> tuple[Array, Array]:
+    """The vector with this many modes, and which blocks hold them. One loop, so one solver."""
+    xp, room = search.xp, int(search.is_mode.sum())
+
+    def advance(state: _State) -> _State:
+        turn, modes, best, grows, _ = state
+        count = modes.placed.sum()
+        proposals = when(grows, lambda: search.proposals(modes), none)
+        weakest = xp.where(modes.placed, modes.found.losses, np.inf).min()
+        is_futile = grows & (count >= wanted) & ~(proposals.score[0] > _PROMISING * weakest)
+        done, grows = is_futile & (count == wanted), grows & ~is_futile
+        more = search.with_more(modes, proposals, xp.where(count < wanted, wanted, room) - count)
+        fewer = modes.x, search.without_least(modes.placed, modes.found.losses)
+        x, placed = choose(turn == 0, modes[:2], choose(grows, more, fewer))
+        count = placed.sum()
+        is_whole = count == wanted
+        stopping = choose(count >= wanted, _FINE, _ROUGH)
+        stopping = stopping._replace(steps=xp.where(~grows & (count > wanted), 0, stopping.steps))
+        scans = (turn == 0) | (grows & is_whole)
+        modes = when(~done, lambda: search.relaxed(x, placed, stopping, scans), modes)
+        error = modes.found.normal.error
+        gains = is_whole & ~done & (error < best[2] * (1 - 1e-3))
+        is_first = is_whole & xp.isinf(best[2])
+        best = choose(gains | (is_first & ~done), (modes.x, modes.placed, error), best)
+        grows = (count <= wanted) | (grows & (count < room))
+        return _State(turn + 1, modes, best, grows, done | (is_whole & ~gains))
+
+    zeros, nowhere = xp.zeros((_AT_ONCE, 1), x.dtype), xp.zeros_like(search.is_mode)
+    none = Proposals(zeros.repeat(2, 1), zeros.repeat(search.problem.layout.terms, 1), zeros[:, 0])
+    x, no = search.empty(x), xp.array(False)
+    blank = Modes(x, nowhere, project.zeros(search.only(nowhere), x, search.problem.present))
+    first = _State(xp.asarray(0), blank, (x, nowhere, xp.full((), np.inf, x.dtype)), no, no)
+    return while_loop(lambda s: ~s.done & (s.turn < 4 * wanted + 12), advance, first).best[:2]
+
+
+def count_modes(
+    search: ModalSearch, x: Array, placed: Array, significance: Callable[..., Array]
+) -> tuple[Array, Array, bool]:
+    """Modes for as long as they stand out from the noise; and whether the room ran out first.
+
+    Above 1, the `significance` of a block is beyond chance.
+    """
+
+    def worth(modes: Modes) -> Array:
+        return np.where(modes.placed, significance(search.only(modes.placed), *modes[::2]), 0)
+
+    modes, most, misses = search.relaxed(x, placed, _ROUGH, True), 0, 0
+    while misses < 2 and (vacant := search.is_mode.sum() - modes.placed.sum()):
+        more = search.with_more(modes, search.proposals(modes), min(vacant, _AT_ONCE - 3 * misses))
+        modes = search.relaxed(*more, _FINE, misses > 0)
+        count = np.sum(worth(modes) > 1)
+        most, misses = max(count, most), 0 if count > most else misses + 1
+    if misses < 2 and most >= modes.placed.sum() - SPARE:
+        return modes.x, modes.placed, True
+    while modes.placed.sum() > 1 and np.any((found := worth(modes))[modes.placed] <= 1):
+        modes = search.relaxed(modes.x, search.without_least(modes.placed, found), _ROUGH)
+    return modes.x, modes.placed, False
