@@ -5,7 +5,7 @@ import math
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 _EXAMPLES = """\
 examples:
@@ -37,6 +37,17 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
 
+class _FitParser(_Parser):
+    def parse_known_args(self, *arguments: Any, **settings: Any) -> Any:
+        """`--output` takes several columns, and so swallows a FILE that follows it."""
+        options, unknown = super().parse_known_args(*arguments, **settings)
+        if options.file is None:
+            if len(options.output or ()) < 2:
+                self.error("the following arguments are required: FILE")
+            options.file = options.output.pop()
+        return options, unknown
+
+
 def parser() -> argparse.ArgumentParser:
     def style(prog: str) -> argparse.HelpFormatter:
         return argparse.RawDescriptionHelpFormatter(prog, max_help_position=28)
@@ -49,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     root.add_argument("--version", action="version", version=f"jaxbcd {version()}")
-    fit = root.add_subparsers(required=True, metavar="COMMAND").add_parser(
+    fit = root.add_subparsers(required=True, metavar="COMMAND", parser_class=_FitParser).add_parser(
         "fit",
         help="fit a model to a file; jaxbcd fit --help lists the options",
         description="Fit a continuous-time model to a record, and test it.",
@@ -59,7 +70,12 @@ def parser() -> argparse.ArgumentParser:
         formatter_class=style,
         allow_abbrev=False,
     )
-    fit.add_argument("file", metavar="FILE", help="a CSV, TSV or whitespace table, .mat or .npz")
+    fit.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a text table, .xlsx, .mat, .h5, .npy, .npz, .parquet, .wav or .uff",
+    )
     _add_reading(fit)
     _add_structure(fit)
     _add_results(fit)
@@ -74,17 +90,41 @@ def version() -> str:
 
 
 def _add_reading(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("reading (a COLUMN is a name, or a number from 0)").add_argument
+    add = fit.add_argument_group(
+        "reading (a COLUMN is a name, a number from 0, or a range such as 2:30, without its end)"
+    ).add_argument
     add("--inputs", "--input", nargs="+", action="extend", metavar="COLUMN", help="the inputs")
-    add("--output", metavar="COLUMN", help="the output; of two signals, the second by default")
+    add(
+        "--output",
+        "--outputs",
+        nargs="+",
+        metavar="COLUMN",
+        help="the outputs; of two signals, the second by default",
+    )
+    add(
+        "--reference",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="under feedback, the signals from outside the loop",
+    )
     add("--time", metavar="COLUMN", help="the time stamps, unless their name makes it obvious")
-    add("--dt", type=float, metavar="PERIOD", help="the sampling period, in place of --time")
+    add("--dt", type=_ratio, metavar="PERIOD", help="in place of --time, such as 0.01 or 1/1024")
+    add("--rate", type=_ratio, metavar="HZ", help="the samples per second, in place of --dt")
     add(
         "--hold",
         choices=("zoh", "foh", "periodic"),
         default="zoh",
         help="the input between samples: constant (the default), linear, or band-limited periods",
     )
+    add("--frequency", metavar="COLUMN", help="of a response, unless its name makes it obvious")
+    add("--frequency-unit", metavar="UNIT", help="Hz, mHz, kHz, MHz, GHz, rad/s or rpm")
+    add(
+        "--form",
+        metavar="FORM",
+        help="of a response's two columns: real-imag, db-deg, db-rad, abs-deg or abs-rad",
+    )
+    add("--sheet", metavar="SHEET", help="of a workbook, by name or by number from 0")
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if 1,234 leaves it open")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
     add("--encoding", metavar="NAME", help="of a text table, if its names come out garbled")
@@ -159,6 +199,11 @@ def _add_results(fit: argparse.ArgumentParser) -> None:
     )
     add("--save", type=_path, metavar="PATH", help="write the result, for jaxbcd.load")
     add("--plot", type=_path, metavar="PATH", help="draw a one-page report: .png, .pdf or .svg")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="let --save and --plot replace files that jaxbcd did not write",
+    )
     add("--json", action="store_true", help="print JSON in place of text")
     add("--quiet", action="store_true", help="show no progress")
 
@@ -185,6 +230,14 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         return math.nan
+
+
+def _ratio(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    ratio = _number(top) / (_number(bottom) or math.nan) if slash else _number(top)
+    if not 0 < ratio < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 0.5 or 1/8")
+    return ratio
 
 
 def _delay(text: str) -> float | tuple[float, float]:

@@ -7,9 +7,11 @@ import time
 # The library's messages name its arguments, and here those are flags.
 _FLAGS = {
     r"the inputs and output options": "--inputs and --output",
-    r"[Tt]he time and dt options": "--time and --dt",
+    r"[Tt]he (time|dt) and (dt|rate) options": r"--\1 and --\2",
     r"the dayfirst option": "--dayfirst or --no-dayfirst",
-    r"[Tt]he (inputs|output|time|dt|decimal|encoding|delay|integrators) option": r"--\1",
+    r"[Tt]he frequency_unit option": "--frequency-unit",
+    r"[Tt]he (inputs|output|reference|time|dt|rate|frequency|form|sheet) option": r"--\1",
+    r"[Tt]he (decimal|encoding|delay|integrators) option": r"--\1",
     r"Order\(\.\.\., integrators=1\)|integrators=1(?= for)": "--integrators 1",
     r"offset=True(, or orders in place of a start)?": "--offset",
     r"\b(robust|drift)=True": r"--\1",
@@ -57,8 +59,8 @@ class Console:
             self.notices.append(text)
             self._line(f"jaxbcd: notice: {text}")
 
-    def error(self, text: str) -> None:
-        self._line(f"jaxbcd: error: {in_flags(text)}")
+    def error(self, text: str, command: str = "") -> None:
+        self._line(f"jaxbcd: error: {in_flags(text)}" + f" Try: {command}" * bool(command))
 
     def _line(self, text: str) -> None:
         print(" ".join(text.splitlines()), file=sys.stderr, flush=True)

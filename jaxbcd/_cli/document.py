@@ -3,12 +3,13 @@
 import json
 import math
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxbcd._cli.arguments import version
-from jaxbcd._files.read import Reading
+from jaxbcd._files.reading import Reading
+from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._selection.ranking import Candidate
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
 
 def as_json(outcome: Outcome, notices: list[str]) -> str:
     file, reading, result, attempts, validation, split = outcome
+    data = cast(Data, reading.data)
     model, modes = result.model, result.modes()
     params = zip(model.param_names, np.asarray(result.params), np.asarray(result.std), strict=True)
     document = {
@@ -39,12 +41,12 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "jaxbcd": version(),
         "data": {
             "file": file,
-            "inputs": reading.inputs,
-            "output": reading.output,
-            "time": reading.time,
-            "samples": len(reading.data),
-            "dt": reading.data.dt,
-            "hold": reading.data.hold,
+            "inputs": reading.headings.inputs,
+            "output": reading.headings.outputs[0],
+            "time": reading.headings.time,
+            "samples": len(data),
+            "dt": data.dt,
+            "hold": data.hold,
         },
         "status": Status(int(result.status)).name.lower(),
         "converged": result.converged,

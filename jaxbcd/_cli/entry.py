@@ -3,8 +3,11 @@
 import atexit
 import gc
 import os
+import shlex
+import subprocess
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.console import Console
@@ -36,7 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _CLOSED_PIPE
     except (ValueError, ImportError, OSError) as error:
-        console.error(str(error))
+        # An `OpenQuestion` of the reader, whose module is not imported for a wrong flag.
+        if suggestion := getattr(error, "suggestion", None):
+            given = sys.argv[1:] if argv is None else argv
+            console.error(error.args[0], _command_with(given, suggestion))
+        else:
+            console.error(str(error))
         return _REFUSED
     except MemoryError as error:
         cause = str(error) or "out of memory"
@@ -45,6 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if fault:
         console.error(fault)
     return _NOT_CONVERGED if fault else 0
+
+
+def _command_with(arguments: Sequence[str], options: dict[str, Any]) -> str:
+    """The user's command with flags for these options of `read`, to paste into a shell."""
+    words = ["jaxbcd", *arguments]
+    for name, value in options.items():
+        words += ["--" + name.replace("_", "-")] + [str(value)] * (value is not True)
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def _tune_own_process() -> None:

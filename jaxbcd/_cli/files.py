@@ -2,17 +2,34 @@
 
 import io
 import os
+import re
+import struct
 import tempfile
 from pathlib import Path
+from typing import Any, cast
 
 from jaxbcd._base.atomic import write_atomically
-from jaxbcd._files.read import Reading
+from jaxbcd._files.reading import Reading
+from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_MAKER = "jaxbcd report"
+# How each format of picture is told who made it.
+_SIGNED: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": _MAKER}},
+    **{form: {"metadata": {"Creator": _MAKER}} for form in ("pdf", "svg")},
+    **{form: {"pil_kwargs": {"comment": _MAKER}} for form in ("jpg", "jpeg")},
+}
+_SAVED = re.compile(rb'\s*\{\s*"format": ?"jaxbcd"')
+_PICTURE = (b"\x89PNG", b"%PDF", b"<?xml", b"\xff\xd8")
+# Reports of release 0.1 are unsigned, but a PNG shows by its size in pixels.
+_UNSIGNED_REPORT = b"IHDR" + struct.pack(">II", 1560, 864)
+_END_BYTES = 65_536
 
 
-def check_destinations(source: Path, save: Path | None, picture: Path | None) -> None:
+def check_destinations(
+    source: Path, save: Path | None, picture: Path | None, overwrite: bool
+) -> None:
     taken = {"the input file": source}
     for flag, path in {"--save": save, "--plot": picture}.items():
         if path is not None:
@@ -20,10 +37,15 @@ def check_destinations(source: Path, save: Path | None, picture: Path | None) ->
                 if _is_same(path, other):
                     raise ValueError(f"{flag} {path} would overwrite {role}. Choose another name.")
             _check_writable(flag, path)
+            if not overwrite and path.exists() and not _may_replace(flag, path):
+                raise ValueError(
+                    f"{flag} {path} would replace a file that {flag} did not write. Choose "
+                    "another name, or pass --overwrite."
+                )
             taken[f"the file of {flag}"] = path
     if picture is not None:
-        if picture.suffix.lower() not in _FORMATS:
-            raise ValueError(f"--plot {picture} must end in one of {', '.join(_FORMATS)}.")
+        if picture.suffix[1:].lower() not in _SIGNED:
+            raise ValueError(f"--plot {picture} must end in one of .{', .'.join(_SIGNED)}.")
         # The pictures are slow to import, so only a run that draws one does.
         from jaxbcd.plot._canvas import matplotlib
 
@@ -40,16 +62,34 @@ def write_report(
     figure = matplotlib("figure").Figure(SIZE, layout="constrained")
     report(
         result,
-        reading.data,
+        cast(Data, reading.data),
         split=split,
         title=title,
-        input_names=reading.inputs,
-        output_name=reading.output,
+        input_names=reading.headings.inputs,
+        output_name=reading.headings.outputs[0],
         figure=figure,
     )
-    content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=120)
+    write_picture(path, figure)
+
+
+def write_picture(path: Path, figure: Any) -> None:
+    """Signed, so that the next run may replace it."""
+    content, form = io.BytesIO(), path.suffix[1:].lower()
+    figure.savefig(content, format=form, dpi=120, **_SIGNED[form])
     write_atomically(path, content.getvalue())
+
+
+def _may_replace(flag: str, path: Path) -> bool:
+    """Whether the file is empty, or what an earlier run wrote for this flag."""
+    with path.open("rb") as file:
+        head = file.read(_END_BYTES)
+        # A PDF names its maker near its end.
+        file.seek(max(0, path.stat().st_size - _END_BYTES))
+        tail = file.read()
+    if flag == "--save" or not head:
+        return not head or bool(_SAVED.match(head))
+    is_signed = head.startswith(_PICTURE) and _MAKER.encode() in head + tail
+    return is_signed or (head.startswith(_UNSIGNED_REPORT, 12) and b"Matplotlib" in head)
 
 
 def _is_same(first: Path, second: Path) -> bool:

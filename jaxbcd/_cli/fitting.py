@@ -14,7 +14,9 @@ from jaxbcd._cli.console import Console, in_flags
 from jaxbcd._cli.document import Outcome, as_json
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.structure import as_flags, search_arguments
-from jaxbcd._files.read import Reading, read_with_details
+from jaxbcd._files.options import Options
+from jaxbcd._files.read import read_with_details
+from jaxbcd._files.reading import Reading
 from jaxbcd._files.storage import save
 from jaxbcd._models.structure import Structure
 from jaxbcd._records.data import Data
@@ -22,7 +24,6 @@ from jaxbcd._results.status import FitWarning, Status
 from jaxbcd._selection.selection import Interrupted, select
 from jaxbcd._validation import validate, validate_rest
 
-_READING = ("inputs", "output", "time", "dt", "hold", "decimal", "dayfirst", "encoding")
 _FEWEST_IN_A_PART = 10
 
 
@@ -44,11 +45,13 @@ def run(options: Namespace, console: Console) -> str | None:
 
 def _fit_file(options: Namespace, console: Console) -> str | None:
     source = Path(options.file).expanduser()
-    check_destinations(source, options.save, options.plot)
-    reading = read_with_details(options.file, **{name: getattr(options, name) for name in _READING})
+    check_destinations(source, options.save, options.plot, options.overwrite)
+    flags = {name: getattr(options, name) for name in Options._fields}
+    reading = read_with_details(options.file, **flags)
     for notice in reading.notices:
         console.notice(notice)
-    split, fitted = _split(reading.data, options.validate)
+    data = _fittable(reading)
+    split, fitted = _split(data, options.validate)
     _check_excitation(fitted, reading, options, console)
     arguments, interrupted = search_arguments(options, len(reading.inputs)), False
     try:
@@ -62,9 +65,7 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
         save(options.save, result)
 
     console.progress("Testing the residual")
-    found = (
-        validate(result, fitted) if split is None else validate_rest(result, reading.data, split)
-    )
+    found = validate(result, fitted) if split is None else validate_rest(result, data, split)
     outcome = Outcome(options.file, reading, result, selection._in_turn, found, split)
     if options.json:
         console.result(as_json(outcome, [*console.notices, *map(in_flags, result.notices)]))
@@ -76,6 +77,18 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
     if interrupted:
         raise KeyboardInterrupt("Interrupted. The model above is the best so far.")
     return None if result.converged else _fault(Status(int(result.status)), options)
+
+
+def _fittable(reading: Reading) -> Data:
+    """The record, if it is of the one kind that the command fits."""
+    data = reading.data
+    if not isinstance(data, Data):
+        raise ValueError("The file holds a frequency response, which the command cannot fit yet.")
+    if len(reading.outputs) > 1:
+        raise ValueError("The command cannot fit several outputs yet. Give --output one column.")
+    if reading.references:
+        raise ValueError("The command cannot fit with a reference yet. Drop --reference.")
+    return data
 
 
 def _split(data: Data, share: float | None) -> tuple[int | None, Data]:
@@ -120,15 +133,17 @@ def _check_excitation(data: Data, reading: Reading, options: Namespace, console:
 
 
 def _as_text(outcome: Outcome) -> str:
-    reading, data = outcome.reading, outcome.reading.data
-    inputs = ", ".join(f"{column} is {name!r}" for column, name in enumerate(reading.inputs))
+    reading, data = outcome.reading, _fittable(outcome.reading)
+    inputs = ", ".join(
+        f"{column} is {name!r}" for column, name in enumerate(reading.headings.inputs)
+    )
     period = f"{'period' if data.t is None else 'uneven, mean period'} {float(data.dt):.6g}"
     chosen = f", the best of {len(outcome.attempts)} tried" * (len(outcome.attempts) > 1)
     where = "the fitted data" if outcome.split is None else "the held-out end of the record"
     return "\n".join(
         [
             f"{outcome.file}: {len(data)} samples, {period}",
-            f"Input {inputs}; the output is {reading.output!r}",
+            f"Input {inputs}; the output is {reading.headings.outputs[0]!r}",
             f"Structure: {as_flags(Structure.of(outcome.result.model))}{chosen}\n",
             in_flags(str(outcome.result)),
             f"\nValidation on {where}",

@@ -1,6 +1,8 @@
 """The ways in which a cell can spell a number, a time stamp, a unit or a missing value."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 
 from jaxbcd._files.table import Kind
 
@@ -17,6 +19,7 @@ def _number(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+NUMERAL = r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"  # Within a longer cell.
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 
 _DATE = (
@@ -37,7 +40,8 @@ _WORD = (
     r"|kelvin|rpm|psi|ppm|dB|ft|in|lbf?|gpm|pH|a\.?u\.?|p\.?u\.?|ts|rn|smp|avg)"
 )
 _FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?-?[1-4]|[²³])?"
-UNIT = re.compile(rf"\[.*\]|\(.*\)|[-=_ ]*|(?:1/)?{_FACTOR}(?:[/*·. ]{_FACTOR}){{0,4}}")
+KNOWN_UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/*·. ]{_FACTOR}){{0,4}}")
+UNIT = re.compile(rf"\[.*\]|\(.*\)|[-=_ ]*|{KNOWN_UNIT.pattern}")
 
 
 def plain(cell: str) -> str:
@@ -54,6 +58,11 @@ def kind_of(cell: str) -> Kind:
     if stamp := STAMP.fullmatch(cell):
         return "date" if stamp["date"] else "clock"
     return "text"
+
+
+def usual_kind(cells: Iterable[str]) -> Kind:
+    counts: Counter[Kind] = Counter(kind for kind in map(kind_of, cells) if kind != "missing")
+    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="missing")
 
 
 def is_value(cell: str) -> bool:

@@ -1,187 +1,183 @@
-"""Choosing the input, output and time columns: by name, by number, or by a safe default."""
+"""Choosing the columns of a time record: as the user says, or by a safe default."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
-from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxbcd._files.table import Table, label, listed, quoted
-
-Key = str | int
-
-_TIME_UNIT = r"([mnuμ]?s|m?secs?|(milli)?seconds?|min(ute)?s?|h|hrs?|hours?|days?|utc)"
-_TIME_NAME = re.compile(
-    r"(t|tout|time|times|(date|elapsed|unix|epoch)[ _]?time|time[ _]?stamps?|elapsed|seconds|zeit"
-    rf"|temps|tiempo)([ _/]+{_TIME_UNIT}| ?[(\[]{_TIME_UNIT}[)\]])?"
-)
-_BRACKETED_UNIT = re.compile(r" ?[(\[][^()\[\]]*[)\]]$")
+from jaxbcd._files.finding import contents, find_all, find_one, key_for, named, refusal
+from jaxbcd._files.names import is_axis, is_time, may_be_time, stem
+from jaxbcd._files.options import OpenQuestion, Options
+from jaxbcd._files.table import Column, Table, label, listed, quoted
 
 
 class Choice(NamedTuple):
     inputs: list[int]
-    output: int
+    outputs: list[int]
+    references: list[int]
     time: list[int]  # None, one, or a column of dates and one of clock times.
 
 
-def choose(
-    table: Table,
-    inputs: Sequence[Key] | None,
-    output: Key | None,
-    time: Key | None,
-    has_dt: bool,
-    notices: list[str],
-) -> Choice:
-    columns = table.columns
-    ins = [index for key in inputs or () for index in _find(table, key)]
-    outs = [] if output is None else _find_one(table, output, "output")
-    times = [] if time is None else _find_one(table, time, "time")
-    named = [*ins, *outs, *times]
-    if repeated := [index for index in named if named.count(index) > 1]:
-        raise _refusal(table, f"The {label(columns, repeated[0])} is chosen twice. Choose it once.")
-    free = [index for index in range(len(columns)) if index not in named]
-    timelike = [index for index in free if _is_time(table, index)]
-    if has_dt and timelike:
-        notices.append(f"The dt option is used in place of {label(columns, timelike[0])}.")
-    elif not has_dt:
-        times = _time_columns(table, times, timelike)
+def choose(table: Table, options: Options, notices: list[str]) -> Choice:
+    columns, given = table.columns, _as_given(table, options)
+    taken = {index for indices in given for index in indices}
+    free = [index for index in range(len(columns)) if index not in taken]
+    clocks = [i for i in free if is_time(columns[i], i) or may_be_time(columns[i])]
+    axes = [index for index in free if index not in clocks and is_axis(columns[index])]
+    others = [index for index in free if index not in clocks and index not in axes]
+    candidates = _candidates(table, given, others, axes)
+    signals = _default_signals(columns, given, candidates)
+    time = _default_time(table, options, given.time, clocks, notices)
+    if signals is None or time is None:
+        stamps = None if time is not None else clocks or axes
+        raise _question(table, given, candidates if signals is None else None, stamps, clocks)
+    choice = Choice(*signals, given.references, time)
+    for index in (*choice.inputs, *choice.outputs, *choice.references):
+        if columns[index].kind in ("date", "clock", "complex"):
+            fault = "is complex" if columns[index].kind == "complex" else "holds times"
+            raise refusal(table, f"The {label(columns, index)} {fault}. Choose a real signal.")
+    guessed = [index for index in (*choice.inputs, *choice.outputs) if index not in taken]
+    unused = [i for i in others if i not in guessed and columns[i].name and not columns[i].spare]
+    if guessed:
+        _check_guess(table, choice, guessed, bool(unused or axes), notices)
+    return choice
 
+
+def _as_given(table: Table, options: Options) -> Choice:
+    keys = options.inputs, options.output, options.reference
+    time = [] if options.time is None else [find_one(table, options.time, "time")]
+    given = Choice(*(find_all(table, role) for role in keys), time)  # type: ignore[call-arg]
+    chosen = [index for indices in given for index in indices]
+    if len(set(chosen)) < len(chosen):
+        repeated = next(index for index in chosen if chosen.count(index) > 1)
+        name = table.columns[repeated].name
+        remedy = "Choose it once."
+        if name.isdigit() and int(name) != repeated:
+            remedy = (
+                f"{name} is both the name of column {repeated} and a number, and names come "
+                "first. Choose all the signals by name."
+            )
+        raise refusal(table, f"The {label(table.columns, repeated)} is chosen twice. {remedy}")
+    return given
+
+
+def _candidates(table: Table, given: Choice, others: list[int], axes: list[int]) -> list[int]:
+    """The columns that a default may take as signals."""
+    columns, needed = table.columns, (not given.inputs) + (not given.outputs)
     # Among named columns, one with no name is a row index.
     has_names = any(column.name for column in columns)
-    candidates = [
+    numbers = [
         index
-        for index in free
-        if index not in timelike
-        and columns[index].kind == "number"
-        and (columns[index].name or index or not has_names)
+        for index in others
+        if columns[index].kind == "number" and (columns[index].name or index or not has_names)
     ]
-    if not ins or not outs:
-        ins, outs = _default_signals(table, ins, outs, candidates)
-        guessed = [index for index in (*ins, *outs) if index not in named]
-        for index in guessed:
-            if columns[index].name:
-                _find(table, columns[index].name)  # Refuses a name that is there twice.
-        unused = set(free) - {*guessed, *timelike}
-        if (len(guessed) > 1 and outs[0] < max(ins)) or any(columns[i].name for i in unused):
-            notices.append(
-                f"Took {listed([label(columns, index) for index in ins])} as input and "
-                f"{label(columns, outs[0])} as output. Set the inputs and output options to choose."
-            )
-    for index in (*ins, *outs):
-        if columns[index].kind in ("date", "clock"):
-            raise _refusal(table, f"The {label(columns, index)} holds times. Choose a signal.")
-    return Choice(ins, outs[0], times)
-
-
-def _refusal(table: Table, message: str) -> ValueError:
-    columns = table.columns
-    names = [f"{index} {quoted(column.name)}" for index, column in enumerate(columns)]
-    unnamed = f"0 to {len(columns) - 1}, with no names"
-    contents = listed(names, 40) if any(column.name for column in columns) else unnamed
-    return ValueError(f"{message} The columns are {contents}.{table.naming_hint}")
-
-
-def _spaced(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).split())
-
-
-def _folded(name: str) -> str:
-    return _spaced(name).casefold()
-
-
-def _bare(name: str) -> str:
-    """A name without its unit, or the mark that made its line look like a comment."""
-    return _BRACKETED_UNIT.sub("", _spaced(name)).lstrip("#% ")
-
-
-def _find(table: Table, key: Key) -> list[int]:
-    """The column that a name or number stands for, or all the columns of a matrix."""
-    columns = table.columns
-    if isinstance(key, str):
-        if whole := [i for i, column in enumerate(columns) if key and column.matrix == key]:
-            return whole
-        wanted = _folded(key).lstrip("#% ")
-        # From the strictest match down, so that "t" and "T" can be told apart.
-        for matches in (
-            [_spaced(column.name) == _spaced(key) for column in columns],
-            [_folded(column.name) == wanted for column in columns],
-            [_folded(column.matrix) == wanted for column in columns],
-            [_bare(column.name).casefold() == wanted for column in columns],
-            [not wanted.isdigit() and wanted in map(_folded, c.aliases) for c in columns],
-        ):
-            found = [index for index, match in enumerate(matches) if match and key.strip()]
-            matrices = {columns[index].matrix for index in found}
-            if len(found) > 1 and (len(matrices) > 1 or "" in matrices):
-                raise _refusal(
-                    table, f"Several columns are named {quoted(key)}. Choose them by number."
-                )
-            if found:
-                return found
-        if not re.fullmatch(r"\s*-?\d+\s*", key):
-            raise _refusal(table, f"No column is named {quoted(key)}. Use a name or a number.")
-    elif not isinstance(key, Integral) or isinstance(key, bool):
-        raise _refusal(table, f"A {type(key).__name__} is no column. Use a name or a number.")
-    if not -len(columns) <= int(key) < len(columns):
-        raise _refusal(table, f"There is no column {int(key)}. Count from 0.")
-    return [int(key) % len(columns)]
-
-
-def _find_one(table: Table, key: Key, role: str) -> list[int]:
-    found = _find(table, key)
-    if len(found) > 1:
-        raise _refusal(table, f"The {role} is one column, but {key!r} has several. Choose one.")
-    return found
-
-
-def _is_time(table: Table, index: int) -> bool:
-    name, kind = table.columns[index].name, table.columns[index].kind
-    if kind in ("date", "clock"):
-        return True
-    # Further right, a capital T is more likely a temperature.
-    return bool(_TIME_NAME.fullmatch(_folded(name))) and not (name == "T" and index > 0)
-
-
-def _time_columns(table: Table, named: list[int], timelike: list[int]) -> list[int]:
-    """The time column, after the column of its dates if those are kept apart."""
-    stamps = sorted({*named, *timelike}, key=lambda index: table.columns[index].kind != "date")
-    pair = [index for index in stamps if table.columns[index].kind in ("date", "clock")]
-    is_pair = [table.columns[index].kind for index in pair] == ["date", "clock"]
-    if is_pair and set(named or timelike) <= set(pair):
-        return pair
-    if len(named or timelike) == 1:
-        return named or timelike
-    raise _refusal(
-        table,
-        f"{'Several columns look' if timelike else 'No column looks'} like time. Set the time "
-        "option to the time column, or the dt option to the sampling period.",
-    )
+    plain = [index for index in numbers if not columns[index].spare]
+    if len(numbers) >= needed:
+        return plain if len(plain) >= needed else numbers
+    message = "It has too few columns of numbers. Save an input and an output in one file."
+    if axes:
+        message += (
+            f" The {label(columns, axes[0])} rises evenly, as time or a counter does. If it is a "
+            "signal all the same, set the inputs and output options."
+        )
+    raise refusal(table, message)
 
 
 def _default_signals(
-    table: Table, ins: list[int], outs: list[int], candidates: list[int]
-) -> tuple[list[int], list[int]]:
-    names = {index: _bare(table.columns[index].name) for index in (*candidates, *outs)}
-    inputlike = _named_like_inputs(names.items())
+    columns: list[Column], given: Choice, candidates: list[int]
+) -> tuple[list[int], list[int]] | None:
+    ins, outs = given.inputs, given.outputs
+    # A capital U is a voltage, unless it comes with a Y.
+    letter = "[uU]" if any(stem(columns[i]) in ("y", "Y") for i in (*candidates, *outs)) else "u"
+
+    def named_like(role: str, letters: str) -> list[int]:
+        form = re.compile(rf"{letters}[ _]?\d*|(?i:{role}).*")
+        return [
+            i for i in candidates if columns[i].role == role or form.fullmatch(stem(columns[i]))
+        ]
+
+    inputlike = named_like("input", letter)
     if not outs:
         others = [index for index in candidates if index not in inputlike]
-        if len(others) == 1 and (len(candidates) > 1 or ins):
+        if len(others) == 1:
             outs = others
         elif len(candidates) == (1 if ins else 2):
             outs = candidates[-1:]
+        elif ins or inputlike:
+            outs = named_like("output", "[yY]")
     rest = [index for index in candidates if index not in outs]
-    if not ins and outs and (len(rest) == 1 or set(rest) <= inputlike):
-        ins = rest
-    if ins and outs:
-        return ins, outs
-    if len(candidates) < (not ins) + (not outs):
-        raise _refusal(table, "It has too few columns of numbers. Save an input and an output.")
-    raise _refusal(
-        table, "It is not clear which columns to use. Set the inputs and output options."
-    )
+    if not ins and outs:
+        ins = rest if len(rest) == 1 else [index for index in rest if index in inputlike]
+    return (ins, outs) if ins and outs else None
 
 
-def _named_like_inputs(names: Iterable[tuple[int, str]]) -> set[int]:
-    names = list(names)
-    # A capital U is a voltage, unless it comes with a Y.
-    letter = "[uU]" if any(name in ("y", "Y") for _, name in names) else "u"
-    return {i for i, name in names if re.fullmatch(rf"{letter}[ _]?\d*|(?i:input).*", name)}
+def _default_time(
+    table: Table, options: Options, given: list[int], clocks: list[int], notices: list[str]
+) -> list[int] | None:
+    """The time column, after that of its dates; no column if a period serves; None if unclear."""
+    columns = table.columns
+    surest = [index for index in clocks if is_time(columns[index], index)] or clocks
+    surest = [index for index in surest if not columns[index].spare] or surest
+    if options.dt is not None or options.rate is not None:
+        if surest:
+            option = "dt" if options.rate is None else "rate"
+            notices.append(f"The {option} option is used in place of {label(columns, surest[0])}.")
+        return []
+    if table.period and (given or surest) in ([], [table.period.counter]):
+        return []
+    stamps = sorted({*given, *surest}, key=lambda index: columns[index].kind != "date")
+    pair = [index for index in stamps if columns[index].kind in ("date", "clock")]
+    is_pair = [columns[index].kind for index in pair] == ["date", "clock"]
+    if is_pair and set(given or surest) <= set(pair):
+        return pair
+    return given or surest if len(given or surest) == 1 else None
+
+
+def _question(
+    table: Table,
+    given: Choice,
+    signals: list[int] | None,
+    stamps: list[int] | None,
+    clocks: list[int],
+) -> OpenQuestion:
+    """All that is open, at once. `signals` and `stamps` are the candidates, or None if settled."""
+    causes: list[str] = []
+    suggestion: dict[str, Any] = {}
+    if stamps is not None:
+        causes.append(
+            f"{'Several columns look' if clocks else 'No column looks'} like time. Set the time "
+            "option to the time column, or the dt option to the sampling period."
+        )
+        if stamps := [i for i in stamps if i in clocks or table.columns[i].trend != "counts"]:
+            suggestion["time"] = key_for(table, stamps[0])
+        else:
+            causes.append("A period of 1 counts time in samples.")
+            suggestion["dt"] = 1
+    if signals is not None:
+        causes.append("It is not clear which columns to use. Set the inputs and output options.")
+        if not given.inputs:
+            suggestion["inputs"] = key_for(table, signals[0])
+        if not given.outputs:
+            suggestion["output"] = key_for(table, signals[-1])
+    return OpenQuestion(" ".join([*causes, contents(table)]), suggestion)
+
+
+def _check_guess(
+    table: Table, choice: Choice, guessed: list[int], had_others: bool, notices: list[str]
+) -> None:
+    """Tell of a default that is not plain."""
+    columns = table.columns
+    names = [columns[index].name for index in guessed]
+    # Instruments name their channels after the quantity, and then only the order tells.
+    are_twins = len(names) == 2 and names[0] == names[1] != "" and not had_others
+    for name in filter(None, [] if are_twins else names):
+        named(table, name)  # Refuses a name that is there twice.
+    if are_twins:
+        notices.append(
+            f"Both signals are named {quoted(names[0])}. Took the first as input and the second "
+            "as output. Set the inputs and output options to choose."
+        )
+    elif had_others or (len(guessed) > 1 and choice.outputs[0] < max(choice.inputs)):
+        ins, outs = (listed([label(columns, index) for index in role]) for role in choice[:2])
+        notices.append(
+            f"Took {ins} as input and {outs} as output. Set the inputs and output options to "
+            "choose."
+        )

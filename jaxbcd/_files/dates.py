@@ -1,6 +1,7 @@
 """Turning a column of dates and clock times into seconds since the first."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def as_seconds(
     clock = _clock_nanoseconds(cells, parts, dated.iloc[0])
     seconds = -_zone_seconds(cells, parts["zone"])
     if dated.iloc[0]:
-        seconds += _date_seconds(cells, parts["date"], dayfirst)
+        seconds += _date_seconds(cells, parts["date"], dayfirst, notices)
     else:
         before, after = clock[:-1] / _NANOSECONDS, clock[1:] / _NANOSECONDS
         midnights = (before - after > _DAY / 2) & (before < _DAY)
@@ -47,9 +48,11 @@ def as_seconds(
     return ((seconds - seconds[0]) * _NANOSECONDS + (clock - clock[0])) / _NANOSECONDS
 
 
-def _refuse(cells: pd.Series, faulty: pd.Series | np.ndarray, fault: str) -> None:
+def _refuse(
+    cells: pd.Series, faulty: pd.Series | np.ndarray, fault: str, **suggestion: Any
+) -> None:
     if faulty.any():
-        raise cell_error(cells, cells.index[np.argmax(faulty)], fault)
+        raise cell_error(cells, cells.index[np.argmax(faulty)], fault, **suggestion)
 
 
 def _clock_nanoseconds(cells: pd.Series, parts: pd.DataFrame, dated: bool) -> np.ndarray:
@@ -100,22 +103,33 @@ def _zone_seconds(cells: pd.Series, zones: pd.Series) -> np.ndarray:
     return np.array(offsets)[codes]
 
 
-def _date_seconds(cells: pd.Series, dates: pd.Series, dayfirst: bool | None) -> np.ndarray:
+def _date_seconds(
+    cells: pd.Series, dates: pd.Series, dayfirst: bool | None, notices: list[str]
+) -> np.ndarray:
     """The start of each day, if all the date formats that fit agree on the time between them."""
     codes, spellings = pd.factorize(dates)
     fields = [" ".join(re.findall(r"\w+", spelling)) for spelling in spellings]
     orders = {True: _DAY_FIRST, False: _MONTH_FIRST, None: (*_DAY_FIRST, *_MONTH_FIRST, "%y %m %d")}
-    readings = [
-        pd.to_datetime(fields, format=form, errors="coerce").to_numpy().astype("datetime64[D]")
+    readings = {
+        form: pd.to_datetime(fields, format=form, errors="coerce")
+        .to_numpy()
+        .astype("datetime64[D]")
         for form in (*_SELF_EVIDENT, *orders[dayfirst])
-    ]
-    valid = [(days - days[0]).astype(float) for days in readings if not np.isnat(days).any()]
+    }
+    fitting = {form: days - days[0] for form, days in readings.items() if not np.isnat(days).any()}
+    valid = [days.astype(float) for days in fitting.values()]
+    # Those who write dots put the day first, unless the year is.
+    is_dotted = "." in spellings[0] and _DAY_FIRST[0] in fitting
+    if is_dotted and np.ptp(valid, axis=0).any():
+        notices.append("Took the dotted dates as day first. If not, set the dayfirst option.")
+        valid = [fitting[_DAY_FIRST[0]].astype(float)]
     if not valid:
-        closest = min(map(np.isnat, readings), key=np.sum)
+        closest = min(map(np.isnat, readings.values()), key=np.sum)
         _refuse(cells, closest[codes], f"which is no date in the order of the others. {_REWRITE}")
     _refuse(
         cells,
         (np.ptp(valid, axis=0) > 0)[codes],
         "which may have the day or the month first. Set the dayfirst option to say which.",
+        dayfirst=True,
     )
     return _DAY * valid[0][codes]

@@ -43,8 +43,8 @@ def as_utf8(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[byt
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
-            f"Line {line} holds binary data, so this is not a text table, a .mat or a .npz file. "
-            "Save it as one of these, such as CSV."
+            f"Line {line} holds binary data, so this is no text table, nor another format that is "
+            "read. Save it as CSV, or an old .xls workbook as .xlsx."
         )
     require_within_limits(rows=text.count("\n"))
     return text.encode(), guess

@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxbcd._files.cells import UNIT, is_value, kind_of, plain
+from jaxbcd._files.cells import UNIT, is_value, kind_of, plain, usual_kind
 from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.rows import HEAD_LINES, Row, find_separator, is_comment, split_rows
+from jaxbcd._files.numbers import trend_in
+from jaxbcd._files.rows import HEAD_LINES, Row, find_separator, is_comment, split_rows, trimmed
 from jaxbcd._files.table import Column, Kind, listed
 
 _DAMAGED_NUMBER = re.compile(r"[-+]?\d*[.,]\d.*|[-+]?\d[-+\d\seE.,;|]*|#[A-Z/0]+[!?]")
@@ -34,7 +35,7 @@ def find_layout(head: list[str], notices: list[str]) -> Layout:
     length = Counter(map(len, later)).most_common(1)[0][0]
     typical = [cells for cells in later if len(cells) == length]
     require_within_limits(columns=max(len(trimmed(cells)) for cells in typical))
-    kinds = [_usual_kind(cells) for cells in zip(*typical, strict=True)]
+    kinds = [usual_kind(cells) for cells in zip(*typical, strict=True)]
     start = _first_data_row(rows, kinds)
     width = max(len(trimmed(cells)) for _, cells in rows[start:] if len(cells) == length)
     first_line = rows[start][0]
@@ -49,32 +50,23 @@ def find_layout(head: list[str], notices: list[str]) -> Layout:
             f"Skipped line(s) {listed(skipped)} as titles or units: "
             f"the data starts on line {first_line}."
         )
+    units = _units_among([row for row in headers if row[0] != header_line])
+    full_rows = [cells for _, cells in rows[start:] if len(cells) >= width]
     columns = [
         Column(
             " ".join(_cell(names, index).split()),
             kinds[index],
             tuple(_cell(cells, index) for _, cells in headers),
+            unit=_cell(units, index),
+            trend=trend_in(_cell(cells, index) for cells in full_rows),
         )
         for index in range(max(width, len(names)))
     ]
     return Layout(separator, columns, header_line, rows[start:], length)
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    """The cells up to the last that is not blank."""
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
-
-
 def _cell(cells: list[str], index: int) -> str:
     return cells[index] if index < len(cells) else ""
-
-
-def _usual_kind(cells: tuple[str, ...]) -> Kind:
-    counts: Counter[Kind] = Counter(kind for kind in map(kind_of, cells) if kind != "missing")
-    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="missing")
 
 
 def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int:
@@ -161,6 +153,17 @@ def _names_among(headers: list[Row]) -> tuple[int | None, list[str]]:
         if 2 * units < len(cells):
             return line, cells
     return min(reversed(headers), key=lambda row: _is_units(row[1]), default=(None, []))
+
+
+def _units_among(headers: list[Row]) -> list[str]:
+    """The lowest header row of which half or more is units, without their brackets."""
+    for _, cells in reversed(headers):
+        filled = [plain(cell) for cell in cells if cell.strip(" -=_")]
+        if filled and 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) >= len(filled):
+            return [
+                re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell.strip()).strip(" -=_") for cell in cells
+            ]
+    return []
 
 
 def _refuse_misfit_header(row: Row, width: int) -> None:

@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._files.cells import MISSING, NUMBER, plain
-from jaxbcd._files.table import quoted
+from jaxbcd._files.options import OpenQuestion
+from jaxbcd._files.table import Trend, quoted, trend_of
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -22,9 +23,19 @@ _TO_PYTHON = {
 _LATE_START = 1e6
 
 
-def cell_error(cells: "Series", line: int, fault: str) -> ValueError:
-    """`cells` is named after its column, and indexed by line."""
-    return ValueError(f"Line {line} has {quoted(cells[line].strip())} in {cells.name}, {fault}")
+def cell_error(cells: "Series", line: int, fault: str, **suggestion: Any) -> ValueError:
+    """`cells` is named after its column, and indexed by line. `suggestion` has options to try."""
+    message = f"Line {line} has {quoted(cells[line].strip())} in {cells.name}, {fault}"
+    return OpenQuestion(message, suggestion) if suggestion else ValueError(message)
+
+
+def trend_in(cells: Iterable[str]) -> Trend:
+    """That of the cells that are numbers, before their decimal mark is settled."""
+    values = []
+    for cell in cells:
+        with suppress(ValueError):
+            values.append(float(plain(cell).replace(",", ".")))
+    return trend_of(np.array(values))
 
 
 def shows_mark(cells: Iterable[str], mark: str) -> bool:
@@ -80,6 +91,7 @@ def _decimal_mark(cells: "Series", commas_nearby: bool) -> str:
                     cells.index[texts.index(text)],
                     f"where {other!r} may mark decimals or thousands. "
                     "Set the decimal option to the decimal mark, '.' or ','.",
+                    decimal=other,
                 )
     return mark
 

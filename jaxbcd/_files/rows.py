@@ -66,6 +66,14 @@ def split_rows(lines: Iterable[str], separator: str, first: int = 1) -> Iterator
         ) from None
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    """The cells up to the last that is not blank."""
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
+
+
 def _swallows_rows(cells: list[str], separator: str) -> bool:
     """Whether a cell of several lines holds data, and not just a long remark."""
     inner_lines = (line for cell in cells for line in cell.split("\n")[1:])

@@ -4,9 +4,14 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Int, Real
+from jaxtyping import Int, Num, Real
 
-Kind = Literal["number", "date", "clock", "missing", "text"]
+Kind = Literal["number", "complex", "date", "clock", "missing", "text"]
+# "steady" rises evenly, as a clock does, and "counts" does so in whole steps of one.
+Trend = Literal["", "falls", "rises", "steady", "counts"]
+
+RISING = ("rises", "steady", "counts")
+FEWEST_FOR_A_CLOCK = 8
 
 
 class Column(NamedTuple):
@@ -16,12 +21,26 @@ class Column(NamedTuple):
     kind: Kind
     aliases: tuple[str, ...] = ()
     matrix: str = ""  # The variable that it is one column of.
+    unit: str = ""  # Where the file gives it apart from the name.
+    trend: Trend = ""
+    role: Literal["", "input", "output"] = ""  # Where the format says so.
+    spare: bool = False  # No default takes it while the other columns will do.
+    route: "tuple[Column, Column] | None" = None  # The output and the input of a response.
+
+
+class Period(NamedTuple):
+    """A sampling period that a file states, and the name under which it does."""
+
+    value: float
+    unit: str
+    source: str
+    counter: int | None = None  # The column that counts these periods.
 
 
 class Samples(NamedTuple):
     """The chosen columns, with NaN for what is missing, and where each row is in the file."""
 
-    signals: list[Real[np.ndarray, " rows"]]
+    signals: list[Num[np.ndarray, " rows"]]
     time: Real[np.ndarray, " rows"] | None
     places: Int[np.ndarray, " rows"]
     place_word: Literal["line", "sample"]
@@ -30,14 +49,40 @@ class Samples(NamedTuple):
         return f"{self.place_word} {self.places[row]}"
 
 
-class Table(Protocol):
-    """An opened file."""
+class Listing(Protocol):
+    """Columns to choose from."""
 
     columns: list[Column]
     naming_hint: str  # What to add when a name is not found, or is there twice.
 
+
+class Table(Listing, Protocol):
+    """An opened file."""
+
+    period: Period | None
+
     def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
         """`time` is no column, one column, or a column of dates and one of clock times."""
+
+
+def trend_of(values: Real[np.ndarray, " rows"]) -> Trend:
+    """How a column moves, which tells an axis from a signal where its name does not."""
+    values = values[np.isfinite(values)].astype(float)
+    if len(values) < 2 or np.abs(values).max() > 1e300:
+        return ""
+    steps = np.diff(values)
+    if len(values) >= FEWEST_FOR_A_CLOCK and steps.min() >= 0 and steps.any():
+        if (steps == 1).all() and values[0] % 1 == 0:
+            return "counts"
+        line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+        if np.abs(values - line).max() <= min(2, 0.02 * len(values)) * step:
+            return "steady"
+    return "rises" if steps.min() > 0 else "falls" if steps.max() < 0 else ""
+
+
+def heading(columns: Sequence[Column], index: int) -> str:
+    """A column as results name it."""
+    return columns[index].name or f"column {index}"
 
 
 def label(columns: Sequence[Column], index: int) -> str:

@@ -2,38 +2,105 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from operator import itemgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbcd._files.cells import kind_of
-from jaxbcd._files.layout import find_layout, trimmed
+from jaxbcd._files.dialects import (
+    Plain,
+    labview,
+    ltspice,
+    rigol,
+    row_names,
+    touchstone,
+    units_in_cells,
+    yokogawa,
+)
+from jaxbcd._files.layout import Layout, find_layout
+from jaxbcd._files.libraries import library
 from jaxbcd._files.numbers import as_floats, as_times, python_numbers, shows_mark
-from jaxbcd._files.rows import Row, head_of, is_comment, lines_of, split_rows
-from jaxbcd._files.table import Samples, label, listed, quoted
+from jaxbcd._files.options import Options
+from jaxbcd._files.periods import period_in_lines
+from jaxbcd._files.rows import Row, head_of, is_comment, lines_of, split_rows, trimmed
+from jaxbcd._files.serial_logs import serial_log
+from jaxbcd._files.table import Column, Kind, Period, Samples, label, listed, quoted
 
 if TYPE_CHECKING:
     from pandas import Series
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max):?", re.IGNORECASE)
+_DETAILS_BESIDE = 5
+
+
+def stamps_in(
+    cells: list["Series"], kind: Kind, options: Options, commas_nearby: bool, notices: list[str]
+) -> Float[np.ndarray, " rows"]:
+    """Time from one column of text, or from one of dates and one of clock times."""
+    if kind not in ("date", "clock"):
+        return as_times(python_numbers(cells[0], options.decimal, commas_nearby))
+    from jaxbcd._files.dates import as_seconds
+
+    written = cells[0]
+    if len(cells) == 2:
+        written = (written.str.strip() + " " + cells[1]).rename(cells[1].name)
+    return as_seconds(written, options.dayfirst, notices)
+
+
+def _as_plain(text: bytes, notices: list[str]) -> Plain:
+    if not (head := head_of(text)):
+        return Plain(text)
+    dialects = (
+        labview,
+        rigol,
+        yokogawa,
+        ltspice,
+        touchstone,
+        partial(serial_log, notices=notices),
+        row_names,
+        units_in_cells,
+    )
+    return next(filter(None, (dialect(text, head) for dialect in dialects)), Plain(text))
+
+
+def _described(columns: list[Column], plain: Plain) -> list[Column]:
+    """With the names and units that the dialect took out of the text."""
+    names, units = dict(enumerate(plain.names)), dict(enumerate(plain.units))
+    return [
+        column._replace(
+            name=names.get(index, column.name),
+            unit=units.get(index) or column.unit,
+            spare=index in plain.spare,
+        )
+        for index, column in enumerate(columns)
+    ]
+
+
+def _stated_period(head: list[str], layout: Layout) -> Period | None:
+    """From the export details above the data, or beside its first rows."""
+    lines = head[: layout.first_rows[0][0] + _DETAILS_BESIDE]
+    if layout.separator != " ":
+        lines = [line.replace(layout.separator, "\t") for line in lines]
+    return period_in_lines(line.replace('"', "") for line in lines)
 
 
 class TextTable:
     """A table in UTF-8, whose layout is judged from its first lines."""
 
     def __init__(
-        self,
-        text: bytes,
-        code_page: str | None,
-        decimal: str | None,
-        dayfirst: bool | None,
-        notices: list[str],
+        self, text: bytes, code_page: str | None, options: Options, notices: list[str]
     ) -> None:
-        self._text, self._decimal, self._dayfirst, self._notices = text, decimal, dayfirst, notices
-        self._layout = find_layout(head_of(text), notices)
-        self.columns = self._layout.columns
+        plain = _as_plain(text, notices)
+        self._text, self._options, self._notices = plain.text, options, notices
+        head = head_of(plain.text)
+        self._layout = find_layout(head, notices)
+        self._has_names = bool(plain.names or self._layout.header_line)
+        self.columns = _described(self._layout.columns, plain)
+        self.period = plain.period or _stated_period(head, self._layout)
         line = self._layout.header_line
         self.naming_hint = f" The names are from line {line}." if line else ""
         if code_page and not all(column.name.isascii() for column in self.columns):
@@ -46,58 +113,60 @@ class TextTable:
             for index, column in enumerate(self.columns)
             if column.kind == "number"
         )
-        values = [as_floats(python_numbers(cells[i], self._decimal, commas)) for i in signals]
-        stamps = None
-        if time and self.columns[time[0]].kind in ("date", "clock"):
-            from jaxbcd._files.dates import as_seconds
-
-            written = cells[time[0]]
-            if len(time) == 2:
-                written = (written.str.strip() + " " + cells[time[1]]).rename(cells[time[1]].name)
-            stamps = as_seconds(written, self._dayfirst, self._notices)
-        elif time:
-            stamps = as_times(python_numbers(cells[time[0]], self._decimal, commas))
+        decimal, stamps = self._options.decimal, None
+        values = [as_floats(python_numbers(cells[i], decimal, commas)) for i in signals]
+        if time:
+            written, kind = [cells[index] for index in time], self.columns[time[0]].kind
+            stamps = stamps_in(written, kind, self._options, commas, self._notices)
         return Samples(values, stamps, cells[signals[0]].index.to_numpy(), "line")
 
     def _cells(self, chosen: list[int]) -> dict[int, "Series"]:
         """The text of the chosen columns, indexed by line."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError(
-                "Reading a text table needs pandas. Install it with pip install pandas, or with "
-                'pip install ".[files]" in the folder of jaxbcd.'
-            ) from None
+        pd = library("pandas", "a table")
         layout, pick = self._layout, itemgetter(*chosen)
         last = layout.first_rows[0]
         padded = layout.row_length > len(self.columns)
-        lines, picked = [], []
+        lines: list[int] = []
+        picked, misfit = [], None
         body = islice(lines_of(self._text), last[0] - 1, None)
         for row in split_rows(body, layout.separator, last[0]):
             line, cells = row
             if not "".join(cells).strip():
                 continue
-            if padded or len(cells) != layout.row_length:
-                self._require_full(row)
+            if misfit:
+                raise self._misfit_error(misfit)
+            if (padded or len(cells) != layout.row_length) and not self._is_full(cells):
+                misfit = row
+                continue
             lines.append(line)
             picked.append(pick(cells))
             last = row
+        if misfit:
+            # A logger that is stopped leaves half a line.
+            if len(misfit[1]) >= len(self.columns) or not lines:
+                raise self._misfit_error(misfit)
+            self._notices.append(
+                f"Left out the last line, {misfit[0]}, which is cut short: "
+                f"{quoted(layout.separator.join(misfit[1]))}."
+            )
         self._note_gaps(np.array(lines))
         for row in dict([layout.first_rows[0], last]).items():
             self._check_edge(row)
         frame = pd.DataFrame(picked, index=lines, columns=chosen, dtype=object)
         return {index: frame[index].rename(label(self.columns, index)) for index in chosen}
 
-    def _require_full(self, row: Row) -> None:
-        """Refuse a row whose cells may have slipped into other columns."""
+    def _is_full(self, cells: list[str]) -> bool:
+        """Whether no cell can have slipped into another column."""
+        filled, width = len(trimmed(cells)), len(self.columns)
+        return filled == width or (filled < width and len(cells) >= self._layout.row_length)
+
+    def _misfit_error(self, row: Row) -> ValueError:
         line, cells = row
-        filled, width, length = len(trimmed(cells)), len(self.columns), self._layout.row_length
-        if filled != width and not (filled < width and len(cells) >= length):
-            raise ValueError(
-                f"Line {line} has {filled} cell(s), but the table has {width} columns: "
-                f"{quoted(self._layout.separator.join(cells))}. Mend it, or delete the line if "
-                "it is no data."
-            )
+        return ValueError(
+            f"Line {line} has {len(trimmed(cells))} cell(s), but the table has "
+            f"{len(self.columns)} columns: {quoted(self._layout.separator.join(cells))}. Mend it, "
+            "or delete the line if it is no data."
+        )
 
     def _note_gaps(self, lines: np.ndarray) -> None:
         """Tell of lines among the data that may have been samples."""
@@ -131,7 +200,7 @@ class TextTable:
                 "Delete the line."
             )
         counted = cells[1:] if not cells[0] else cells
-        is_top = line == self._layout.first_rows[0][0] and self._layout.header_line is None
+        is_top = line == self._layout.first_rows[0][0] and not self._has_names
         if words or (is_top and counted == [str(index) for index in range(len(counted))]):
             self._notices.append(
                 f"Line {line} was read as a sample, but may be a row of labels: "

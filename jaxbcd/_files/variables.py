@@ -1,137 +1,122 @@
-"""Files of named arrays: .mat and .npz."""
+"""Named arrays as a table: each vector, and each column of a matrix."""
 
-import io
 import math
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.table import Column, Kind, Samples, label, listed, quoted
+from jaxbcd._files.arrays import ArrayTable
+from jaxbcd._files.limits import Budget
+from jaxbcd._files.periods import period_in_variables
+from jaxbcd._files.table import Column, listed, quoted
 
-Variables = dict[str, np.ndarray | None]  # None stands for what is not a table of numbers.
-
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-
-
-class VariableTable:
-    """The vectors and the columns of the matrices, in the order in which they were saved."""
-
-    def __init__(self, variables: Variables, notices: list[str]) -> None:
-        self.columns: list[Column] = []
-        self._values: list[np.ndarray] = []
-        unread = []
-        for name, array in variables.items():
-            if array is None or array.dtype.kind not in "biufmM" or array.size < 2:
-                unread.append(quoted(name))
-                continue
-            matrix = array.reshape(-1, 1) if max(array.shape) == array.size else array.squeeze()
-            if matrix.shape[0] < matrix.shape[1]:
-                notices.append(f"{quoted(name)} is wider than tall, so each row is a signal.")
-                matrix = matrix.T
-            kind: Kind = "date" if matrix.dtype.kind in "mM" else "number"
-            for index, values in enumerate(matrix.T):
-                own_name = name if matrix.shape[1] == 1 else f"{name}[{index}]"
-                self.columns.append(Column(own_name, kind, matrix=name))
-                self._values.append(values)
-        self.naming_hint = (
-            f" Not real vectors or matrices, and so left out: {listed(unread)}." if unread else ""
-        )
-        if not self.columns:
-            raise ValueError(
-                f"It holds no signals.{self.naming_hint} Save one matrix of numbers, or a vector "
-                "for each signal, outside any struct, cell, table or object."
-            )
-
-    def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
-        rows = len(self._values[signals[0]])
-        for index in (*signals, *time):
-            if len(self._values[index]) != rows:
-                raise ValueError(
-                    f"There are {rows} samples in {label(self.columns, signals[0])}, but "
-                    f"{len(self._values[index])} in {label(self.columns, index)}. Choose or save "
-                    "signals of one length."
-                )
-        stamps = self._values[time[0]] if time else None
-        if stamps is not None and stamps.dtype.kind in "mM":
-            stamps = (stamps - stamps[0]) / np.timedelta64(1, "s")
-        return Samples([self._values[i] for i in signals], stamps, np.arange(1, rows + 1), "sample")
+# A value is an array, text, a struct as a dict, a list of those, or None for what is not read.
+Variables = dict[str, Any]
 
 
-def mat_variables(raw: bytes) -> Variables:
-    from scipy.io import loadmat, whosmat
+def is_readable(shape: tuple[int, ...]) -> bool:
+    """Whether an array of this shape is worth unpacking."""
+    return math.prod(shape) > 0 and sum(length > 1 for length in shape) <= 3
 
-    if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
+
+def variable_table(variables: Variables, notices: list[str]) -> ArrayTable:
+    """Plain real variables come first, in the order in which they were saved."""
+    leaves = dict(leaf for name, value in variables.items() for leaf in _leaves(name, value))
+    arrays = {n: v for n, v in leaves.items() if isinstance(v, np.ndarray) and is_readable(v.shape)}
+    scalars = {n: v.item() for n, v in arrays.items() if v.size == 1 and v.dtype.kind in "iuf"}
+    arrays = {name: array for name, array in arrays.items() if array.size > 1}
+    real = {name: array for name, array in arrays.items() if array.dtype.kind in "biufmM"}
+    lengths = {array.size for array in real.values() if max(array.shape) == array.size}
+    table, budget = ArrayTable(period_in_variables(scalars)), Budget()
+    for name in sorted(real, key=lambda name: name not in variables):
+        is_nested = name not in variables
+        if real[name].squeeze().ndim <= 2 and not (is_nested and _repeats_a_clock(name, real)):
+            budget.charge(real[name].shape)
+            _add_matrix(table, name, real[name], is_nested, notices)
+    responses = {name: array for name, array in arrays.items() if array.dtype.kind == "c"}
+    shapes = {array.shape for array in responses.values()}
+    # A real array in the shape of a response may be its noise or its coherence.
+    responses |= {n: v for n, v in real.items() if v.shape in shapes and v.squeeze().ndim == 3}
+    for name, array in responses.items():
+        budget.charge(array.shape)
+        _add_response(table, name, array, lengths, notices)
+    used = {column.matrix for column in table.columns} | set(scalars)
+    if unread := [quoted(n) for n in leaves if n not in used and not _repeats_a_clock(n, real)]:
+        table.naming_hint = f" Not vectors or matrices, and so left out: {listed(unread)}."
+    if not table.columns:
         raise ValueError(
-            "It is an HDF5 file, as MATLAB's -v7.3 writes, which is not supported. "
-            "Save it again with save(name, '-v7')."
+            f"It holds no signals.{table.naming_hint} Save one matrix of numbers, or a vector for "
+            "each signal, outside any table, timeseries or other object."
         )
-    with _damage_explained(".mat"):
-        contents = whosmat(io.BytesIO(raw))
-    shapes = {
-        name: shape
-        for name, shape, kind in contents
-        if kind.startswith(_MATLAB_NUMBERS) and _is_table(shape) and not name.startswith("__")
-    }
-    _require_small(shapes.values())
-    with _damage_explained(".mat"):
-        arrays = loadmat(io.BytesIO(raw), variable_names=list(shapes))
-        return {name: np.asarray(arrays[name]) if name in shapes else None for name, *_ in contents}
+    return table
 
 
-def npz_variables(raw: bytes) -> Variables:
-    with _damage_explained(".npz"):
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-    members = [member for member in archive.namelist() if member.endswith(".npy")]
-    if not members:
-        raise ValueError(
-            "It is a workbook or an archive with no NumPy arrays. Save the table as CSV."
-        )
-    require_within_limits(size=sum(m.file_size for m in archive.infolist()), columns=len(members))
-    with _damage_explained(".npz"):
-        headers = {member: _npy_header(archive, member) for member in members}
-    # Arrays of objects are never opened: unpickling can run code.
-    shapes = {
-        member: shape
-        for member, (shape, dtype) in headers.items()
-        if dtype.kind in "biufmM" and _is_table(shape)
-    }
-    _require_small(shapes.values())
-    with _damage_explained(".npz"), np.load(io.BytesIO(raw), allow_pickle=False) as arrays:
-        return {m.removesuffix(".npy"): arrays[m] if m in shapes else None for m in members}
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """What a struct holds, under names such as rig.u and runs(2).y."""
+    if isinstance(value, dict) and "signals" in value and "time" in value:
+        yield from _simulink_leaves(name, value)
+    elif isinstance(value, dict):
+        for field, item in value.items():
+            yield from _leaves(f"{name}.{field}", item)
+    elif isinstance(value, list):
+        for number, item in enumerate(value, 1):
+            yield from _leaves(f"{name}({number})", item)
+    else:
+        yield name, value
 
 
-def _npy_header(archive: zipfile.ZipFile, member: str) -> tuple[tuple[int, ...], np.dtype]:
-    with archive.open(member) as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+def _simulink_leaves(name: str, log: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Simulink's "structure with time", whose signals go by their labels if they have any."""
+    yield f"{name}.time", log["time"]
+    signals = log["signals"] if isinstance(log["signals"], list) else [log["signals"]]
+    if not all(isinstance(signal, dict) and "values" in signal for signal in signals):
+        yield from _leaves(f"{name}.signals", log["signals"])
+        return
+    labels = [label if isinstance(label := s.get("label"), str) else "" for s in signals]
+    for number, (signal, label) in enumerate(zip(signals, labels, strict=True), 1):
+        if label and label != "time" and labels.count(label) == 1:
+            yield f"{name}.{label}", signal["values"]
         else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-    return shape, dtype
+            yield name if len(signals) == 1 else f"{name}.signals({number})", signal["values"]
 
 
-def _is_table(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) > 1 and sum(length > 1 for length in shape) <= 2
+def _repeats_a_clock(name: str, arrays: dict[str, np.ndarray]) -> bool:
+    """Each struct of a simulation has its own copy of the time."""
+    if name not in arrays or not name.endswith(".time"):
+        return False
+    first = next(other for other in arrays if other.endswith(".time"))
+    return first != name and np.array_equal(arrays[first], arrays[name])
 
 
-def _require_small(shapes: Iterable[tuple[int, ...]]) -> None:
-    """Check the limits on the declared shapes, before anything is unpacked."""
-    sizes = [(max(shape), math.prod(shape)) for shape in shapes]
-    require_within_limits(
-        size=sum(8 * size for _, size in sizes),
-        rows=max((rows for rows, _ in sizes), default=0),
-        columns=sum(size // rows for rows, size in sizes),
-    )
+def _add_matrix(
+    table: ArrayTable, name: str, array: np.ndarray, is_nested: bool, notices: list[str]
+) -> None:
+    matrix = array.reshape(-1, 1) if max(array.shape) == array.size else array.squeeze()
+    if matrix.shape[0] < matrix.shape[1]:
+        if not is_nested:
+            notices.append(f"{quoted(name)} is wider than tall, so each row is a signal.")
+        matrix = matrix.T
+    aliases = (name.rpartition(".")[2],) * is_nested
+    for index, values in enumerate(matrix.T):
+        own_name = name if matrix.shape[1] == 1 else f"{name}[{index}]"
+        table.add(own_name, values, matrix=name, aliases=aliases, spare=is_nested)
 
 
-@contextmanager
-def _damage_explained(suffix: str) -> Iterator[None]:
-    try:
-        yield
-    # The readers raise a dozen unrelated types for a file that is cut short or corrupt.
-    except Exception as error:
-        raise ValueError(
-            f"It is a damaged {suffix} file ({quoted(str(error))}). Save or copy it again."
-        ) from error
+def _add_response(
+    table: ArrayTable, name: str, array: np.ndarray, lengths: set[int], notices: list[str]
+) -> None:
+    """(F,), (F, inputs) or (F, outputs, inputs). MATLAB and python-control put F last."""
+    array = array.squeeze() if array.ndim > 3 or max(array.shape) == array.size else array
+    fitting = [axis for axis, length in enumerate(array.shape) if length in lengths]
+    lines = max(fitting or range(array.ndim), key=array.shape.__getitem__)
+    array = np.moveaxis(array, lines, 0)
+    if array.ndim == 2 and fitting:
+        notices.append(
+            f"Took {quoted(name)} for one output's responses to {array.shape[1]} inputs."
+        )
+    for place in np.ndindex(array.shape[1:]):
+        output = Column(f"{name}[{place[0]}]" if len(place) == 2 else name, "complex", matrix=name)
+        route = (output, Column(f"input {place[-1]}", "complex")) if place else None
+        own_name = name + (str(list(place)) if place else "")
+        table.add(own_name, array[:, *place], matrix=name, spare=True, route=route)

@@ -10,6 +10,8 @@ from jaxbcd._filters import Clock, Hold
 
 # Stamps printed more coarsely than this share of a period are taken at their word.
 _COARSEST_ROUNDING = 0.05
+# Below this share, stamps need not show that they were float32 for its rounding to explain them.
+_SLIGHTEST_JITTER = 1e-3
 
 
 def make_clock(samples: int, dt: Any, t: Any, hold: Hold, dtype: Any) -> Clock:
@@ -92,7 +94,20 @@ def _even_period(stamps: np.ndarray, elapsed: np.ndarray) -> float | None:
         return period
     slope, intercept = np.polyfit(index, elapsed, 1)
     stray = np.ptp(elapsed - slope * index - intercept)
+    if stray <= _single_rounding(stamps, period):
+        return slope
     # The finest decimal place that could explain it, if the stamps do end there.
     place = 10.0 ** np.ceil(np.log10(max(stray, 1e-300) / 1.2))
     ends_there = np.abs(elapsed - place * np.round(elapsed / place)).max() <= rounding
     return slope if ends_there and place <= _COARSEST_ROUNDING * period else None
+
+
+def _single_rounding(stamps: np.ndarray, period: float) -> float:
+    """The unevenness that is explained if an instrument held these stamps as float32."""
+    largest = float(np.abs(stamps).max())
+    spacing = 2.0 ** (np.frexp(largest)[1] - 24)
+    could_be_single = largest < 1e30 and spacing <= _COARSEST_ROUNDING * period
+    if stamps.dtype != np.float64 or not could_be_single or not (stamps % 1).any():
+        return 0.0
+    were_single = np.abs(stamps - stamps.astype(np.float32)).max() <= 0.1 * spacing
+    return min(3 * spacing, (_COARSEST_ROUNDING if were_single else _SLIGHTEST_JITTER) * period)

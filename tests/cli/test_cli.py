@@ -168,6 +168,12 @@ def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, mo
         ("--output speed", "No column is named"),
         ("--time 0 --dt 1", "--time and --dt"),
         ("--dt nan", "positive"),
+        ("--dt 1/0", "positive"),
+        ("--dt 1 --rate 1", "--dt and --rate"),
+        ("--form polar", "--form is 'polar'"),
+        ("--save other.png", "--overwrite"),
+        ("--plot other.png", "--overwrite"),
+        ("--save run.csv --overwrite", "overwrite the input"),
         ("--save run.csv", "overwrite the input"),
         ("--save link.csv", "overwrite the input"),
         ("--save a.png --plot ./a.png", "overwrite the file of --save"),
@@ -181,6 +187,7 @@ def test_refusals_are_one_line_and_come_before_the_work(
 ):
     monkeypatch.chdir(tmp_path)
     os.link(file, "link.csv")
+    Path("other.png").write_bytes(b"\x89PNG of a holiday")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert main(["fit", file, *flags.split()]) == 2
     out, err = capsys.readouterr()

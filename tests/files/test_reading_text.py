@@ -94,7 +94,7 @@ def test_every_form_gives_the_same_numbers(load, form):
 def test_tables_without_names(load, separator, top):
     reading = load(top + table(separator, None), inputs=[1], output="-1", time=0)
     np.testing.assert_array_equal(reading.data.y, Y)
-    assert reading[1:4] == (("column 1",), "column 2", "column 0")
+    assert reading.headings == (("column 1",), ("column 2",), "column 0")
 
 
 @given(
@@ -176,7 +176,15 @@ def test_a_damaged_row_is_refused_with_its_line(load, line, names, row):
         ("u,y\n1,5,2,5\n3,5,4,5\n", {"inputs": 0, "output": 1}, "Line 1 has 2 names"),
         ("n,u,y\n1,1,2\n2,3,4\nTotal,4,6\n", {"inputs": "u", "output": "y"}, "Line 4 .* summary"),
         ('u,y,n\n1,2,"\n3,4,a\n5,6,"\n7,8,b\n', {}, "Line 2 has an unclosed quote"),
-        ("a,a\n1,2\n3,4\n", {}, "Several columns are named 'a'.*line 1"),
+        ("u,u,y\n1,2,3\n3,4,5\n", {}, "Several columns are named 'u'.*line 1"),
+        ("a,b\n1,2\n3,4\n", {"output": "2:5"}, "range holds no column"),
+        ("a,b\n1,2\n3,4\n", {"rate": 5}, "dt and rate options are both set"),
+        ("a,b\n1,2\n3,4\n", {"dt": None, "rate": 0}, "rate option is 0"),
+        (
+            "x,2,3\n1,2,3\n".replace("\n", "\ns,V,V\n", 1),
+            {"inputs": "1", "output": "2"},
+            "both the name",
+        ),
         ("a,b,B \n1,2,3\n3,4,5\n", {"time": 0}, "both set"),
         ("a,bb,BB\n1,2,3\n3,4,5\n", {"output": "Bb"}, "Several columns are named"),
         ("a,b,c\n1,2,3\n3,4,5\n", {}, "not clear .* 0 'a', 1 'b', 2 'c'"),
@@ -211,12 +219,68 @@ def test_refusals_name_the_cause(load, content, options, message):
         ("t,u1,u2,y", {}, (("u1", "u2"), "y", "t")),
         ("t,T,Q", {"output": "T"}, (("Q",), "T", "t")),
         ("t,a (V),b (K)", {"inputs": "B"}, (("b (K)",), "a (V)", "t")),
+        ("t,mode,y,u,load", {}, (("u",), "y", "t")),
+        ("millis,a,b", {}, (("a",), "b", "millis")),
+        ("a,b,uptime [s]", {}, (("a",), "b", "uptime [s]")),
+        ("time,millis,a,b", {}, (("a",), "b", "time")),
         ("t,a,b,c", {"inputs": np.array([3, 1])}, (("c", "a"), "b", "t")),
     ],
 )
 def test_choice_of_columns(load, names, options, expected):
     rows = [",".join([str(row)] * len(names.split(","))) for row in range(3)]
-    assert load("\n".join([names, *rows]), **options)[1:4] == expected
+    inputs, (output,), time = load("\n".join([names, *rows]), **options).headings
+    assert (inputs, output, time) == expected
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("Time (ms),Force [kN],Flow (m3/h)", ("Time", "ms", "Force", "kN", "Flow", "m3/h")),
+        ("t,a,b\nsec,[-],(°C)", ("t", "s", "a", "", "b", "°C")),
+        ("TimeUS,U(V),V(out)", ("TimeUS", "µs", "U", "V", "V(out)", "")),
+        ("time_min,Level (tank 2),x[3]", ("time_min", "min", "Level (tank 2)", "", "x[3]", "")),
+    ],
+)
+def test_names_and_units_are_kept_apart(load, header, expected):
+    found = load(header + "\n" + table(names=None))
+    sides = (*found.inputs, *found.input_units, *found.outputs, *found.output_units)
+    assert (found.time, found.time_unit, *sides) == expected
+
+
+@pytest.mark.parametrize("output", ["3:", "-2:5", slice(3, 5), range(3, 5), ["d", 4]])
+def test_several_outputs_each_with_its_mask_and_a_reference(load, output):
+    content = "r,a,b,d,e\n0,1,2,3,\n5,6,7,8,9\n1,2,3,,4\n"
+    reading = load(content, reference="r", inputs="1:3", output=output, rate=4)
+    data = reading.data
+    assert (reading.outputs, reading.output, reading.references) == (("d", "e"), "d", ("r",))
+    assert data.mask.tolist() == [[True, False], [True, True], [False, True]]
+    assert (data.u[1].tolist(), data.y[1].tolist(), data.reference[1]) == ([6, 7], [8, 9], 5)
+    assert (data.dt, reading.time_unit) == (0.25, "s")
+
+
+@pytest.mark.parametrize(
+    ("names", "first"),
+    [(None, T), (None, 1000 + np.round(80 * T + 5 * U)), (["X", "CH1"], T), (["Nr", "a"], 4 * T)],
+)
+def test_a_clock_or_a_counter_is_no_input_unless_the_user_says_so(load, names, first):
+    content = "\n".join(
+        [",".join(names or []), *(f"{a},{b}" for a, b in zip(first, Y, strict=True))]
+    )
+    if names is None and first[0]:
+        assert "only rises" in load(content, dt=1).notices[0]
+    else:
+        with pytest.raises(ValueError, match="too few columns.*rises evenly"):
+            load(content, dt=1)
+    np.testing.assert_array_equal(load(content, dt=1, inputs=0).data.u[:, 0], first)
+
+
+def test_a_question_ends_in_a_call_that_works(tmp_path):
+    path = tmp_path / "record.csv"
+    np.savetxt(path, np.column_stack([T, U, U, Y]))
+    with pytest.raises(ValueError, match="like time.*not clear.*0 to 3") as error:
+        read(path, hold="foh")
+    data = eval(str(error.value).partition("Try: jaxbcd.")[2])
+    assert (data.dt, data.hold, data.y[0]) == (0.25, "foh", Y[0])
 
 
 def test_a_space_between_columns_is_no_thousands_mark(load):
@@ -235,6 +299,8 @@ def test_a_name_of_digits_comes_before_a_number(load):
         ("u,y\n1,2\n#5,6\n,\n3,4\n", "Skipped line(s) 3, 4 "),
         ("0,1\n1.5,2.5\n3.5,4.5\n", "Line 1 was read as a sample"),
         ("y,u\n1,2\n3,4\n", "Took column 'u' as input"),
+        ("a,a\n1,2\n3,4\n", "Both signals are named 'a'"),
+        ("u,y\n1,2\n3,4\n5,6\n7", "last line, 5, which is cut short"),
         ("t,u,y\n0,1,2\n1,3,4\n", "in place of column 't'"),
     ],
 )
@@ -251,7 +317,7 @@ def test_rows_beyond_the_first_lines_are_checked(load):
     body = "u,y\n" + "1,2\n" * 1500
     assert len(load(body, dt=1).data) == 1500
     with pytest.raises(ValueError, match="Line 1502 has 1 cell"):
-        load(body + "1", dt=1)
+        load(body + "1\n1,2", dt=1)
 
 
 @pytest.mark.parametrize("unit", ["bytes", "rows", "columns"])
@@ -267,8 +333,9 @@ def test_bad_paths(tmp_path):
             read(path, dt=1)
 
 
-def test_pandas_is_imported_only_when_needed(load, monkeypatch):
-    script = "import sys, jaxbcd._files.read; sys.exit('pandas' in sys.modules)"
+def test_libraries_are_imported_only_when_needed(load, monkeypatch):
+    extras = {"pandas", "openpyxl", "h5py", "pyarrow", "pyuff"}
+    script = f"import sys, jaxbcd._files.read; sys.exit(bool({extras} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"\[files\]"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxbcd._files.read import read_with_details
+from jaxbcd._files.read import read, read_with_details
 
 
 @pytest.fixture
@@ -28,6 +28,7 @@ def load(tmp_path):
         ("20240101T235959|20240102T000001", [2]),
         ("2024/1/2 9:00|2024/1/3 9:01", [86460]),
         ("31.01.2024 23:00|01.02.2024 01:00", [7200]),
+        ("04.03.2025 23:00|05.03.2025 01:00", [7200]),
         ("1/31/2024 11:59 PM|2/1/2024 12:01 AM|2/1/2024 12:01 PM", [120, 43320]),
         ("01/02/2024 10:00:00|01/02/2024 10:00:09", [9]),
         ("31-Jan-2024 23:59:00|01-Feb-2024 00:00:00", [60]),
@@ -51,6 +52,29 @@ def test_even_unix_times_stay_even(load, form):
     assert data.t is None
     # A float64 holds these stamps to 2.4e-7 s, over a span of 0.5 s.
     np.testing.assert_allclose(data.dt, 0.001, rtol=5e-7)
+
+
+@pytest.mark.parametrize("form", ["{:.11f}", "{:.8g}"])
+def test_stamps_that_were_float32_stay_even(load, form):
+    stamps = np.float32(-0.4 + 8e-5 * np.arange(900)).tolist()
+    data = load("|".join(map(form.format, stamps)))
+    assert data.t is None and data.dt == pytest.approx(8e-5, rel=1e-6)
+
+
+def test_late_jitter_is_not_taken_for_float32(load):
+    stamps = 50_000 + 0.1 * np.arange(50) + 0.002 * np.random.default_rng(0).random(50)
+    assert load("|".join(map(str, stamps))).t is not None
+
+
+@pytest.mark.parametrize(
+    ("stamps", "notice"),
+    [(45_700 + np.arange(9) / 288, "spreadsheet dates.* 300"), (2.0 ** np.arange(9), "frequenc")],
+)
+def test_numbers_that_may_be_no_seconds_keep_their_unit_with_a_notice(tmp_path, stamps, notice):
+    path = tmp_path / "record.csv"
+    np.savetxt(path, np.column_stack([stamps, np.sin(stamps), np.ones(9)]), header="time u y")
+    with pytest.warns(UserWarning, match=notice):
+        np.testing.assert_allclose(read(path).times, stamps - stamps[0], atol=1e-9)
 
 
 @pytest.mark.parametrize(("dayfirst", "days"), [(True, 1), (False, 31)])

@@ -1,5 +1,9 @@
-"""Records in .mat and .npz files."""
+"""Records in .mat, HDF5, .npy and .npz files."""
 
+import io
+import struct
+
+import h5py
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
@@ -50,9 +54,9 @@ def test_a_matrix_by_name_and_a_gap(save):
     ("variables", "options", "message"),
     [
         ({"u": U, "y": Y[:5]}, {}, "12 samples in column 'u', but 5"),
-        ({"u": U, "y": Y + 1j}, {"output": "y"}, "left out: 'y'"),
-        ({"rig": {"u": U, "y": Y}}, {}, "no signals.*'rig'"),
-        ({"u": U, "y": np.column_stack([Y, V])}, {"output": "y"}, "has several"),
+        ({"u": U, "y": Y + 1j}, {"output": "y"}, "'y' is complex"),
+        ({"cube": np.ones((2, 3, 4))}, {}, "no signals.*'cube'"),
+        ({"log": np.column_stack([T, Y])}, {}, "rises evenly"),
         ({"u": np.where(T == 1, np.nan, U), "y": Y}, {}, "Sample 5 has no value"),
     ],
 )
@@ -84,8 +88,115 @@ def test_other_mat_versions(tmp_path):
     np.savetxt(path, np.column_stack([U, Y]))
     np.testing.assert_array_equal(read(path, dt=1).y, Y)
     path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-    with pytest.raises(ValueError, match="'-v7'"):
+    with pytest.raises(ValueError, match="damaged"):
         read(path, dt=1)
+
+
+@pytest.mark.parametrize("stated", [{"Ts": 0.25}, {"dt": 0.25, "Fs": 4}, {"sample_rate": 4.0}])
+def test_a_stated_period_and_signals_among_others(save, stated):
+    path = save(load=V, y=np.column_stack([Y, V]), u=U, **stated)
+    reading = read_with_details(path)
+    assert (reading.inputs, reading.outputs, reading.data.dt) == (("u",), ("y[0]", "y[1]"), 0.25)
+    assert "makes it 0.25" in read_with_details(path, dt=2).notices[-1]
+
+
+def test_periods_that_disagree_are_not_used(save):
+    with pytest.raises(ValueError, match="No column looks like time"):
+        read(save(u=U, y=Y, Ts=1, dt=2))
+
+
+def labelled(**signals):
+    """An array of structs, as Simulink saves."""
+    rows = [(values[:, None], name) for name, values in signals.items()]
+    return np.array(rows, dtype=[("values", object), ("label", object)])
+
+
+@pytest.mark.parametrize(
+    ("variables", "names"),
+    [
+        ({"rig": {"y": Y, "u": U, "Ts": 0.25, "note": "hot"}}, ("rig.u", "rig.y")),
+        ({"log": {"time": T, "signals": labelled(valve=U, flow=Y)}}, ("log.valve", "log.flow")),
+        ({n: {"time": T, "signals": {"values": v}} for n, v in (("y", Y), ("u", U))}, ("u", "y")),
+        ({"log": np.rec.fromarrays([T, U, Y], names="t,a,b")}, ("log.a", "log.b")),
+        ({"settings": {"gains": V, "time": 2 * T}, "t": T, "a": U, "b": Y}, ("a", "b")),
+    ],
+)
+def test_structs(tmp_path, variables, names):
+    savemat(tmp_path / "record.mat", variables, do_compression=True)
+    reading = read_with_details(tmp_path / "record.mat")
+    assert (*reading.inputs, *reading.outputs) == names and reading.data.dt == 0.25
+    np.testing.assert_array_equal([reading.data.u[:, 0], reading.data.y], [U, Y])
+
+
+def test_a_packed_struct_is_measured_before_it_is_read(tmp_path, monkeypatch):
+    savemat(tmp_path / "record.mat", {"rig": {"u": np.zeros(20_000)}}, do_compression=True)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
+    monkeypatch.setattr("scipy.io.loadmat", None)
+    with pytest.raises(ValueError, match="bytes, and the limit"):
+        read(tmp_path / "record.mat", dt=1)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_either_order_of_bytes_and_an_object_that_is_left_out(tmp_path, order):
+    def element(kind, *parts):
+        content = b"".join(parts)
+        return struct.pack(f"{order}II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack(f"{order}II", kind, 0)), *parts)
+
+    def vector(name, values):
+        shape = element(5, struct.pack(f"{order}ii", len(values), 1))
+        return matrix(6, shape, element(1, name), element(9, values.astype(f"{order}f8").tobytes()))
+
+    opaque = matrix(17, *(element(1, word) for word in (b"sys", b"MCOS", b"tf")), vector(b"", T))
+    header = b"MATLAB 5.0 MAT-file".ljust(124) + struct.pack(f"{order}HH", 0x100, 0x4D49)
+    (tmp_path / "record.mat").write_bytes(header + vector(b"u", U) + opaque + vector(b"y", Y))
+    np.testing.assert_array_equal(read(tmp_path / "record.mat", dt=1).y, Y)
+
+
+def test_version_7_3(tmp_path):
+    content = io.BytesIO()
+    with h5py.File(content, "w", userblock_size=512) as file:
+
+        def stored(name, values, kind=b"double"):
+            file[name] = np.atleast_2d(values)
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+            return file[name].ref
+
+        stored("log/time", T)
+        stored("drive", np.stack([U, V]))
+        labels = [stored(f"#refs#/{n}", np.uint16([*n.encode()]), b"char") for n in ("in", "out")]
+        values = [stored(f"#refs#/{index}", signal) for index, signal in enumerate([U, Y])]
+        file["log/signals/label"] = np.array([labels], h5py.ref_dtype)
+        file["log/signals/values"] = np.array([values], h5py.ref_dtype)
+        file["elsewhere"] = h5py.ExternalLink("other.h5", "/")
+    path = tmp_path / "record.mat"
+    path.write_bytes(b"MATLAB 7.3 MAT-file" + content.getvalue()[19:])
+    data = read(path, inputs=["drive", "in"], output="log.out")
+    np.testing.assert_array_equal(np.column_stack([data.u, data.y]).T, [U, V, U, Y])
+    assert data.dt == 0.25
+
+
+def test_hdf5_with_its_rate_and_its_limit(tmp_path):
+    path = tmp_path / "record.h5"
+    with h5py.File(path, "w") as file:
+        file["run/u"], file["run/y"], file.attrs["fs"] = U, Y, 4
+    data = read_with_details(path).data
+    assert (data.dt, data.y.tolist()) == (0.25, Y.tolist())
+    with h5py.File(path, "a") as file:
+        file.create_dataset("huge", (10**6, 10**3), float, compression="gzip")
+    with pytest.raises(ValueError, match="bytes, and the limit"):
+        read(path)
+
+
+@pytest.mark.parametrize("array", [np.column_stack([U, Y]), np.rec.fromarrays([Y, U], names="y,u")])
+def test_npy(tmp_path, monkeypatch, array):
+    np.save(tmp_path / "record.npy", array)
+    np.testing.assert_array_equal(read_with_details(tmp_path / "record.npy", dt=1).data.y, Y)
+    monkeypatch.setattr(limits, "MAX_ROWS", 5)
+    with pytest.raises(ValueError, match="rows, and the limit"):
+        read(tmp_path / "record.npy", dt=1)
 
 
 def test_npz_keeps_float32_and_dates(tmp_path):
@@ -98,5 +209,5 @@ def test_npz_keeps_float32_and_dates(tmp_path):
 def test_measured_matrix(measured):
     path = measured / "flexible_structure.mat"
     expected = loadmat(path)["flexible_structure_dat"]
-    data = read(path, inputs=[0, 1], output=2, dt=1 / 1024)
-    np.testing.assert_array_equal(np.column_stack([data.u, data.y]), expected[:, :3])
+    data = read(path, inputs="0:2", output="2:30", rate=1024)
+    np.testing.assert_array_equal(np.column_stack([data.u, data.y]), expected)

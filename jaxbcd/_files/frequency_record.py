@@ -1,0 +1,188 @@
+"""From a table to a `FrequencyData`."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from jaxbcd._files.finding import contents
+from jaxbcd._files.names import RADIANS_PER_SECOND
+from jaxbcd._files.options import OpenQuestion, Options
+from jaxbcd._files.parts import (
+    in_decibels,
+    in_degrees,
+    is_negated,
+    is_plain_std,
+    part_of,
+    stated_frequency_unit,
+    usual_frequency_unit,
+)
+from jaxbcd._files.reading import Reading, Signals
+from jaxbcd._files.responses import Response, arranged, responses_in
+from jaxbcd._files.table import Column, Samples, Table, label
+from jaxbcd._records.frequency import FrequencyData
+
+Values = dict[int, np.ndarray]  # By column.
+
+
+def frequency_record(table: Table, axis: int, options: Options, notices: list[str]) -> Reading:
+    columns = table.columns
+    for name in ("time", "dt", "rate", "reference"):
+        if getattr(options, name) not in (None, []):
+            raise ValueError(
+                f"It is a frequency response, with frequencies in {label(columns, axis)}, and no "
+                f"time record. Drop the {name} option."
+            )
+    grid = arranged(table, axis, options)
+    responses = [response for row in grid for response in row]
+    noise, coherence = (_companions(columns, grid, part, notices) for part in ("std", "coherence"))
+    needed = [axis, *(index for response in responses for index in response.columns)]
+    chosen = list(dict.fromkeys([*needed, *noise, *coherence]))
+    samples = table.load(chosen, [])
+    kept = _whole_lines(samples, len(set(needed)), notices)
+    values = {index: column[kept] for index, column in zip(chosen, samples.signals, strict=True)}
+    _require_units(table, axis, responses, values, options)
+
+    def matrix(flat: list[np.ndarray]) -> np.ndarray:
+        return np.stack(flat, axis=1).reshape(len(flat[0]), *_shape(grid))
+
+    measured = [_as_complex(columns, response, values, options) for response in responses]
+    # A spread in dB is a share of the magnitude.
+    spreads = [
+        values[i] * (np.abs(response) * np.log(10) / 20 if in_decibels(columns[i]) else 1)
+        for i, response in zip(noise, measured, strict=False)
+    ]
+    shared = len(set(coherence)) == 1
+    data = FrequencyData(
+        matrix(measured),
+        omega=values[axis] * RADIANS_PER_SECOND[_frequency_unit(columns, axis, options, notices)],
+        std=matrix(spreads) if spreads else None,
+        weight="relative" if any(response.is_polar for response in responses) else None,
+        coherence=(values[coherence[0]] if shared else matrix([values[i] for i in coherence]))
+        if coherence
+        else None,
+    )
+    outputs = [
+        row[0].output._replace(
+            name=row[0].output.name or f"output {i}" * (len(grid) > 1) or "output"
+        )
+        for i, row in enumerate(grid)
+    ]
+    inputs = [response.input for response in grid[0]]
+    sides = (Signals.of(side, range(len(side))) for side in (inputs, outputs))
+    return Reading.of(data, next(sides), next(sides), "s")
+
+
+def _shape(grid: list[list[Response]]) -> tuple[int, ...]:
+    """That of one line. A variable of shape (F,) or (F, inputs) keeps it."""
+    outputs, inputs, first = len(grid), len(grid[0]), grid[0][0].output
+    if outputs == inputs == 1:
+        return ()
+    return (inputs,) if outputs == 1 and first.name == first.matrix else (outputs, inputs)
+
+
+def _companions(
+    columns: list[Column], grid: list[list[Response]], part: str, notices: list[str]
+) -> list[int]:
+    """The column of std or coherence for each chosen response, or none at all."""
+    found = [
+        index
+        for index, column in enumerate(columns)
+        if (is_plain_std(column) if part == "std" else part_of(column) == part)
+    ]
+    if not found:
+        return []
+    chosen = [response for row in grid for response in row]
+    every = responses_in(columns)
+    every = every if set(chosen) <= set(every) else chosen
+    outputs = list(dict.fromkeys(response.output for response in every))
+    if len(found) == len(every):
+        return [found[every.index(response)] for response in chosen]
+    if len(found) in (1, len(outputs)):
+        return [found[outputs.index(response.output) % len(found)] for response in chosen]
+    notices.append(f"Left out the {len(found)} columns of {part}, for {len(every)} response(s).")
+    return []
+
+
+def _whole_lines(samples: Samples, needed: int, notices: list[str]) -> Bool[np.ndarray, " rows"]:
+    """The rows with a frequency and all responses, which are the first `needed` signals."""
+    kept = np.all([np.isfinite(values) for values in samples.signals[:needed]], axis=0)
+    if not kept.any():
+        raise ValueError("No row has a frequency and a whole response. Choose other columns.")
+    if not kept.all():
+        notices.append(
+            f"Left out {np.sum(~kept)} of {len(kept)} frequencies where a value is missing, the "
+            f"first on {samples.place(int(kept.argmin()))}."
+        )
+    return kept
+
+
+def _form(columns: list[Column], response: Response, options: Options) -> str | None:
+    """As the form option spells it, or None if neither that nor the header says."""
+    if len(response.columns) == 1 or not response.is_polar:
+        return "real-imag"
+    size, angle = (columns[index] for index in response.columns)
+    is_db, is_degrees = in_decibels(size), in_degrees(angle)
+    if options.form or is_db is None or is_degrees is None:
+        return options.form
+    return f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
+
+
+def _require_units(
+    table: Table, axis: int, responses: list[Response], values: Values, options: Options
+) -> None:
+    """Ask for all that the header leaves open, at once."""
+    columns, causes = table.columns, []
+    suggestion: dict[str, Any] = {}
+    known = stated_frequency_unit(columns[axis]) or usual_frequency_unit(columns[axis])
+    if not known and not options.frequency_unit:
+        causes.append(
+            f"The header does not give the unit of {label(columns, axis)}. Set the frequency_unit "
+            "option, such as to Hz or rad/s."
+        )
+        suggestion["frequency_unit"] = "Hz"
+    if vague := [response for response in responses if not _form(columns, response, options)]:
+        size, angle = vague[0].columns
+        causes.append(
+            f"The header does not say in full what {label(columns, size)} and "
+            f"{label(columns, angle)} hold. Set the form option to real-imag, or for magnitude and "
+            "phase to db-deg, db-rad, abs-deg or abs-rad."
+        )
+        is_db = in_decibels(columns[size]) or values[size].min() < 0
+        is_degrees = in_degrees(columns[angle]) or np.abs(values[angle]).max() > 2 * np.pi
+        suggestion["form"] = f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
+    if causes:
+        cause = " ".join(["It is a frequency response.", *causes, contents(table)])
+        raise OpenQuestion(cause, suggestion)
+
+
+def _frequency_unit(columns: list[Column], axis: int, options: Options, notices: list[str]) -> str:
+    if unit := options.frequency_unit or stated_frequency_unit(columns[axis]):
+        return unit
+    unit = str(usual_frequency_unit(columns[axis]))
+    notices.append(
+        f"Took {label(columns, axis)} to be in {unit}. If not, set the frequency_unit option."
+    )
+    return unit
+
+
+def _as_complex(
+    columns: list[Column], response: Response, values: Values, options: Options
+) -> Complex[np.ndarray, " lines"]:
+    if len(response.columns) == 1:
+        return values[response.columns[0]]
+    first, second = (_signed(columns[index], values[index]) for index in response.columns)
+    size, angle = str(_form(columns, response, options)).split("-")
+    if size == "real":
+        return first + 1j * second
+    if size == "abs" and first.min() < 0:
+        raise ValueError(
+            f"The magnitude in {label(columns, response.columns[0])} is negative in places. If it "
+            f"is in dB, set the form option to db-{angle}."
+        )
+    magnitude = 10 ** (first / 20) if size == "db" else first
+    return magnitude * np.exp(1j * (np.deg2rad(second) if angle == "deg" else second))
+
+
+def _signed(column: Column, values: np.ndarray) -> Float[np.ndarray, " lines"]:
+    return values * (-1.0 if is_negated(column) else 1.0)

@@ -1,0 +1,74 @@
+"""HDF5 files, which is what MATLAB writes with -v7.3."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._files.limits import Budget, require_within_limits
+from jaxbcd._files.matlab import MOST_ELEMENTS
+from jaxbcd._files.variables import Variables, is_readable
+
+_DEEPEST = 12
+
+
+def hdf5_variables(raw: bytes) -> Variables:
+    h5py = library("h5py", "an HDF5 or MATLAB v7.3 file")
+    with damage_explained("HDF5 or .mat"), h5py.File(io.BytesIO(raw), "r") as file:
+        return _Walk(h5py, is_matlab=raw.startswith(b"MATLAB")).value(file, 0)
+
+
+class _Walk:
+    """Groups as dicts and data sets as arrays, within the limits."""
+
+    def __init__(self, h5py: Any, is_matlab: bool) -> None:
+        self._h5py, self._is_matlab = h5py, is_matlab
+        self._budget, self._visits = Budget(), 0
+
+    def value(self, node: Any, depth: int) -> Any:
+        # Links and references can form loops.
+        self._visits += 1
+        require_within_limits(columns=self._visits)
+        opaque = {"MATLAB_empty", "MATLAB_sparse", "MATLAB_object_decode"} & set(node.attrs)
+        if opaque or depth > _DEEPEST:
+            return None
+        if isinstance(node, self._h5py.Group):
+            return self._group(node, depth)
+        return self._data_set(node, depth) if isinstance(node, self._h5py.Dataset) else None
+
+    def _group(self, group: Any, depth: int) -> Any:
+        fields = {
+            name: self.value(group[name], depth + 1)
+            for name in group
+            # Other links may lead to other files.
+            if name[0] != "#" and isinstance(group.get(name, getlink=True), self._h5py.HardLink)
+        }
+        if not self._is_matlab:
+            return {n: np.asarray(v) for n, v in group.attrs.items() if np.isscalar(v)} | fields
+        # An array of structs is saved as a list of references for each field.
+        is_array = depth and all("MATLAB_class" not in group[name].attrs for name in fields)
+        if fields and is_array and all(isinstance(items, list) for items in fields.values()):
+            return [
+                dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)
+            ]
+        return fields
+
+    def _data_set(self, node: Any, depth: int) -> Any:
+        if node.shape is None or not is_readable(node.shape) or node.external or node.is_virtual:
+            return None
+        if self._h5py.check_dtype(ref=node.dtype) is self._h5py.Reference:
+            references = node[...].flat if node.size <= MOST_ELEMENTS else ()
+            return [
+                self.value(node.file[place], depth + 1) for place in references if place
+            ] or None
+        if node.dtype.hasobject or node.dtype.kind == "S":
+            return None
+        self._budget.charge(node.shape, node.dtype.itemsize)
+        # MATLAB's arrays run down their columns, so HDF5 sees them transposed.
+        array = node[...].T if self._is_matlab else node[...]
+        if self._is_matlab and node.attrs.get("MATLAB_class") in (b"char", "char"):
+            return array.astype("<u2").tobytes().decode("utf-16-le", "replace")
+        if array.dtype.names == ("real", "imag"):
+            return array["real"] + 1j * array["imag"]
+        return {name: array[name] for name in array.dtype.names} if array.dtype.names else array

@@ -1,0 +1,146 @@
+"""From a table to a `Data`."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from jaxbcd._files.choosing import Choice, choose
+from jaxbcd._files.names import time_unit_of
+from jaxbcd._files.options import Options
+from jaxbcd._files.reading import Reading, Signals
+from jaxbcd._files.table import (
+    FEWEST_FOR_A_CLOCK,
+    RISING,
+    Column,
+    Period,
+    Samples,
+    Table,
+    label,
+    quoted,
+    trend_of,
+)
+from jaxbcd._records.data import Data
+
+# Spreadsheets count days from 1900, and these are the years 1968 to 2064.
+_SPREADSHEET_DAYS = (25_000, 60_000)
+
+
+def time_record(table: Table, options: Options, notices: list[str]) -> Reading:
+    columns, choice = table.columns, choose(table, options, notices)
+    chosen = [*choice.inputs, *choice.outputs, *choice.references]
+    samples = table.load(chosen, choice.time)
+    values = dict(zip(chosen, samples.signals, strict=True))
+    _check_values(samples, values, columns, choice)
+    masks = [_mask(samples, values[i], label(columns, i), notices) for i in choice.outputs]
+    for index in [] if options.inputs else choice.inputs:
+        _note_ramp(values[index], label(columns, index), notices)
+    if samples.time is None:
+        dt, unit = _period(table.period, options, notices)
+    else:
+        dt, unit = None, time_unit_of(columns[choice.time[-1]])
+        _note_odd_stamps(samples.time, label(columns, choice.time[-1]), unit, notices)
+
+    def stacked(indices: list[int]) -> Real[np.ndarray, "rows columns"]:
+        return np.column_stack([values[index] for index in indices])
+
+    data = Data(
+        stacked(choice.inputs),
+        stacked(choice.outputs),
+        dt,
+        t=samples.time,
+        mask=None if np.all(masks) else np.column_stack(masks),
+        hold=options.hold,
+        reference=stacked(choice.references) if choice.references else None,
+    )
+    inputs, outputs, references, time = (Signals.of(columns, role) for role in choice)
+    reading = Reading.of(data, inputs, outputs, unit)._replace(references=references.names)
+    if not choice.time:
+        return reading
+    headings = reading.headings._replace(time=time.headings[-1])
+    return reading._replace(time=time.names[-1], headings=headings)
+
+
+def _period(stated: Period | None, options: Options, notices: list[str]) -> tuple[float, str]:
+    """The sampling period and its unit: the user's, or else the file's."""
+    given = options.dt if options.rate is None else 1 / options.rate
+    if given is None:
+        assert stated is not None  # Or `choose` would have asked.
+        notices.append(f"Took the sampling period, {stated.value:g}, from {quoted(stated.source)}.")
+        return stated.value, stated.unit
+    unit = "s" * (options.rate is not None)
+    if stated and isinstance(given, int | float):
+        if math.isclose(given, stated.value, rel_tol=1e-3):
+            return given, unit or stated.unit
+        notices.append(
+            f"The sampling period is {given:g} as set, though {quoted(stated.source)} in the file "
+            f"makes it {stated.value:g}."
+        )
+    return given, unit
+
+
+def _note_ramp(values: Real[np.ndarray, " rows"], column: str, notices: list[str]) -> None:
+    if len(values) >= FEWEST_FOR_A_CLOCK and trend_of(values) in RISING:
+        notices.append(
+            f"The {column} only rises, and was taken as the input. If it is time or a counter, the "
+            "model will mean nothing: set the inputs option."
+        )
+
+
+def _note_odd_stamps(
+    stamps: Real[np.ndarray, " rows"], column: str, unit: str, notices: list[str]
+) -> None:
+    if unit:
+        return
+    step = float(np.median(np.diff(stamps)))
+    if _SPREADSHEET_DAYS[0] < stamps[0] < _SPREADSHEET_DAYS[1] and step < 1:
+        notices.append(
+            f"The time in {column} looks like spreadsheet dates. If so, it and the model are in "
+            f"days; for seconds, set the dt option to {86400 * step:.6g}."
+        )
+    if stamps[0] > 0 and len(stamps) >= FEWEST_FOR_A_CLOCK and stamps[-1] > 10 * float(stamps[0]):
+        ratios = np.diff(np.log(stamps))
+        if np.ptp(ratios) < 0.5 * np.median(ratios):
+            notices.append(
+                f"The time in {column} is spaced logarithmically, as frequencies are. If this is "
+                "a frequency response, set the frequency option in place of the time."
+            )
+
+
+def _check_values(
+    samples: Samples, signals: dict[int, np.ndarray], columns: list[Column], choice: Choice
+) -> None:
+    """Refuse what `Data` would, but with the place in the file."""
+    stamps = {} if samples.time is None else {choice.time[-1]: samples.time}
+    for index, values in (signals | stamps).items():
+        faulty = np.isinf(values) if index in choice.outputs else ~np.isfinite(values)
+        if faulty.any():
+            row = int(faulty.argmax())
+            raise ValueError(
+                f"{samples.place(row).capitalize()} has "
+                f"{'no' if np.isnan(values[row]) else 'an infinite'} value in "
+                f"{label(columns, index)}. Fill in a number: only the output may be left empty."
+            )
+    if len(samples.places) < 2:
+        raise ValueError(f"Its only sample is on {samples.place(0)}. Save the whole record.")
+    if samples.time is not None and (stalls := samples.time[1:] <= samples.time[:-1]).any():
+        row = int(stalls.argmax()) + 1
+        fault = "repeats" if samples.time[row] == samples.time[row - 1] else "goes backwards"
+        raise ValueError(
+            f"The time in {label(columns, choice.time[-1])} {fault} on {samples.place(row)}. "
+            "Sort the rows and drop duplicates, or set the dt option in place of the time."
+        )
+
+
+def _mask(
+    samples: Samples, values: Real[np.ndarray, " rows"], output: str, notices: list[str]
+) -> Bool[np.ndarray, " rows"]:
+    missing = np.isnan(values)
+    if missing.all():
+        raise ValueError(f"The output, {output}, has no values. Choose another column.")
+    if missing.any():
+        notices.append(
+            f"Masked {missing.sum()} of {len(missing)} outputs that are missing from {output}, "
+            f"the first on {samples.place(int(missing.argmax()))}."
+        )
+    return ~missing

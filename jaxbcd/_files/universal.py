@@ -1,0 +1,129 @@
+"""Universal File Format: the time records and frequency responses of data set 58."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxbcd._files.arrays import ArrayTable
+from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._files.limits import Budget
+from jaxbcd._files.table import Column, quoted
+
+Function = dict[str, Any]  # One data set, as pyuff gives it.
+
+_GENERAL, _TIME, _RESPONSE, _COHERENCE, _MULTIPLE_COHERENCE = 0, 1, 4, 6, 26
+_EXCITATION_FORCE, _FREQUENCY = 13, 18
+_DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+
+
+def universal_table(path: Path, raw: bytes) -> ArrayTable:
+    functions = _functions(path, raw)
+    records = [function for function in functions if _is_record(function)]
+    responses = [function for function in functions if function["func_type"] == _RESPONSE]
+    if not records and not responses:
+        raise ValueError(
+            "It is a Universal file with no time record and no frequency response. Export those "
+            "as data set 58."
+        )
+    table = ArrayTable()
+    if records:
+        _add_records(table, records)
+    if responses:
+        _add_responses(table, responses)
+        _add_coherence(table, responses, functions)
+    return table
+
+
+def _functions(path: Path, raw: bytes) -> list[Function]:
+    pyuff, budget, functions = library("pyuff", "a Universal file"), Budget(), []
+    with damage_explained("Universal"):
+        # pyuff would drop a last data set that has no end.
+        if not raw[-4096:].rstrip(b" \r\n\0\x1a").endswith(b"    -1"):
+            raise EOFError("its last data set is cut short")
+        file = pyuff.UFF(str(path))
+        for number in np.flatnonzero(file.get_set_types() == 58).tolist():
+            budget.charge((file.read_sets(number, header_only=True)["num_pts"],))
+            function = file.read_sets(number)
+            count = function["num_pts"]
+            if len(function["data"]) < count:
+                raise EOFError(f"data set {number + 1} has fewer values than it declares")
+            functions.append(function | {key: function[key][:count] for key in ("x", "data")})
+    return functions
+
+
+def _is_record(function: Function) -> bool:
+    is_real = not np.iscomplexobj(function["data"])
+    is_timed = function["func_type"] in (_GENERAL, _TIME)
+    return is_real and is_timed and function["abscissa_spec_data_type"] != _FREQUENCY
+
+
+def _text(function: Function, key: str) -> str:
+    text = function.get(key, "").strip()
+    return "" if text.upper() == "NONE" else text
+
+
+def _place(function: Function, side: str) -> str:
+    """A node and its direction, as in 12+Z."""
+    node, direction = function[f"{side}_node"], function[f"{side}_dir"]
+    axis = _DIRECTIONS[abs(direction)] if abs(direction) < len(_DIRECTIONS) else str(abs(direction))
+    return f"{node}{'-' if direction < 0 else '+'}{axis}" if axis else f"node {node}"
+
+
+def _abscissa(functions: list[Function], what: str) -> np.ndarray:
+    first = functions[0]["x"]
+    for function in functions:
+        if len(function["x"]) != len(first) or not np.allclose(function["x"], first, 1e-5, 0):
+            raise ValueError(
+                f"The {what} of {quoted(_place(function, 'rsp'))} differ from those of "
+                f"{quoted(_place(functions[0], 'rsp'))}. Export one measurement to a file."
+            )
+    return first
+
+
+def _add_records(table: ArrayTable, records: list[Function]) -> None:
+    titles = [_text(record, "id1") for record in records]
+    forces = [record["ordinate_spec_data_type"] == _EXCITATION_FORCE for record in records]
+    are_titled = all(titles) and len(set(titles)) == len(titles)
+    for record, title, is_force in zip(records, titles, forces, strict=True):
+        place = _place(record, "rsp")
+        table.add(
+            title if are_titled else f"{'force ' * is_force}{place}",
+            record["data"],
+            aliases=(place,),
+            unit=_text(record, "ordinate_axis_units_lab"),
+            role=("input" if is_force else "output") if len(set(forces)) > 1 else "",
+        )
+    stamps = _abscissa(records, "time stamps")
+    unit = _text(records[0], "abscissa_axis_units_lab") or "s"
+    table.add("time", stamps, unit=unit)
+
+
+def _add_responses(table: ArrayTable, responses: list[Function]) -> None:
+    unit = _text(responses[0], "abscissa_axis_units_lab") or "Hz"
+    table.add("frequency", _abscissa(responses, "frequencies"), unit=unit, spare=True)
+    for response in sorted(responses, key=_order):
+        output, drive = (
+            Column(
+                _place(response, side), "complex", unit=_text(response, f"{axis}_axis_units_lab")
+            )
+            for side, axis in (("rsp", "ordinate"), ("ref", "orddenom"))
+        )
+        values = response["data"].astype(complex)
+        table.add(f"{output.name}/{drive.name}", values, spare=True, route=(output, drive))
+
+
+def _order(function: Function) -> tuple[int, ...]:
+    return tuple(abs(function[key]) for key in ("rsp_node", "rsp_dir", "ref_node", "ref_dir"))
+
+
+def _add_coherence(table: ArrayTable, responses: list[Function], functions: list[Function]) -> None:
+    """In the order of the responses: one for each, or else one for each output."""
+    for kind, depth in ((_COHERENCE, 4), (_MULTIPLE_COHERENCE, 2)):
+        found = sorted((f for f in functions if f["func_type"] == kind), key=_order)
+        places = sorted({_order(response)[:depth] for response in responses})
+        is_whole = all(len(function["x"]) == len(responses[0]["x"]) for function in found)
+        if is_whole and [_order(function)[:depth] for function in found] == places:
+            for number, function in enumerate(found):
+                table.add(f"coherence {number}", function["data"].real, spare=True)
+            return
