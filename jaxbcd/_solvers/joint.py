@@ -173,7 +173,7 @@ def _levenberg_marquardt(
         rate = jnp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
         error = jnp.where(state.is_first, evaluated.error, point.normal.error)
         state = _State(point, trial, damping, radius, unjudged, jnp.array(False))
-        return Step(point.x, state, error, _is_done(state, rate, stopping))
+        return Step(point.x, state, error, _is_done(state, rate, stopping, problem.count))
 
     x = feasible(problem, x, limits)
     # The first turn only evaluates the start.
@@ -203,11 +203,16 @@ def _first_state(x: Float[Array, " unknowns"]) -> _State:
     )
 
 
-def _is_done(state: _State, rate: Float[Array, ""], stopping: Stopping) -> Bool[Array, ""]:
+def _is_done(
+    state: _State, rate: Float[Array, ""], stopping: Stopping, count: Array
+) -> Bool[Array, ""]:
     """Whether the next trial is not worth evaluating, given the `rate` at which steps shrink."""
     point, trial, damping, radius, unjudged, _ = state
     # A step that damping or a kink has shortened says little about the distance left.
     converged = is_small(trial.change * jnp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
+    # At a sharp resonance, a tiny change of frequency can still be a share of a standard error.
+    unnoticed = (1e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
+    converged &= ~(trial.promised * jnp.clip(rate, 0.1, 1) ** 2 > unnoticed)
     converged &= ~jnp.any((radius > 0) & (radius <= 1.01 * jnp.abs(trial.x - point.x)))
     stalled = (stopping.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
     error = point.normal.error
