@@ -1,6 +1,6 @@
 from . import plot, signals, theory
 from ._base.store import keep_compilations
-from ._exchange import from_control, from_scipy, to_control, to_scipy
+from ._exchange import from_control, from_scipy, to_control, to_scipy, to_uff
 from ._files.read import read
 from ._files.storage import load, save
 from ._fitting.fit import fit
@@ -59,5 +59,6 @@ __all__ = [
     "theory",
     "to_control",
     "to_scipy",
+    "to_uff",
     "validate",
 ]

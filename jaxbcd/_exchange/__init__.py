@@ -1,5 +1,6 @@
-"""Models to and from python-control and scipy.signal."""
+"""Models to and from python-control and scipy.signal, and modes to Universal files."""
 
 from jaxbcd._exchange.libraries import from_control, from_scipy, to_control, to_scipy
+from jaxbcd._exchange.universal import to_uff
 
-__all__ = ["from_control", "from_scipy", "to_control", "to_scipy"]
+__all__ = ["from_control", "from_scipy", "to_control", "to_scipy", "to_uff"]

@@ -9,15 +9,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._base.arrays import as_count
+from jaxbcd._exchange.minimal import Matrices, modal_terms
+from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import (
     Block,
     Realisation,
     concrete_blocks,
+    concrete_model,
     concrete_period,
     discretise,
     realise,
     sampled_response,
-    series,
 )
 
 Polynomial = Float[np.ndarray, " _"]
@@ -32,8 +34,8 @@ class Export:
     """The blocks of a model, with a checked choice of how to write them."""
 
     def __init__(self, model: Any, dt: Any, pade: int | None) -> None:
-        self.blocks = concrete_blocks(model)
-        self.width = max(block.column for block in self.blocks) + 1
+        self.model, self.blocks = concrete_model(model), concrete_blocks(model, True)
+        self.outputs, self.width = self.model._shape
         self.dt = None if dt is None else concrete_period(dt)
         self.pade = 0 if pade is None else as_count("pade", pade, 1)
         if self.dt and self.pade:
@@ -44,11 +46,11 @@ class Export:
                 "Pass dt= for an exact discrete model, or an order such as pade=3 to approximate."
             )
 
-    def fractions(self) -> list[Fraction]:
+    def fractions(self, output: int) -> list[Fraction]:
         """The numerator and the monic denominator for each input."""
-        fractions = []
+        fractions, rows = [], [b._replace(num=np.atleast_2d(b.num)[output]) for b in self.blocks]
         for column in range(self.width):
-            blocks = [block for block in self.blocks if block.column == column]
+            blocks = [block for block in rows if block.column == column]
             num, den = functools.reduce(
                 _add, map(self._fraction, blocks), (np.zeros(1), np.ones(1))
             )
@@ -57,41 +59,45 @@ class Export:
                 _warn_if_rounded(fractions[-1], blocks, self.dt)
         return fractions
 
-    def matrices(self) -> tuple[Float[np.ndarray, "_ _"], ...]:
-        """A, B, C and D, with separate states for each block."""
-        from scipy.linalg import block_diag  # Slow to import.
-
-        parts = [self._state_space(block) for block in self.blocks]
-        wiring = np.eye(self.width)[[block.column for block in self.blocks]]
-        return (
-            block_diag(*(part.a for part in parts)),
-            block_diag(*(part.b[:, None] for part in parts)) @ wiring,
-            np.hstack([part.c for part in parts]),
-            np.column_stack([part.d for part in parts]) @ wiring,
-        )
+    def matrices(self) -> Matrices:
+        """With separate states for each block, or as few as a modal model can have."""
+        if isinstance(self.model, ModalModel):
+            terms = modal_terms(self.model)
+            if self.outputs >= self.width:
+                return self._delayed(terms, self.blocks[0])
+            # The delay takes fewer states at the outputs.
+            return self._delayed([term.transposed for term in terms], self.blocks[0]).transposed
+        parts = []
+        for block in self.blocks:
+            a, b, c, d = realise(np.atleast_2d(block.num), block.den)
+            part = self._delayed([Matrices(a, b[:, None], c, d[:, None])], block)
+            wiring = np.eye(self.width)[[block.column]]
+            parts.append(part._replace(b=part.b @ wiring, d=part.d @ wiring))
+        return _parallel(parts)
 
     def _fraction(self, block: Block) -> Fraction:
         if self.dt is None:
             num, den = _pade(block.delay, self.pade)
             return np.convolve(block.num, num), np.convolve(block.den, den)
-        (a, b, c, d), wait = _held(block, self.dt)
+        (a, b, c, d), wait = _held(realise(block.num[None], block.den), self.dt, block)
         den = np.atleast_1d(np.poly(np.exp(block.poles * self.dt)).real)
         # A difference of characteristic polynomials, the usual way, would lose a small gain.
         markov = np.concatenate([d, *(c @ np.linalg.matrix_power(a, k) @ b for k in range(len(b)))])
         return np.convolve(den, markov)[: len(den)], np.pad(den, (0, wait))
 
-    def _state_space(self, block: Block) -> Realisation:
+    def _delayed(self, terms: list[Matrices], block: Block) -> Matrices:
+        """The sum of the terms, with the delay of `block` at each input."""
         if self.dt is None:
             num, den = _pade(block.delay, self.pade)
-            return series(realise(num[None], den), realise(block.num[None], block.den))
-        system, wait = _held(block, self.dt)
-        if wait > _LONGEST_WAIT:
+            return _behind(realise(num[None], den), _parallel(terms))
+        if (wait := math.ceil(block.lag(self.dt))) > _LONGEST_WAIT:
             raise ValueError(
                 f"The delay is {wait} samples, and state space allows {_LONGEST_WAIT}. "
                 'Pass form="tf", or a longer dt.'
             )
         taps = np.eye(wait + 1)
-        return series(Realisation(taps[:-1, 1:], taps[:-1, 0], taps[-1:, 1:], taps[-1:, 0]), system)
+        line = Realisation(taps[:-1, 1:], taps[:-1, 0], taps[-1:, 1:], taps[-1:, 0])
+        return _behind(line, _parallel([_held_inputs(term, self.dt, block) for term in terms]))
 
 
 def trimmed(polynomial: Polynomial) -> Polynomial:
@@ -99,10 +105,36 @@ def trimmed(polynomial: Polynomial) -> Polynomial:
     return np.append(np.trim_zeros(polynomial[:-1], "f"), polynomial[-1])
 
 
-def _held(block: Block, dt: float) -> tuple[Realisation, int]:
-    """The block in discrete time, and the whole samples of delay that come before it."""
-    growth, drive, c, d, wait = discretise(realise(block.num[None], block.den), dt, block.lag(dt))
+def _parallel(parts: list[Matrices]) -> Matrices:
+    from scipy.linalg import block_diag  # Slow to import.
+
+    a, b, c, d = zip(*parts, strict=True)
+    return Matrices(block_diag(*a), np.vstack(b), np.hstack(c), np.sum(d, axis=0))
+
+
+def _behind(line: Realisation, system: Matrices) -> Matrices:
+    """`system` with a copy of `line` before each of its inputs."""
+    copies = np.eye(system.b.shape[1])
+    a, b, c, d = (np.kron(copies, m) for m in (line.a, line.b[:, None], line.c, line.d[:, None]))
+    return Matrices(
+        np.block([[a, np.zeros((len(a), len(system.a)))], [system.b @ c, system.a]]),
+        np.vstack([b, system.b @ d]),
+        np.hstack([system.d @ c, system.c]),
+        system.d @ d,
+    )
+
+
+def _held(system: Realisation, dt: float, block: Block) -> tuple[Realisation, int]:
+    """In discrete time with the delay of `block`, of which the whole samples come before it."""
+    growth, drive, c, d, wait = discretise(system, dt, block.lag(dt))
     return Realisation(np.eye(len(growth)) + growth, drive[:, 0], c, d[:, 0]), wait
+
+
+def _held_inputs(system: Matrices, dt: float, block: Block) -> Matrices:
+    columns = zip(system.b.T, system.d.T, strict=True)
+    each = (_held(Realisation(system.a, b, system.c, d), dt, block)[0] for b, d in columns)
+    a, b, c, d = zip(*each, strict=True)
+    return Matrices(a[0], np.column_stack(b), c[0], np.column_stack(d))
 
 
 def _pade(delay: float, order: int) -> Fraction:

@@ -7,38 +7,46 @@ import numpy as np
 
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._exchange.export import Export
+from jaxbcd._exchange.extras import extra
 from jaxbcd._exchange.imports import from_fractions, from_matrices
+from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._records.frequency import FrequencyData, without_unit_axes
 
 Form = Literal["tf", "ss"]
 
 
-def to_control(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None = None) -> Any:
+def to_control(
+    model: Any, dt: Any = None, *, form: Form | None = None, pade: int | None = None
+) -> Any:
     """A python-control `TransferFunction` or `StateSpace`, with an input for each column of u.
 
     Args:
-        model: A `Model`, a `TransferFunction`, or the result of a fit. A `FrequencyData` gives a
+        model: Any model, a `TransferFunction`, or the result of a fit. A `FrequencyData` gives a
             `FrequencyResponseData` with sorted lines, which holds no `std`, weight or coherence.
         dt: A sampling period gives the exact zero-order-hold equivalent, delays included.
-        form: `"tf"` for a transfer function, `"ss"` for state space.
+        form: `"tf"` for a transfer function, `"ss"` for state space. By default a modal model
+            becomes a minimal state space, and any other a transfer function.
         pade: The order of the Padé approximation that stands for a delay in continuous time.
     """
     if isinstance(model, FrequencyData):
-        if dt is not None or pade is not None or form != "tf":
+        if dt is not None or pade is not None or form not in (None, "tf"):
             raise ValueError(
                 "dt, form and pade apply to models, and this is a frequency response. Leave them "
                 "out, or fit a model first."
             )
         return _to_response_data(model)
     control, export = _control(), Export(model, dt, pade)
-    if _is_state_space(form):
+    if _is_state_space(form, export):
         return control.ss(*export.matrices(), export.dt or 0)
-    nums, dens = zip(*export.fractions(), strict=True)
-    return control.tf([list(nums)], [list(dens)], export.dt or 0)
+    rows = list(map(export.fractions, range(export.outputs)))
+    nums, dens = ([[fraction[side] for fraction in row] for row in rows] for side in (0, 1))
+    return control.tf(nums, dens, export.dt or 0)
 
 
-def to_scipy(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None = None) -> Any:
+def to_scipy(
+    model: Any, dt: Any = None, *, form: Form | None = None, pade: int | None = None
+) -> Any:
     """A scipy.signal `TransferFunction` or `StateSpace`. The arguments are as in `to_control`.
 
     In SciPy, only state space holds several inputs.
@@ -47,7 +55,7 @@ def to_scipy(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None 
 
     export = Export(model, dt, pade)
     timing = {} if export.dt is None else {"dt": export.dt}
-    if _is_state_space(form):
+    if _is_state_space(form, export):
         return signal.StateSpace(*export.matrices(), **timing)
     if export.width > 1:
         raise ValueError(
@@ -56,7 +64,9 @@ def to_scipy(model: Any, dt: Any = None, *, form: Form = "tf", pade: int | None 
         )
     # The constructor would drop leading coefficients below 1e-14. The attributes keep them.
     system = signal.TransferFunction([1.0], [1.0], **timing)
-    system.num, system.den = export.fractions()[0]
+    nums, dens = zip(*(row[0] for row in map(export.fractions, range(export.outputs))), strict=True)
+    rows = np.array([np.pad(num, (max(map(len, nums)) - len(num), 0)) for num in nums])
+    system.num, system.den = rows if export.outputs > 1 else rows[0], dens[0]
     return system
 
 
@@ -123,16 +133,12 @@ def _from_response_data(system: Any) -> FrequencyData:
 
 
 def _control() -> ModuleType:
-    try:
-        import control
-    except ImportError as error:
-        raise ImportError(
-            "This needs python-control. Install it with: pip install control"
-        ) from error
-    return control
+    return extra("control", "python-control")
 
 
-def _is_state_space(form: Form) -> bool:
+def _is_state_space(form: Form | None, export: Export) -> bool:
+    if form is None:
+        return isinstance(export.model, ModalModel)
     if form not in ("tf", "ss"):
         raise ValueError(f'form is {form!r}. Use "tf" for a transfer function, or "ss".')
     return form == "ss"

@@ -8,7 +8,8 @@ from jaxtyping import Complex, Float
 
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._filters import Hold
-from jaxbcd._models.model import as_model
+from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
+from jaxbcd._models.model import Model
 from jaxbcd._records.timing import as_period
 
 _TAYLOR_TERMS = 10
@@ -18,7 +19,7 @@ _FREQUENCIES_AT_ONCE = 4096
 class Block(NamedTuple):
     """A transfer function, highest power first, and the input column that it reads."""
 
-    num: Float[np.ndarray, " zeros+1"]
+    num: Float[np.ndarray, "*outputs zeros+1"]
     den: Float[np.ndarray, " degree+1"]
     delay: float
     column: int
@@ -57,20 +58,35 @@ class Sampled(NamedTuple):
     wait: int
 
 
-def concrete_blocks(model: Any) -> list[Block]:
-    """The blocks of one model, of a transfer function, or of a result's model."""
-    model = as_model(getattr(model, "model", model))
+def concrete_model(source: Any) -> AnyModel:
+    """One model whose numbers can be read: itself, that of a block, or that of a result."""
+    model = as_any_model(getattr(source, "model", source))
     if is_traced(model):
         raise ValueError("The model is traced. Call this function outside jit, vmap and grad.")
+    if model._is_batch:
+        raise ValueError(
+            "This takes one model or result. "
+            "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
+        )
+    return model
+
+
+def as_blocks(model: AnyModel) -> Model:
+    return model.to_blocks() if isinstance(model, ModalModel) else model
+
+
+def concrete_blocks(source: Any, several_outputs: bool = False) -> list[Block]:
+    """The blocks of one model, of a transfer function, or of a result's model."""
+    model = as_blocks(concrete_model(source))
+    if model._shape[0] > 1 and not several_outputs:
+        raise ValueError(
+            f"The model has {model._shape[0]} outputs, and this function takes one. "
+            "Build a model from one row of each numerator."
+        )
     blocks = []
     for block, column in zip(model.blocks, model.inputs, strict=True):
         num, den = np.array(block.num, float), np.array(block.den, float)
-        if den.ndim != 1:
-            raise ValueError(
-                "The model is a batch of models. "
-                "Pick one with jax.tree.map(lambda leaf: leaf[0], model)."
-            )
-        if not np.isfinite([*num, *den, block.delay]).all() or den[0] == 0:
+        if not np.isfinite([*num.flat, *den, block.delay]).all() or den[0] == 0:
             raise ValueError(
                 f"{block!r} has a coefficient that is not finite, or a pole at infinity. "
                 "If it comes from a fit, look at that fit's status."
