@@ -84,6 +84,7 @@ def _attempt(attempt: Candidate) -> dict[str, Any]:
 
 
 def _rows(**columns: Any) -> list[dict[str, Any]]:
+    columns = {name: column for name, column in columns.items() if column is not None}
     values = zip(*map(np.asarray, columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in values]
 

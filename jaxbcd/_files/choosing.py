@@ -27,7 +27,9 @@ def choose(table: Table, options: Options, notices: list[str]) -> Choice:
     signals = _default_signals(columns, given, candidates)
     time = _default_time(table, options, given.time, clocks, notices)
     if signals is None or time is None:
-        stamps = None if time is not None else clocks or axes
+        steady = [index for index in candidates[:-2] if columns[index].trend == "steady"]
+        stamps = None if time is not None else clocks or axes or steady
+        candidates = [index for index in candidates if index not in steady]
         raise _question(table, given, candidates if signals is None else None, stamps, clocks)
     choice = Choice(*signals, given.references, time)
     for index in (*choice.inputs, *choice.outputs, *choice.references):
@@ -170,12 +172,15 @@ def _check_guess(
     are_twins = len(names) == 2 and names[0] == names[1] != "" and not had_others
     for name in filter(None, [] if are_twins else names):
         named(table, name)  # Refuses a name that is there twice.
+    # With time to their right, the signals may not be in the usual order either.
+    is_reversed = all(names) and any(i > max(guessed) and not columns[i].spare for i in choice.time)
+    is_odd = len(guessed) > 1 and (is_reversed or choice.outputs[0] < max(choice.inputs))
     if are_twins:
         notices.append(
             f"Both signals are named {quoted(names[0])}. Took the first as input and the second "
             "as output. Set the inputs and output options to choose."
         )
-    elif had_others or (len(guessed) > 1 and choice.outputs[0] < max(choice.inputs)):
+    elif had_others or is_odd:
         ins, outs = (listed([label(columns, index) for index in role]) for role in choice[:2])
         notices.append(
             f"Took {ins} as input and {outs} as output. Set the inputs and output options to "

@@ -21,7 +21,11 @@ def contents(table: Listing) -> str:
         if matrix and len(indices) > 3:
             names.append(f"{indices[0]} to {indices[-1]} {quoted(matrix)}")
         else:
-            names += [f"{index} {quoted(columns[index].name)}" for index in indices]
+            names += [
+                f"{index} {quoted(columns[index].name)}"
+                + " (empty)" * (columns[index].kind == "missing")
+                for index in indices
+            ]
     unnamed = f"0 to {len(columns) - 1}, with no names"
     listing = listed(names, 40) if any(column.name for column in columns) else unnamed
     return f"The columns are {listing}.{table.naming_hint}"

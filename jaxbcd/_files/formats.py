@@ -23,6 +23,7 @@ from jaxbcd._files.variables import variable_table
 from jaxbcd._files.wav import wav_table
 from jaxbcd._files.workbook import sheet_as_text
 
+_HDF5 = b"\x89HDF"  # MATLAB puts a header of 512 bytes before it.
 _UNIVERSAL = re.compile(rb"\s*?    -1 *\r?\n +\d+[b\s]")
 
 
@@ -39,7 +40,7 @@ def open_table(source: Any, options: Options, notices: list[str]) -> Table:
     raw = _contents(path)
     if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _open_archive(raw, options, notices)
-    if raw.startswith((b"MATLAB 7.3 MAT-file", b"\x89HDF")):
+    if raw.startswith((b"MATLAB 7.3 MAT-file", _HDF5)) or raw.startswith(_HDF5, 512):
         return variable_table(hdf5_variables(raw), notices)
     if _is_mat(raw, os.fspath(path)):
         return variable_table(mat_variables(raw), notices)

@@ -97,7 +97,7 @@ def _companions(
     every = every if set(chosen) <= set(every) else chosen
     outputs = list(dict.fromkeys(response.output for response in every))
     if len(found) == len(every):
-        return [found[every.index(response)] for response in chosen]
+        return list(map(dict(zip(every, found, strict=True)).__getitem__, chosen))
     if len(found) in (1, len(outputs)):
         return [found[outputs.index(response.output) % len(found)] for response in chosen]
     notices.append(f"Left out the {len(found)} columns of {part}, for {len(every)} response(s).")
@@ -152,7 +152,9 @@ def _require_units(
         is_degrees = in_degrees(columns[angle]) or np.abs(values[angle]).max() > 2 * np.pi
         suggestion["form"] = f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
     if causes:
-        cause = " ".join(["It is a frequency response.", *causes, contents(table)])
+        if options.frequency is None and not columns[axis].name:
+            causes.append(f"If {label(columns, axis)} is time instead, set the time option to it.")
+        cause = " ".join(["It looks like a frequency response.", *causes, contents(table)])
         raise OpenQuestion(cause, suggestion)
 
 

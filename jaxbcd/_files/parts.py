@@ -3,13 +3,14 @@
 import re
 from typing import Literal
 
+from jaxbcd._files.cells import KNOWN_UNIT
 from jaxbcd._files.names import RADIANS_PER_SECOND, name_and_unit, spaced
 from jaxbcd._files.table import Column
 
 Part = Literal["", "complex", "real", "imag", "magnitude", "phase", "coherence", "std"]
 
 _DEGREES, _RADIANS, _DECIBELS = r"deg|degs|degrees?|grad|°", r"rad|rads|radians?", r"db[a-z]{0,3}"
-_LINEAR = r"abs|lin|linear|modulus|mod|zmod|ohms?|\|"
+_LINEAR = r"abs|lin|linear|linmag|modulus|mod|zmod|ohms?|\|"
 # In the order of precedence: "Phase std" is no phase.
 _WORDS: dict[Part, str] = {
     "coherence": r"coh|coher\w*|kohärenz|gamma|γ",
@@ -26,7 +27,11 @@ _HERTZ = re.compile(r"(?<![^\W\d_])([mkMKGg]?)(?i:hz|hertz)(?![^\W_])")
 
 def _words(text: str) -> list[str]:
     """Also those of magDB and Z''."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=dB)", " ", re.sub("dB", " db", text))
+    text = re.sub(
+        r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=dB)",
+        " ",
+        re.sub(r"dB|(?i:(?<![a-z])d[ _]b(?![a-z]))", " db", text),
+    )
     text = re.sub(r"^(Re|Im)(?=[A-Z])", r"\1 ", spaced(text.replace("º", "°")))
     return re.findall(r"[^\W\d_]+|\d+|'+|[°∠|]", text.replace('"', "''").casefold())
 
@@ -43,7 +48,8 @@ def part_of(column: Column) -> Part:
     if column.kind != "number":
         return "complex" if column.kind == "complex" else ""
     name, unit = name_and_unit(column)
-    for text in (name, unit):
+    # In "V(phi) magnitude" the first word only names the trace.
+    for text in (re.sub(r"\S+\(\S+\) (?=\w)", "", name), name, unit):
         for part, form in _WORDS.items():
             if _has(form, text):
                 return part
@@ -76,8 +82,9 @@ def in_decibels(column: Column) -> bool | None:
     """None where the header does not say."""
     if _has(_DECIBELS, _title(column)):
         return True
-    has_unit = name_and_unit(column)[1] or column.name.endswith(("(-)", "[-]"))
-    return False if has_unit or _has(f"{_LINEAR}|linmag", column.name) else None
+    unit = name_and_unit(column)[1]
+    has_unit = KNOWN_UNIT.fullmatch(unit) or "/" in unit or column.name.endswith(("(-)", "[-]"))
+    return False if has_unit or _has(_LINEAR, _title(column)) else None
 
 
 def in_degrees(column: Column) -> bool | None:

@@ -9,13 +9,15 @@ from jaxbcd._files.table import Period
 
 _SAMPLE = r"(?:sampl(?:e|ing)|scan)[ _]?"
 _PERIOD = (
-    rf"ts|dt|delta[ _]?[xt]|[xt]?[ _]?increment|xinc|tinterval|hresolution|time[ _]?step"
+    rf"ts|dt|delta[ _]?[xt]|[xt]?[ _]?increment|[xt]inc|tinterval|hresolution|time[ _]?step"
     rf"|{_SAMPLE}(?:interval|period|time)"
 )
 _RATE = rf"fs|sr|srate|{_SAMPLE}(?:rate|freq(?:uency)?)"
 _STATEMENT = re.compile(
     rf"(?:^|\t)[#%/ ]*(?P<name>{_PERIOD}|{_RATE}) ?(?:[(\[](?P<before>[^()\[\]]*)[)\]])?[:=\s]+"
-    r"\+?(?P<value>\d*[.,]?\d+(?:e[-+]?\d+)?)(?![\d.,:/])[ \t]?(?P<after>[^\W\d][\w/]*)?",
+    r"\+?(?P<value>\d*[.,]?\d+(?:e[-+]?\d+)?)(?![\d.,:/])"
+    # The unit follows in the same cell, or is all of the next.
+    r"(?:(?: ?|\t(?=\S+\s*(?:\t|$)))(?P<after>[^\W\d][\w/]*))?",
     re.IGNORECASE,
 )
 _RATE_UNIT = re.compile(r"(?:([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec)?))?")

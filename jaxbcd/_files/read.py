@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxbcd._files.domain import frequency_column
 from jaxbcd._files.formats import is_frame, open_table
 from jaxbcd._files.frequency_record import frequency_record
 from jaxbcd._files.options import Form, Key, OpenQuestion, checked_options
 from jaxbcd._files.reading import Reading
-from jaxbcd._files.responses import frequency_column
 from jaxbcd._files.time_record import time_record
 from jaxbcd._filters import Hold
 from jaxbcd._records.data import Data
@@ -98,7 +98,7 @@ def read_with_details(path: "str | os.PathLike[str] | DataFrame", **given: Any) 
 
 def _call(source: str, options: dict[str, Any]) -> str:
     arguments = [
-        f"{name}={' '.join(repr(value).split(chr(10)))}"
+        f"{name}={value.tolist() if hasattr(value, 'tolist') else value!r}"
         for name, value in options.items()
         if value is not None and (name != "hold" or value != "zoh")
     ]

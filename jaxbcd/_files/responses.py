@@ -1,16 +1,14 @@
-"""Telling a frequency response from a time record, and finding the columns of each response."""
+"""Finding the columns of each frequency response, and arranging them by output and input."""
 
 from typing import NamedTuple
 
-from jaxbcd._files.finding import find_all, find_one, named, refusal
-from jaxbcd._files.names import folded, is_time, may_be_time, name_and_unit, stem
+from jaxbcd._files.finding import find_all, named, refusal
+from jaxbcd._files.names import folded, name_and_unit
 from jaxbcd._files.options import Key, Options
 from jaxbcd._files.parts import (
     Part,
-    hints_at_frequency,
     in_decibels,
     part_of,
-    says_frequency,
     subject_of,
 )
 from jaxbcd._files.table import Column, Table, label, quoted
@@ -23,63 +21,6 @@ class Response(NamedTuple):
     is_polar: bool
     output: Column
     input: Column = Column("input", "complex")
-
-
-def frequency_column(table: Table, options: Options, notices: list[str]) -> int | None:
-    """The column of frequencies, or None if the table is a time record."""
-    if options.frequency is not None:
-        return find_one(table, options.frequency, "frequency")
-    columns, responses = table.columns, responses_in(table.columns)
-    plain = [i for i, c in enumerate(columns) if c.kind == "number" and not part_of(c)]
-    axes = [i for i in plain if says_frequency(columns[i]) or hints_at_frequency(columns[i])]
-    axes.sort(key=lambda index: (not columns[index].trend, not says_frequency(columns[index])))
-    is_complex = any(column.kind == "complex" for column in columns)
-    if options.form or options.frequency_unit or (is_complex and len(plain) < 2 and not options.dt):
-        if axes or plain:
-            return (axes or [i for i in plain if columns[i].trend] or plain)[0]
-        raise refusal(table, "No column looks like frequency. Save the frequencies with it.")
-    if not axes:
-        return None
-    axis, others = columns[axes[0]], [index for index in plain if index != axes[0]]
-    has_time = any(is_time(columns[i], i) or may_be_time(columns[i]) for i in range(len(columns)))
-    if responses and (is_complex or axis.matrix) and _holds_a_record(table, options, others):
-        if not options.output:
-            notices.append(
-                f"Read its time record. For its frequency response, set the frequency option to "
-                f"{quoted(axis.name)}."
-            )
-        return None
-    if responses:
-        is_sure = says_frequency(axis) or any(
-            not response.is_polar or in_decibels(columns[response.columns[0]])
-            for response in responses
-        )
-        return axes[0] if axis.trend or is_complex or (is_sure and not has_time) else None
-    is_sweep = axis.trend and not has_time
-    has_part = any(in_decibels(c) or (part_of(c) and says_frequency(axis)) for c in columns)
-    # A drive's frequency may be ramped as an input, but then the sampling period is known.
-    is_timed = options.dt is not None or options.rate is not None or table.period
-    is_drive = (
-        is_timed and len(plain) == 2 or is_timed and axes[0] in find_all(table, options.inputs)
-    )
-    return axes[0] if is_sweep and (has_part or (says_frequency(axis) and not is_drive)) else None
-
-
-def _holds_a_record(table: Table, options: Options, others: list[int]) -> bool:
-    """Whether variables beside a response are a time record, and the user has not passed it by."""
-    columns = table.columns
-    if len(others) < 2:
-        return False
-    if options.output:
-        try:
-            return set(find_all(table, options.output)) <= set(others) and not any(
-                isinstance(key, str) and key == response.output.name
-                for key in options.output
-                for response in responses_in(columns)
-            )
-        except ValueError:
-            return False
-    return any(is_time(columns[i], i) or stem(columns[i]) in ("u", "y") for i in others)
 
 
 def responses_in(columns: list[Column]) -> list[Response]:
@@ -110,11 +51,12 @@ def _paired(
         mates = [i for i in firsts if subjects[i] == subjects[index]]
         rivals = [i for i in seconds if subjects[i] == subjects[index]]
         if not mates:
-            mates, rivals = [i for i in firsts if subjects[i] not in map(subjects.get, seconds)], []
+            claimed = {subjects[i] for i in seconds}
+            mates, rivals = [i for i in firsts if subjects[i] not in claimed], seconds
         if mates:
             # Beside a gain in dB, an amplitude is that of the drive.
             nearest = min(mates, key=lambda i: (not in_decibels(columns[i]), abs(index - i - 0.5)))
-            pairs.append((mates[0] if len(mates) == len(rivals or seconds) else nearest, index))
+            pairs.append((mates[0] if len(mates) == len(rivals) else nearest, index))
             firsts.remove(pairs[-1][0])
         seconds.remove(index)
     return pairs

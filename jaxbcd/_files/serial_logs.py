@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from jaxbcd._files.cells import NUMERAL, is_value
+from jaxbcd._files.cells import KNOWN_UNIT, NUMERAL, is_value
 from jaxbcd._files.dialects import Plain, rewritten
 from jaxbcd._files.names import hints_at_time, is_time
 from jaxbcd._files.rows import find_separator
@@ -12,7 +12,9 @@ from jaxbcd._files.table import Column, listed
 _STAMPED = re.compile(r"(?:(\d\d?:\d\d:\d\d[.,:]\d{3}) ?->? ?)?(.*)")
 _PAIR = re.compile(
     rf"[\s,;|>]*(?P<name>[^\W\d][^:=,;|\t]{{0,40}}?)\s*[:=]\s*(?P<value>{NUMERAL}|nan)(?![\d:])"
-    r"(?: ?(?P<unit>[^\s\d:=,;|.+-][^\s:=,;|]*)(?=\s*$|\s*[,;|\t]|\s\s))?"
+    # Before a single space, an unknown word is part of the next name.
+    rf"(?: ?(?P<unit>[^\s\d:=,;|.+-][^\s:=,;|]*(?=\s*$|\s*[,;|\t]|\s\s)"
+    rf"|{KNOWN_UNIT.pattern}(?= \w)))?"
 )
 
 Labels = tuple[tuple[str, str], ...]  # The name and the unit of each value of a line.

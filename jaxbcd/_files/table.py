@@ -8,9 +8,10 @@ from jaxtyping import Int, Num, Real
 
 Kind = Literal["number", "complex", "date", "clock", "missing", "text"]
 # "steady" rises evenly, as a clock does, and "counts" does so in whole steps of one.
-Trend = Literal["", "falls", "rises", "steady", "counts"]
+# "spreads" rises by even ratios, as the frequencies of a sweep do.
+Trend = Literal["", "falls", "rises", "steady", "counts", "spreads"]
 
-RISING = ("rises", "steady", "counts")
+RISING = ("rises", "steady", "counts", "spreads")
 FEWEST_FOR_A_CLOCK = 8
 
 
@@ -77,6 +78,10 @@ def trend_of(values: Real[np.ndarray, " rows"]) -> Trend:
         line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
         if np.abs(values - line).max() <= min(2, 0.02 * len(values)) * step:
             return "steady"
+        if values[-1] > 10 * values[0] > 0:
+            ratios = np.diff(np.log(values))
+            if np.ptp(ratios) < 0.5 * np.median(ratios):
+                return "spreads"
     return "rises" if steps.min() > 0 else "falls" if steps.max() < 0 else ""
 
 

@@ -103,8 +103,19 @@ class TextTable:
         self.period = plain.period or _stated_period(head, self._layout)
         line = self._layout.header_line
         self.naming_hint = f" The names are from line {line}." if line else ""
+        self.naming_hint += self._near_numbers()
         if code_page and not all(column.name.isascii() for column in self.columns):
             self.naming_hint += f" If they are garbled, set the encoding option (now {code_page})."
+
+    def _near_numbers(self) -> str:
+        """Say why a column of cells such as (5.2) or 5.2- is not one of numbers."""
+        for index, column in enumerate(self.columns):
+            for line, cells in self._layout.first_rows[:20] if column.kind == "text" else ():
+                cell = "".join(cells[index : index + 1]).strip()
+                if re.search(r"\d[.,]\d", cell) and kind_of(cell) == "text":
+                    where = label(self.columns, index)
+                    return f" Line {line} has {quoted(cell)} in {where}, which is no plain number."
+        return ""
 
     def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
         cells = self._cells([*signals, *time])

@@ -98,13 +98,11 @@ def _note_odd_stamps(
             f"The time in {column} looks like spreadsheet dates. If so, it and the model are in "
             f"days; for seconds, set the dt option to {86400 * step:.6g}."
         )
-    if stamps[0] > 0 and len(stamps) >= FEWEST_FOR_A_CLOCK and stamps[-1] > 10 * float(stamps[0]):
-        ratios = np.diff(np.log(stamps))
-        if np.ptp(ratios) < 0.5 * np.median(ratios):
-            notices.append(
-                f"The time in {column} is spaced logarithmically, as frequencies are. If this is "
-                "a frequency response, set the frequency option in place of the time."
-            )
+    if trend_of(stamps) == "spreads":
+        notices.append(
+            f"The time in {column} is spaced logarithmically, as frequencies are. If this is a "
+            "frequency response, set the frequency option in place of the time."
+        )
 
 
 def _check_values(

@@ -12,6 +12,8 @@ from jaxbcd._filters import Clock, Hold
 _COARSEST_ROUNDING = 0.05
 # Below this share, stamps need not show that they were float32 for its rounding to explain them.
 _SLIGHTEST_JITTER = 1e-3
+# Below this share it is the rounding of a spreadsheet or the like, whatever the size of the stamps.
+_NO_JITTER = 1e-7
 
 
 def make_clock(samples: int, dt: Any, t: Any, hold: Hold, dtype: Any) -> Clock:
@@ -94,7 +96,7 @@ def _even_period(stamps: np.ndarray, elapsed: np.ndarray) -> float | None:
         return period
     slope, intercept = np.polyfit(index, elapsed, 1)
     stray = np.ptp(elapsed - slope * index - intercept)
-    if stray <= _single_rounding(stamps, period):
+    if stray <= max(_single_rounding(stamps, period), _NO_JITTER * period):
         return slope
     # The finest decimal place that could explain it, if the stamps do end there.
     place = 10.0 ** np.ceil(np.log10(max(stray, 1e-300) / 1.2))

@@ -68,6 +68,7 @@ FRAMES = {
     "durations": pd.DataFrame({"when": DATES - DATES[0], "a": U, "b": Y}),
     "text": pd.DataFrame({"t": DATES, "a": U, "b": Y}).astype(str),
     "dates and clock times": pd.DataFrame({"d": DATES.date, "c": DATES.time, "a": U, "b": Y}),
+    "categories": pd.DataFrame({"t": T, "a": U, "b": Y, "c": pd.Categorical(["on", None] * 6)}),
     "nullable": pd.DataFrame({"t": T, "a": U, "b": Y}, dtype="Float64"),
 }
 

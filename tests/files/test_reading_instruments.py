@@ -71,6 +71,8 @@ SAVED = {
     "labels": ("Ready\n" + rows("t:{ms},u:{u},y:{y}") + "t:5000,u:1", 250, ""),
     "labels with spaces": (rows("millis: {ms} pwm: {u} speed: {y}"), 250, "ms"),
     "labels with units": (rows("Time = {ms} ms\tHeater = {u} %\tTemp 1 = {y} °C"), 250, "ms"),
+    "labels with close units": (rows("t: {ms} ms Fan: {u}% Temp: {y}°C"), 250, "ms"),
+    "period among names": ("a,b,t0 = -1s, tInc = 0.25,\n" + rows("{u},{y},,"), 0.25, ""),
     "monitor": (rows(MONITOR + "{u},{y}") + "14:02:05.000 -> 1", 0.25, "s"),
     "monitor with spaces": (rows(MONITOR + "{u} {y}"), 0.25, "s"),
     "monitor with names": (

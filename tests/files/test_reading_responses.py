@@ -54,7 +54,7 @@ def load(tmp_path):
             {},
         ),
         ("Frequency (Hz),Z' (Ω),-Z'' (Ω)", "{f},{re},{minus_im}", {}),
-        ("Freq.\tV(out)", "{f:e}\t({db:.15e}dB,{deg:.15e}°)", {"encoding": "cp1252"}),
+        ("Freq.\tV(phi)", "{f:e}\t({db:.15e}dB,{deg:.15e}°)", {"encoding": "cp1252"}),
         ("Freq.\tV(out)", "{f:e}\t{re:.15e},{im:.15e}", {"encoding": "utf-16-le"}),
         ("! Analyser\n# KHZ S DB R 50", "{khz} {db} {deg} ! fine", {}),
         (
@@ -121,6 +121,9 @@ BODE = "Frequency (Hz),Gain (dB),Phase (deg)", "{f},{db},{deg}"
         ("Frequency (Hz),Gain (dB)", "{f},{db}", {}, "needs magnitude and phase"),
         ("Frequency (Hz),a,b", BODE[1], {"time": 0}, "frequency response"),
         ("Frequency (Hz),a,b", BODE[1], {}, "form option"),
+        ("Hz,a,b", BODE[1], {"time": 0}, "frequency response"),
+        ("", BODE[1], {}, "frequency_unit='Hz', form='db-deg'"),
+        ("", BODE[1], {"dt": 1, "inputs": 1, "output": 2}, "frequency response"),
         ("Freq.\tV(a)\n" + "Step Information: R=1\n1.0\t1.0,0.0\n" * 2, "", {}, "one step"),
     ],
 )
@@ -134,6 +137,8 @@ def test_refusals(load, header, form, options, message):
     [
         ("time,frequency,amplitude,phase", "{n},{im},{re},{deg}", {"inputs": 1, "output": 2}),
         ("Time (s),Frequency (Hz),Flow", "{n},{f},{re}", {}),
+        ("t,freq,amp,torque,angle", "{n},{f},1,{re},{deg}", {"inputs": 3, "output": 4}),
+        ("t,Current (Amp),Speed (rpm),Angle", "{n},{re},{f},{deg}", {"inputs": 1, "output": 2}),
         ("Frequency (Hz),Flow", "{f},{re}", {"dt": 1}),
         ("f,gain,angle", "{im},{re},{deg}", {"dt": 1, "inputs": "f", "output": "angle"}),
     ],

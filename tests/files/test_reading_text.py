@@ -164,6 +164,7 @@ def test_a_damaged_row_is_refused_with_its_line(load, line, names, row):
         ("", {}, "empty"),
         ("u,y\n", {}, "no rows of numbers"),
         ("Heater 1, Heater 2, Temp 1\n", {}, "no rows of numbers"),
+        ("u,y\n1,2.5-\n2,3.5-\n", {}, "too few columns.* Line 2 has '2.5-'"),
         ("u,y\n1,2\n", {}, "only sample is on line 2"),
         ("u\n1\n2\n", {}, "too few columns"),
         ("u,y\n1,\n2,\n", {"output": "y"}, "has no values"),
