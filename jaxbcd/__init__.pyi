@@ -15,6 +15,7 @@ from ._monte_carlo import Study, monte_carlo
 from ._objective.cost import analytic_gradient, cost
 from ._records.data import Data
 from ._records.frequency import FrequencyData
+from ._results.noise_model import NoiseModel
 from ._results.result import Result
 from ._results.status import FitWarning, Status
 from ._selection.ranking import Selection
@@ -33,6 +34,7 @@ __all__ = [
     "ModalModel",
     "Model",
     "Modes",
+    "NoiseModel",
     "Optax",
     "Order",
     "Result",

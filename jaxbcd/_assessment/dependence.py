@@ -5,7 +5,7 @@ then independent, so their squares add up to χ². That finds a broad response. 
 correlation with the input as it is finds one in a narrow band.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -14,14 +14,15 @@ from jaxbcd._assessment.noise import Colour, lagged_products
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import fft_length, matmul
-from jaxbcd._filters import size_class
-from jaxbcd._objective import Record
+from jaxbcd._filters import moving_sum, size_class
+from jaxbcd._objective import Layout, Record
 
 _SHORT_LAGS = 64
 _WINDOWS = 4 ** np.arange(1, 8, dtype=np.int32)
 # A sound record passes each of these about 997 times in 1,000.
 _MOST_DEVIATIONS = 3.5
 _PEAK_MARGIN = 9.5
+_NEXT = 8
 
 
 class Correlations(NamedTuple):
@@ -30,11 +31,12 @@ class Correlations(NamedTuple):
     squares: Float[Array, "inputs windows"]
     lags: Float[Array, " windows"]
     peaks: Float[Array, ""]  # how many records have a correlation beyond chance
+    ahead: Float[Array, "inputs 2"]  # the squares at the next few inputs, and at the last few
 
     @classmethod
     def none(cls, record: Record) -> "Correlations":
         zeros = namespace(record).zeros((len(record.u), len(_WINDOWS)), np.float32)
-        return cls(zeros, zeros[0], zeros[0, 0])
+        return cls(zeros, zeros[0], zeros[0, 0], zeros[:, :2])
 
 
 def may_depend(record: Record, error: Array, total: Float[Array, ""]) -> Bool[Array, ""]:
@@ -49,8 +51,11 @@ def may_depend(record: Record, error: Array, total: Float[Array, ""]) -> Bool[Ar
 
 
 def correlations(
-    record: Record, error: Float[Array, " samples"], colour: Colour, records: int
+    record: Record, error: Float[Array, " samples"], colour: Colour, layout: Layout
 ) -> Correlations:
+    """An innovation owes nothing to earlier inputs, but under feedback later ones answer it."""
+    record = record if record.explained is None else record._replace(u=record.explained)
+    causal_only = layout.noise is not None and record.explained is None
     xp, size = namespace(error), fft_length(size_class(len(error)))
     plain = error, record.centred_inputs, record.seen
     white, inputs, valid = when(colour.order > 0, lambda: _whitened(*plain, colour), plain)
@@ -62,14 +67,17 @@ def correlations(
     flat = magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
     level = xp.broadcast_to(xp.sqrt((magnitude**2).mean(axis=1, keepdims=True)), flat.shape)
     crossed = spectra[-1] * spectra[:-1].conj() * (1 / xp.maximum(xp.stack([flat, level]), 1e-15))
-    broad, narrow = xp.fft.irfft(crossed, size)[..., : size // 4] ** 2
+    both = xp.fft.irfft(crossed, size)
+    broad, narrow = both[..., : size // 4] ** 2
+    ahead = xp.stack([both[0, :, -_NEXT:] ** 2, broad[:, 1 : _NEXT + 1]], axis=1).sum(axis=2)
 
     lag = np.arange(size // 4)
-    lags = _WINDOWS * (record.length >= 4 * _WINDOWS)
+    lags = _WINDOWS * (record.length >= 4 * _WINDOWS) * (not causal_only)
     squares = matmul(broad, xp.asarray(lag[:, None] < lags, np.float32))
-    tests = record.length * len(inputs) * records / 4
-    peak = xp.where(4 * lag < record.length, narrow, 0).max() > 2 * xp.log(tests) + _PEAK_MARGIN
-    return Correlations(squares, xp.asarray(lags, np.float32), peak.astype(np.float32))
+    tests = record.length * len(inputs) * layout.records / 4
+    counted = (4 * lag < record.length) & (lag >= causal_only)
+    peak = xp.where(counted, narrow, 0).max() > 2 * xp.log(tests) + _PEAK_MARGIN
+    return Correlations(squares, xp.asarray(lags, np.float32), peak.astype(np.float32), ahead)
 
 
 def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
@@ -80,14 +88,17 @@ def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
     return (deviations > _MOST_DEVIATIONS).any() | (summed.peaks > 0)
 
 
+def shows_feedback(summed: Correlations, records: int) -> Bool[Array, ""]:
+    """Whether an input follows the residual, well beyond chance and more than it leads it."""
+    following, leading = summed.ahead.T
+    return ((following > _NEXT * records + 50 * records**0.5) & (following > 1.5 * leading)).any()
+
+
 def _whitened(
     error: Array, inputs: Array, seen: Array, colour: Colour
 ) -> tuple[Array, Array, Array]:
     """Both through the whitening filter, and the samples that had all the past that it needs."""
-    xp, lags, samples = namespace(error), len(colour.whitener) - 1, len(error)
-    rows = xp.concatenate([xp.stack([error, seen.astype(error.dtype)]), inputs])
-    rows = xp.concatenate([xp.zeros((len(rows), lags), rows.dtype), rows], axis=1)
-    past = [rows[:, lags - lag : lags - lag + samples] for lag in range(lags + 1)]
-    filtered: Any = sum(colour.whitener[lag] * past[lag] for lag in range(lags + 1))
-    valid: Any = sum((lag <= colour.order) * (1 - past[lag][1]) for lag in range(lags + 1)) == 0
-    return filtered[0] * valid, filtered[2:], valid
+    xp, lags = namespace(error), np.arange(len(colour.whitener))
+    filtered = moving_sum(colour.whitener, xp.concatenate([error[None], inputs]))
+    valid = moving_sum((lags <= colour.order).astype(error.dtype), seen) > colour.order
+    return filtered[0] * valid, filtered[1:], valid

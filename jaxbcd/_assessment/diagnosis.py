@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment.dependence import Correlations, are_beyond_chance, correlations, may_depend
+from jaxbcd._assessment.dependence import (
+    Correlations,
+    are_beyond_chance,
+    correlations,
+    may_depend,
+    shows_feedback,
+)
 from jaxbcd._assessment.drift import drift_gain
 from jaxbcd._assessment.flaws import find_flaws, may_have_flaws
 from jaxbcd._assessment.instability import anticipates, diverges
@@ -17,7 +23,7 @@ from jaxbcd._assessment.statistics import Residual, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._filters import is_stable
-from jaxbcd._objective import Problem, Record, leading_residuals, summed
+from jaxbcd._objective import Problem, Record, leading_residuals, summed, with_loop_closed
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
 from jaxbcd._solvers import reweighted
 
@@ -31,6 +37,7 @@ class Diagnosis(NamedTuple):
         early_excess: The part by which the start exceeds its due.
         drift: The part that a trend would remove.
         depends: The residual depends on the inputs.
+        feedback: The inputs depend on the residual, and the fit does not allow for that.
         unstable: A record grows without cause, or leads its input.
     """
 
@@ -39,6 +46,7 @@ class Diagnosis(NamedTuple):
     early_excess: Float[Array, ""]
     drift: Float[Array, ""]
     depends: Bool[Array, ""]
+    feedback: Bool[Array, ""]
     unstable: Bool[Array, ""]
 
 
@@ -82,8 +90,14 @@ def diagnose(
         drift = (
             0 * total if problem.layout.trend > 1 else drift_gain(problem, record, residual, found)
         )
-        test = partial(correlations, record, error, residual.colour, problem.layout.records)
-        if thorough:
+        test = partial(
+            correlations,
+            with_loop_closed(problem, x, record),
+            error,
+            residual.colour,
+            problem.layout,
+        )
+        if thorough or problem.is_whitened:
             tested = test()
         else:
             hint = (residual.colour.order > 0) | may_depend(record, error, total)
@@ -94,7 +108,8 @@ def diagnose(
     (spoilt, excess, drift, unstable), tested = map(summed, stacks)
     inexact = found.sums.error - spoilt > problem.count * floor**2
     flaws, depends = xp.stack(problem.in_order(listed)), are_beyond_chance(tested) & inexact
-    return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, unstable > 0)
+    feedback = shows_feedback(tested, problem.layout.records) & inexact & (not problem.is_whitened)
+    return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, feedback, unstable > 0)
 
 
 def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Diagnosis:
@@ -108,7 +123,7 @@ def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Dia
     no, zero = xp.array(False), xp.zeros_like(error)
     unstable = when(depends, is_better_unstable, no) if problem.stable else no
     flaws = xp.zeros((1, len(FLAWS), 2 + 2 * LISTED_RUNS), "int32")
-    return Diagnosis(flaws, zero, zero, zero, depends, unstable)
+    return Diagnosis(flaws, zero, zero, zero, depends, no, unstable)
 
 
 def is_adequate(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, ""]:
@@ -124,7 +139,7 @@ def depends_on_inputs(problem: Problem, residuals: tuple[Array, ...]) -> Bool[Ar
         if problem.is_spectral:
             return likeness(rows[0]), (rows[0] ** 2).sum()
         colour = colour_of(record, error)
-        return correlations(record, error, colour, problem.layout.records), (error**2).sum()
+        return correlations(record, error, colour, problem.layout), (error**2).sum()
 
     tested, error = summed(problem.each(of_record, residuals))
     depends = is_smooth(tested) if problem.is_spectral else are_beyond_chance(tested)

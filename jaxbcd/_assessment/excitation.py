@@ -59,5 +59,5 @@ def has_too_few_lines(problem: Problem, free: Bool[Array, " unknowns"]) -> Bool[
 
 def _parameters_by_input(problem: Problem, free: Array, inputs: int) -> Int[Array, " inputs"]:
     reads = np.array(problem.columns) == np.arange(inputs)[:, None]
-    per_block = free[: problem.layout.shared].reshape(problem.layout.blocks, -1).sum(1)
+    per_block = free[: problem.layout.plant].reshape(problem.layout.blocks, -1).sum(1)
     return (reads * per_block).sum(axis=1)

@@ -3,14 +3,17 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._assessment.lines import noise_levels
 from jaxbcd._assessment.noise import Colour, colour_of, gradient_variance
 from jaxbcd._assessment.segments import products_and_late, running_sums, squares_of
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.linear import gram, inverse_where
-from jaxbcd._objective import Problem, Record, linearised, summed, visible
+from jaxbcd._base.linear import gram, inverse_where, matmul
+from jaxbcd._objective import Problem, Record, linearised, summed, visible, whitened_signals
+from jaxbcd._objective.autoregression import usable_lags
+from jaxbcd._objective.instruments import LAGS
 
 
 class Sums(NamedTuple):
@@ -40,13 +43,17 @@ class Residual(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """The sums, the inverse of their information in the free unknowns, and what follows."""
+    """The sums, the inverse of their information in the free unknowns, and what follows.
+
+    `strength` is how many times better than chance a reference explains the worst of the slopes.
+    """
 
     sums: Sums
     inverse: Float[Array, "unknowns unknowns"]
     covariance: Float[Array, "unknowns unknowns"]
     noise_variance: Float[Array, ""]
     residuals: tuple[Residual, ...]  # stacked by group
+    strength: Float[Array, ""] | None = None
 
 
 def statistics(
@@ -68,7 +75,30 @@ def statistics(
     positive = xp.all((xp.diag(covariance) > 0) | ~seen)
     variance = sums.error / spare
     covariance = xp.where(positive, covariance, variance * inverse)
-    return Statistics(sums, inverse, covariance, variance, residuals)
+    if not problem.is_instrumented:
+        return Statistics(sums, inverse, covariance, variance, residuals)
+    correction, strength = _of_instruments(problem, x, seen, sums.information)
+    covariance = gram(gram(correction, covariance), correction)
+    return Statistics(sums, inverse, covariance, variance, residuals, strength)
+
+
+def _of_instruments(
+    problem: Problem, x: Array, seen: Array, information: Array
+) -> tuple[Float[Array, "unknowns unknowns"], Float[Array, ""]]:
+    """(Σζφ̂ᵀ)⁻¹ Σζζᵀ, which is 1 for perfect instruments; and their `strength`."""
+    xp = namespace(problem, x)
+
+    def of_record(record: Record) -> tuple[Array, ...]:
+        instruments, _, slopes = whitened_signals(problem, x, record)
+        return tuple(problem.spread(gram(rows, slopes), record) for rows in (instruments, slopes))
+
+    crossed, direct = problem.total(of_record)
+    bread = inverse_where(seen, crossed, information.diagonal())
+    variances = (matmul(bread, information) * bread).sum(axis=1)
+    shares = inverse_where(seen, direct).diagonal() / xp.where(variances > 0, variances, np.inf)
+    share = xp.where(seen & (np.arange(len(x)) < problem.layout.plant), shares, 1).min()
+    by_chance = usable_lags(problem.count, LAGS).sum() / problem.count
+    return matmul(bread, information), share / xp.maximum(1 - share, 1e-6) / by_chance
 
 
 def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tuple[Sums, Residual]:

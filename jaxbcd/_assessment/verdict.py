@@ -22,6 +22,8 @@ _SIGNIFICANT = 40.0
 _RUN_OFF = 100.0
 # A transient alone excites a model if it gives standard errors below this share.
 _WELL_DETERMINED = 0.1
+# A reference must explain this many times what its model would by chance.
+_STRONG = 5.0
 
 
 class Verdict(NamedTuple):
@@ -48,7 +50,7 @@ def verdict(
     held, gain = held_and_gain(problem, x, limits, sums, allowed)
     stationary = gain <= allowed
 
-    in_model = limits.free & (np.arange(len(x)) < problem.layout.shared)
+    in_model = limits.free & (np.arange(len(x)) < problem.layout.plant)
     singular = is_singular(in_model, sums.information, found.inverse)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
@@ -70,8 +72,14 @@ def verdict(
     unstable = ((too_slow | run.aimed_unstable) & pushes) | diagnosis.unstable
     finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
 
+    is_weak = xp.array(False)
+    if found.strength is not None:
+        is_weak = ~(found.strength > _STRONG) | xp.any(
+            in_model & (sums.information.diagonal() == 0)
+        )
     causes = {
         Status.NOT_FINITE: ~finite,
+        Status.WEAK_REFERENCE: is_weak,
         Status.NOT_EXCITED: not_excited | has_too_few_lines(problem, limits.free),
         Status.UNSTABLE: unstable,
         Status.UNIDENTIFIABLE: singular | (~stationary & (too_slow | too_fast)),

@@ -81,9 +81,11 @@ def solve_where(
     return scale * _solved(scaled, scale * right)
 
 
-def inverse_where(free: Bool[Array, " n"], matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse of the free part of a Gram matrix, with zeros elsewhere."""
-    scaled, scale = equilibrated(free, matrix, matrix.diagonal())
+def inverse_where(
+    free: Bool[Array, " n"], matrix: Float[Array, "n n"], weight: Float[Array, " n"] | None = None
+) -> Float[Array, "n n"]:
+    """The inverse of the free part, with zeros elsewhere. A Gram matrix needs no `weight`."""
+    scaled, scale = equilibrated(free, matrix, matrix.diagonal() if weight is None else weight)
     return scale[:, None] * _solved(scaled, np.eye(len(scale), dtype=scale.dtype)) * scale
 
 

@@ -7,28 +7,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.arrays import float_type, is_traced, on_host, to_device, warn_if_truncated
+from jaxbcd._base.arrays import is_traced, on_host, to_device
 from jaxbcd._base.atomic import write_atomically
-from jaxbcd._models.model import Model
+from jaxbcd._files.stored_models import model_from_json, model_to_json, to_json
+from jaxbcd._models.modal_model import ModalModel, as_any_model
+from jaxbcd._models.model import Model, as_model
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import WarmUp
-from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence
+from jaxbcd._results.covariance import Factors
+from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence, SharedEvidence
+from jaxbcd._results.noise_model import NoiseModel
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 
-Storable = TransferFunction | Model | Result
+Storable = TransferFunction | Model | ModalModel | Result
 
-_VERSION = 2
+_VERSION = 3
 _MOST_BYTES = 2**28
 # The name in the file, and the attribute of a result.
 _ARRAYS = {
     **{name: name for name in ("cost", "fit_percent", "std", "offset", "offset_std")},
     **{name: name for name in ("drift", "drift_std")},
-    "covariance": "_covariance",
     "history": "_history",
     "transients": "_transients",
 }
-_KINDS: dict[str, Any] = {"at_bound": bool, "depends": bool, "flaws": np.int32}
+_FLAGS = ("at_bound", "depends", "feedback", "poles_at_bound", "delay_at_bound", "has_level")
+_KINDS: dict[str, Any] = {**dict.fromkeys(_FLAGS, bool), "flaws": np.int32}
 
 
 def save(path: str | os.PathLike[str], item: Storable) -> None:
@@ -38,25 +42,23 @@ def save(path: str | os.PathLike[str], item: Storable) -> None:
     """
     if not isinstance(item, Storable):
         raise ValueError(
-            f"A {type(item).__name__} cannot be saved. Call save(path, item) with a Model, "
-            "a TransferFunction or a Result."
+            f"A {type(item).__name__} cannot be saved. Call save(path, item) with a model "
+            "or a Result."
         )
     model = item.model if isinstance(item, Result) else item
-    blocks = model.blocks if isinstance(model, Model) else (model,)
-    if is_traced(item) or blocks[0].den.ndim != 1:
+    if is_traced(item) or as_any_model(model)._is_batch:
         raise ValueError(
             "Only one item can be saved, outside jit, vmap and grad. "
             "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], batch)."
         )
+    # Such models are as they were in version 1, which older releases can then still read.
+    is_as_released = isinstance(item, Model | TransferFunction) and as_model(item)._shape[0] == 1
     document: dict[str, Any] = {
         "format": "jaxbcd",
-        # Models are as they were in version 1, which older releases can then still read.
-        "version": _VERSION if isinstance(item, Result) else 1,
+        "version": 1 if is_as_released else _VERSION,
         "kind": type(item).__name__,
-        "blocks": [_block_to_json(block) for block in blocks],
+        **model_to_json(model),
     }
-    if isinstance(model, Model):
-        document["inputs"] = list(model.inputs)
     if isinstance(item, Result):
         document["fit"] = _fit_to_json(item)
     # A line for each key keeps the file readable without a line for each number.
@@ -87,26 +89,9 @@ def load(path: str | os.PathLike[str]) -> Storable:
         raise ValueError(f"{path} is damaged: {cause} Restore it, or save it again.") from None
 
 
-def _to_json(array: Any) -> Any:
-    """Nested lists. JSON has no NaN or infinity, so those are written as strings."""
-    values = np.asarray(array)
-    return np.where(np.isfinite(values), values.astype(object), values.astype(str)).tolist()
-
-
-def _block_to_json(block: TransferFunction) -> dict[str, Any]:
-    return {
-        "num": _to_json(block.num),
-        "den": _to_json(block.den),
-        "integrators": block.integrators,
-        "delay": _to_json(block.delay) if block._delayed else None,
-        "delay_range": block.delay_range,
-        "dtype": block.den.dtype.name,
-    }
-
-
 def _fit_to_json(result: Result) -> dict[str, Any]:
     leads = result._warm_up and [
-        {"samples": len(lead), "first": _to_json(np.trim_zeros(lead, "b")), "onset": int(onset)}
+        {"samples": len(lead), "first": to_json(np.trim_zeros(lead, "b")), "onset": int(onset)}
         for lead, onset in zip(*on_host(result._warm_up), strict=True)
     ]
     return {
@@ -114,34 +99,53 @@ def _fit_to_json(result: Result) -> dict[str, Any]:
         "iterations": int(result.iterations),
         "initial_state": result.initial_state,
         "trend": result._trend,
-        **{name: _to_json(getattr(result, attribute)) for name, attribute in _ARRAYS.items()},
+        "spectral": result._spectral,
+        "stable": result._stable,
+        "noise": result._noise and _fields_to_json(vars(result._noise)),
+        **(
+            {"factors": _fields_to_json(result._covariance._asdict())}
+            if result._is_separable
+            else {"covariance": to_json(result._covariance)}
+        ),
+        **{name: to_json(getattr(result, attribute)) for name, attribute in _ARRAYS.items()},
         "leads": leads,
         "outliers": result._outliers
         and [
             {"samples": len(mask), "at": np.flatnonzero(mask).tolist()} for mask in result._outliers
         ],
-        "evidence": {name: _to_json(value) for name, value in result._evidence._asdict().items()},
+        "evidence": _fields_to_json(result._evidence._asdict()),
     }
+
+
+def _fields_to_json(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: to_json(value) for name, value in fields.items()}
 
 
 def _from_json(document: dict[str, Any]) -> Storable:
-    blocks = [_block_from_json(block) for block in document["blocks"]]
-    if document["kind"] == "TransferFunction":
-        return blocks[0]
-    model = Model(blocks, document["inputs"])
-    if document["kind"] == "Model":
+    model = model_from_json(document)
+    if document["kind"] in ("TransferFunction", "Model", "ModalModel"):
         return model
-    fit, dtype = document["fit"], blocks[0].den.dtype
-    if document["version"] == 1:
-        fit = _upgraded(fit, model)
-    arrays = {key: to_device(np.array(fit[name], float), dtype) for name, key in _ARRAYS.items()}
-    count = len(model.param_names)
-    if arrays["std"].shape != (count,) or arrays["_covariance"].shape != (count, count):
+    assert not isinstance(model, TransferFunction)
+    fit, dtype, count = document["fit"], model.params.dtype, len(model.param_names)
+    for upgrade in (_from_version_1, _from_version_2)[document["version"] - 1 :]:
+        fit = upgrade(fit, model)
+
+    def array(values: Any, name: str = "") -> Any:
+        return to_device(np.array(values, float), _KINDS.get(name, dtype))
+
+    def built(kind: Any, fields: dict[str, Any]) -> Any:
+        return kind(**{name: array(values, name) for name, values in fields.items()})
+
+    arrays = {key: array(fit[name]) for name, key in _ARRAYS.items()}
+    if "factors" in fit:
+        evidence: Any
+        covariance, evidence = built(Factors, fit["factors"]), SharedEvidence
+        matches = covariance.by_own.shape[:2] == model._places[1].shape
+    else:
+        covariance, evidence = array(fit["covariance"]), Evidence
+        matches = covariance.shape == (count, count)
+    if arrays["std"].shape != (count,) or not matches:
         raise ValueError(f"std and covariance do not match the model's {count} parameters.")
-    evidence = {
-        name: to_device(np.array(fit["evidence"][name], float), _KINDS.get(name, dtype))
-        for name in Evidence._fields
-    }
     return Result._of(
         model=model,
         **arrays,
@@ -153,9 +157,12 @@ def _from_json(document: dict[str, Any]) -> Storable:
         and tuple(
             to_device(np.isin(np.arange(o["samples"]), o["at"]), bool) for o in fit["outliers"]
         ),
-        _evidence=Evidence(**evidence),
+        _covariance=covariance,
+        _evidence=built(evidence, fit["evidence"]),
+        _noise=fit["noise"] and built(NoiseModel, fit["noise"]),
         _trend=range(3)[fit["trend"]],
-        _spectral=False,
+        _spectral=bool(fit["spectral"]),
+        _stable=bool(fit["stable"]),
     )
 
 
@@ -171,8 +178,14 @@ def _warm_up_from_json(leads: list[dict[str, Any]], dtype: np.dtype) -> WarmUp:
     )
 
 
-def _upgraded(fit: dict[str, Any], model: Model) -> dict[str, Any]:
-    """From version 1, which knew no drift, outliers, flaws or runners-up."""
+def _from_version_2(fit: dict[str, Any], model: Any) -> dict[str, Any]:
+    """It knew only stable fits of one output to time records, with no noise model."""
+    evidence = {"feedback": False} | fit["evidence"]
+    return fit | {"spectral": False, "stable": True, "noise": None, "evidence": evidence}
+
+
+def _from_version_1(fit: dict[str, Any], model: Any) -> dict[str, Any]:
+    """It knew no drift, outliers, flaws or runners-up."""
     blocks, no_drift = len(model.blocks), np.zeros(np.shape(fit["offset"]))
     silent = {
         **dict.fromkeys(("drift_share", "depends", "smooth_outliers", "noise_at_input"), 0),
@@ -185,20 +198,3 @@ def _upgraded(fit: dict[str, Any], model: Model) -> dict[str, Any]:
     }
     added = {"trend": int(fit["has_offset"]), "drift": no_drift, "drift_std": no_drift}
     return fit | added | {"outliers": None, "evidence": silent | fit["evidence"]}
-
-
-def _block_from_json(stored: dict[str, Any]) -> TransferFunction:
-    dtype = {"float32": np.float32, "float64": np.float64}[stored["dtype"]]
-    num, den, delay = (np.array(stored[key] or 0, dtype) for key in ("num", "den", "delay"))
-    warn_if_truncated(den)
-    lowest = np.eye(1, stored["integrators"] + 1)[0]
-    if not np.array_equal(den[-len(lowest) :], lowest):
-        raise ValueError(f"den must end in {lowest.tolist()}.")
-    # The structure is checked on stand-ins, since a failed fit may hold any numbers.
-    shape = np.r_[np.ones(len(den) - len(lowest)), lowest]
-    block = TransferFunction(np.ones_like(num), shape, delay_range=stored["delay_range"])
-    values = {"num": num, "den": den, "delay": delay}
-    return block._replace(
-        **{name: to_device(value, float_type(den)) for name, value in values.items()},
-        _delayed=block._delayed or stored["delay"] is not None or bool(delay),
-    )

@@ -2,13 +2,26 @@
 
 from jaxbcd._filters.bank import Blocks, Channels
 from jaxbcd._filters.clock import Clock, Hold
+from jaxbcd._filters.discrete import (
+    all_pole,
+    earlier,
+    is_invertible,
+    moving_sum,
+    state_space_response,
+)
 from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
 from jaxbcd._filters.periodic import as_lines, as_parts, spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
-from jaxbcd._filters.response import outputs, respond
+from jaxbcd._filters.response import growth_rate, outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
 
 __all__ = [
+    "growth_rate",
+    "all_pole",
+    "earlier",
+    "is_invertible",
+    "moving_sum",
+    "state_space_response",
     "Blocks",
     "Channels",
     "ChunkedSignals",

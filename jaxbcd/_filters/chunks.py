@@ -35,13 +35,22 @@ class Lags(NamedTuple):
 
 def over_lags(system: StateSpace, dt: Float[Array, ""], terms: int, chunk: int) -> Lags:
     """`chunk` is a power of two."""
-    step = expm1(system.generator * dt)[:, :-terms]
+    return lags_of(expm1(system.generator * dt)[:, :-terms], system.readout, terms, chunk)
+
+
+def lags_of(
+    step: Float[Array, "blocks states width"],
+    readout: Float[Array, "blocks channels width"],
+    terms: int,
+    chunk: int,
+) -> Lags:
+    """`step` is [A − I, B], and `readout` is [C, D]."""
     growth, drive = step[..., :-terms], step[..., -terms:]
     growths = jnp.stack([jnp.zeros_like(growth), growth])
     while len(growths) <= chunk:
         growths = jnp.concatenate([growths, compose(growths[1:], growths[-1])])
     whole, growths = growths[-1], growths[:-1]
-    from_state, feedthrough = system.readout[..., :-terms], system.readout[..., -terms:]
+    from_state, feedthrough = readout[..., :-terms], readout[..., -terms:]
     driven = drive + product(growths, drive)
     observed = from_state + product(from_state, growths)
     markov = jnp.concatenate([feedthrough[None], product(from_state, driven[:-1])])

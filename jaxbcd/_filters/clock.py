@@ -24,6 +24,7 @@ class Clock:
         chirp: What the DFT of a padded period needs; see `periodic.spectrum`.
         omega: The frequencies, for a periodic record that is given as the lines of its spectrum.
             Its samples are then the real and the imaginary part of each line in turn.
+        is_bounded: Unstable modes run backwards; see `bounded.py`.
     """
 
     dt: Float[Array, ""]
@@ -32,6 +33,7 @@ class Clock:
     padding: Int[Array, ""] | None = None
     chirp: Complex[Array, " samples"] | None = None
     omega: Float[Array, " lines"] | None = None
+    is_bounded: bool = field(default=False, metadata={"static": True})
 
     @property
     def needs_vector_code(self) -> bool:

@@ -10,30 +10,46 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.linear import matmul
 from jaxbcd._filters.bank import StateSpace
-from jaxbcd._filters.chunks import cut, over_lags
+from jaxbcd._filters.bounded import Matrices, beyond_harmless, bounded_states, unstable_part
+from jaxbcd._filters.chunks import Lags, cut, over_lags
+from jaxbcd._filters.clock import Clock
 from jaxbcd._filters.exponential import expm1, product
 from jaxbcd._filters.recursion import states_from_rest
 
-_CHUNK = 16
+CHUNK = 16
 
 
 def respond_even(
     system: StateSpace,
     held: Float[Array, "blocks samples terms"],
-    dt: Float[Array, ""],
+    clock: Clock,
     delay: Float[Array, " blocks"] | None,
 ) -> Float[Array, "blocks channels samples"]:
     """Every channel at every sample, from rest."""
-    count, samples, terms = held.shape
+    (_, samples, terms), unstable = held.shape, None
     if delay is not None:
-        system, held = _delayed(system, held, dt, delay)
-    lags, inputs = over_lags(system, dt, terms, _CHUNK), cut(held, _CHUNK)
+        system, held = _delayed(system, held, clock.dt, delay)
+    if clock.is_bounded:
+        rates = system.generator[:, :-terms, :-terms]
+        unstable = unstable_part(beyond_harmless(rates, clock.dt * (samples - clock.first)))
+    return by_chunks(over_lags(system, clock.dt, terms, CHUNK), held, unstable)
+
+
+def by_chunks(
+    lags: Lags, held: Float[Array, "blocks samples terms"], unstable: Matrices | None = None
+) -> Float[Array, "blocks channels samples"]:
+    """One system may serve all blocks. Its `unstable` part runs backwards."""
+    count, samples, inputs = len(lags.whole), held.shape[1], cut(held, CHUNK)
     forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
-    known = jnp.concatenate([inputs, states_from_rest(lags.whole, forcing).swapaxes(0, 1)], axis=-1)
+    if unstable is None:
+        states = states_from_rest(lags.whole, forcing)
+    else:
+        states = bounded_states(lags.whole, forcing, unstable)
+    known = jnp.concatenate([inputs, states.swapaxes(0, 1)], axis=-1)
     to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.transpose(1, 3, 2, 0)], 1)
     # Without the barrier XLA transposes the long factor, and then the product again.
     by_chunk = lax.optimization_barrier(matmul(known, to_output.reshape(count, known.shape[2], -1)))
-    signals = by_chunk.reshape(*known.shape[:2], -1, _CHUNK).swapaxes(1, 2)
+    signals = by_chunk.reshape(*known.shape[:2], -1, CHUNK).swapaxes(1, 2)
     return signals.reshape(*signals.shape[:2], -1)[..., -samples:]
 
 

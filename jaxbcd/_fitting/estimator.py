@@ -21,6 +21,7 @@ from jaxbcd._fitting.implicit import (
     stationary_near,
     tangent_if_converged,
 )
+from jaxbcd._fitting.noise import with_noise_model
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.outliers import find_outliers
 from jaxbcd._fitting.separable import SharedSolution, near_separable, solve_separable
@@ -31,6 +32,7 @@ from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past, warm_ups_to_try
 from jaxbcd._start import Minima, find_minima
+from jaxbcd._start.coloured import prefiltered
 
 
 @driver(0, shards_itself=True)
@@ -49,29 +51,37 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Any]:
     xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
     sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
     sound &= xp.all(xp.stack([data._is_sound() for data in task.records]))
-    search = _search(plan, task, units, *constant((x, limits)))
+    search = _search(plan, task, units, *constant(jax.tree.map(whole.without_noise, (x, limits))))
     unknown_past = task.start._is_delayed and whole.layout.states > 0
     if not is_traced(x):
         shaped = after_warm_up(whole, 0 * x[0] if unknown_past else None)
-        anticipate_signals(shaped, x, plan.searches or unknown_past)
+        anticipate_signals(shaped, x, (plan.searches or unknown_past) and not whole.is_whitened)
 
     problem, outliers, warm_up = whole, None, None
     if plan.robust:
         best = (lambda part: search(part).x[0]) if plan.searches else None
         x, outliers = find_outliers(*constant((whole, x, limits)), best, unknown_past)
         problem = whole.weighted(outliers.kept)
-    if not unknown_past:
-        minima = search(constant(problem)) if plan.searches else Minima.only(x)
-        run = plan.solver._run(problem, minima.x[0], limits, unrolled)
-    else:
-        both = jax.tree.map(lambda leaf: leaf[None], Minima.only(x))
-        if plan.searches:
+    # One set of minima, or with an unknown past one for each warm-up.
+    sets = jax.tree.map(lambda leaf: leaf[None], Minima.only(problem.without_noise(x)))
+    if plan.searches:
+        plain = constant(prefiltered(problem) if problem.is_whitened else problem)
+        if unknown_past:
             tried = warm_ups_to_try(*constant((problem, limits)))
-            both = map_rows(lambda time: search(after_warm_up(constant(problem), time)), tried)
+            sets = map_rows(lambda time: search(after_warm_up(plain, time)), tried)
+        else:
+            sets = jax.tree.map(lambda leaf: leaf[None], search(plain))
+    starts, limits, idle = with_noise_model(plan, problem, sets.x[:, 0], limits)
+    if unknown_past:
         run, warm_up, start = solve_with_unknown_past(
-            plan.solver, problem, both.x[:, 0], limits, unrolled
+            plan.solver, problem, starts, limits, unrolled
         )
-        minima = Minima(*(stack[start] for stack in both))
+    else:
+        run, start = plan.solver._run(problem, starts[0], limits, unrolled), 0
+    minima = Minima(*(stack[start] for stack in sets))
+    if problem.is_whitened:
+        # The search ranked them by another cost.
+        minima = Minima.only(minima.x[0])
 
     fitted = after_warm_up(problem, warm_up)
     found = statistics(fitted, run.x, limits.free)
@@ -81,7 +91,9 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Any]:
     noted = constant(
         evidence(plan, task, problem, units, minima, outliers, last, diagnosis, judged)
     )
-    solution = Solution(run, warm_up, outliers and outliers.kept, judged.status, judged.held, noted)
+    solution = Solution(
+        run, warm_up, outliers and outliers.kept, judged.status, judged.held, noted, idle
+    )
     return as_result(plan, task, whole, units, limits, solution, found), solution
 
 
@@ -125,6 +137,7 @@ def _tangent(plan: Plan, solution: Any, primal: Task, tangent: list[Array]) -> l
 def _near(plan: Plan, solution: Solution, task: Task) -> Result:
     """The result as a smooth function of the task."""
     whole, units, _, limits = posed(plan, task)
+    limits = limits if solution.idle is None else limits.fixing(solution.idle, solution.run.x)
     fitted = after_warm_up(whole.weighted(solution.kept), solution.warm_up)
     x = stationary_near(fitted, solution.run.x, limits, solution.held)
     moved = solution._replace(run=solution.run._replace(x=x))

@@ -46,12 +46,13 @@ def evidence(
         drift_share=xp.where(diagnosis.drift > 0, diagnosis.drift / found.sums.error, 0),
         depends=diagnosis.depends
         & ~within_stated_noise(task.records, found.sums.error * per_sample),
+        feedback=diagnosis.feedback,
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
         gain_correlations=gain_correlations(fitted, units, found.inverse)[slots],
         input_novelty=input_novelty(fitted)[columns],
         input_periods=period * _periods(plan, task, fitted)[columns],
-        runners_up=(minima.x[1:] * units.scale)[:, places],
+        runners_up=(minima.x[1:] * problem.without_noise(units.scale))[:, places],
         runner_up_excess=(minima.error[1:] - minima.error[0]) * per_sample,
         noise_at_input=(found.noise_variance * xp.maximum(colour, 1) + judged.rounding)
         * units.output**2,

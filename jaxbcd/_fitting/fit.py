@@ -6,6 +6,7 @@ from typing import Literal
 
 from jaxbcd._fitting.estimator import estimate
 from jaxbcd._fitting.modal_start import with_counted_modes
+from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._fitting.planning import Start, plan_fit
 from jaxbcd._models.modal import Modal
 from jaxbcd._objective import InitialState
@@ -27,6 +28,7 @@ def fit(
     drift: bool = False,
     robust: bool = False,
     stable: bool = True,
+    noise: NoiseOrders = None,
     fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
@@ -69,6 +71,7 @@ def fit(
         drift=drift,
         robust=robust,
         stable=stable,
+        noise=noise,
         fixed=fixed,
         bounds=bounds,
         derivative=derivative,

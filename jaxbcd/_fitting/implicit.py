@@ -1,6 +1,7 @@
 """Derivatives of a stationary point, from the condition that makes it one."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -49,14 +50,14 @@ def _tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     curvature = hessian(problem, x)
     fixed = lax.stop_gradient(curvature)
 
-    def solve(_: object, right: Array) -> Array:
-        return solve_where(moving, fixed, right, jnp.abs(jnp.diag(fixed)))
+    def solve(matrix: Array, _: object, right: Array) -> Array:
+        return solve_where(moving, matrix, right, jnp.abs(jnp.diag(matrix)))
 
     def apply(vector: Array) -> Array:
         return jnp.where(moving, jnp.sum(curvature * jnp.where(moving, vector, 0), axis=1), 0)
 
-    change = lax.custom_linear_solve(apply, jnp.where(moving, drift, 0), solve, symmetric=True)
-    return x, frozen + change
+    solvers = partial(solve, fixed), partial(solve, fixed.T)
+    return x, frozen + lax.custom_linear_solve(apply, jnp.where(moving, drift, 0), *solvers)
 
 
 def tangent_if_converged(

@@ -10,6 +10,7 @@ from jaxbcd._assessment import Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant
 from jaxbcd._base.linear import matmul, root
+from jaxbcd._fitting.noise import noise_model, simulation_error
 from jaxbcd._fitting.outliers import Masks
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._objective import Limits, Problem, Units, WarmUp
@@ -17,7 +18,7 @@ from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run
-from jaxbcd._solvers.unknown_past import warm_up_errors
+from jaxbcd._solvers.unknown_past import after_warm_up, warm_up_errors
 
 
 class Solution(NamedTuple):
@@ -29,6 +30,7 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     held: Bool[Array, " unknowns"]
     evidence: Evidence
+    idle: Bool[Array, " unknowns"] | None  # the terms that a choice of noise model left out
 
 
 def as_result(
@@ -52,6 +54,14 @@ def as_result(
 
     error = xp.where(solution.status == Status.NOT_FINITE.value, np.nan, found.sums.error)
     per_sample = units.output**2 / problem.count
+    plain, plain_x, history = problem.plain, problem.without_noise(run.x), history_of(run, error)
+    noise = None
+    if problem.is_whitened:
+        fitted = after_warm_up(problem, solution.warm_up)
+        noise = noise_model(fitted, run.x, std, units.output * root(found.noise_variance))
+        error = error * 0 + simulation_error(
+            fitted.plain, plain_x, problem.without_noise(limits.free)
+        )
     varies = problem.variation > 0
     miss = root(error / xp.where(varies, problem.variation, 1))
     states = max(1, *(block.order._degree for block in task.start.blocks))
@@ -61,7 +71,7 @@ def as_result(
 
     early = outliers = None
     if solution.warm_up is not None:
-        errors, onsets = warm_up_errors(problem, run.x, solution.warm_up)
+        errors, onsets = warm_up_errors(plain, plain_x, solution.warm_up)
         early = WarmUp(unpadded([units.output * error for error in errors]), onsets)
     if solution.kept is not None:
         pairs = zip(whole.groups, solution.kept, strict=True)
@@ -79,12 +89,14 @@ def as_result(
         iterations=run.steps,
         initial_state=plan.initial_state,
         _status=solution.status,
-        _history=history_of(run, error) * constant(per_sample),
+        _history=history * constant(per_sample),
         _transients=layout.split(run.x * units.scale).transient[:, slots, :states],
         _warm_up=early,
         _outliers=outliers,
         _evidence=solution.evidence,
+        _noise=noise,
         _trend=layout.trend,
+        _stable=plan.stable,
         _spectral=whole.is_spectral,
     )
     return in_precision_of(run.x, result)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbcd._base.arrays import float_type, is_traced
 from jaxbcd._fitting.combinations import check_combination
+from jaxbcd._fitting.noise import NoiseOrders, as_noise_orders
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
@@ -21,6 +22,7 @@ from jaxbcd._records.measurements import (
     Records,
     are_responses,
     as_measurements,
+    has_reference,
     observed_samples,
 )
 from jaxbcd._solvers import BlockDescent, Joint, JointWithFallback, Solver
@@ -47,6 +49,7 @@ def plan_fit(
     drift: bool = False,
     robust: bool = False,
     stable: bool = True,
+    noise: NoiseOrders = None,
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
     records = as_measurements(data)
@@ -62,7 +65,11 @@ def plan_fit(
         raise ValueError(f"stable is {stable!r}. Pass False to allow unstable poles.")
     trend = trend_terms(offset, drift)
     check_options(start, records, initial_state, trend)
-    falls_back = not searches and not is_separable(start, records)
+    if not stable and not are_responses(records) and records[0].hold != "periodic":
+        # Unstable modes run backwards, from a final state that nothing but the record can give.
+        initial_state = "estimate"
+    is_plain = noise is None and not has_reference(records) and not is_separable(start, records)
+    falls_back = is_plain and not searches
     plan = Plan(
         solver or (JointWithFallback() if falls_back else Joint()),
         trend,
@@ -72,6 +79,8 @@ def plan_fit(
         unrolled=derivative == "unrolled",
         several=isinstance(data, list | tuple),
         stable=bool(stable),
+        noise=as_noise_orders(noise),
+        chooses_noise=isinstance(noise, str),
     )
     check_combination(plan, start, records, bool(fixed or bounds))
     if isinstance(start, ModalModel):
@@ -175,7 +184,7 @@ def _check_determinable(
 
 def _check_count(parameters: int, states: int, records: Records, plan: Plan) -> None:
     own = states * (plan.initial_state == "estimate") + plan.trend
-    unknowns = parameters + len(records) * records[0]._shape[0] * own
+    unknowns = parameters + len(records) * records[0]._shape[0] * own + 2 * sum(plan.noise or ())
     samples = observed_samples(records)
     if are_responses(records) and samples < 2 * max(unknowns, 1):
         raise ValueError(

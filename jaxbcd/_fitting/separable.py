@@ -27,7 +27,7 @@ from jaxbcd._objective import (
     project,
 )
 from jaxbcd._objective.posing_outputs import orders_of
-from jaxbcd._objective.sharing import output_variations
+from jaxbcd._objective.sharing import fit_percents
 from jaxbcd._records.measurements import are_responses
 from jaxbcd._results.covariance import Factors
 from jaxbcd._results.evidence import SharedEvidence
@@ -62,7 +62,7 @@ def solve_separable(plan: Plan, task: Task) -> tuple[Result, SharedSolution]:
         project.anticipate(problem, x, problem.present)
     if isinstance(task.start, ModalModel):
         if plan.searches:
-            x = modal_start(plan, constant(task), constant(problem), constant(x))
+            x = modal_start(plan, constant(task), constant(problem))
         x, limits = confined(problem, x, scales)
     else:
         limits, orders = _limits(task, conversion, x), orders_of(task.start)
@@ -142,9 +142,7 @@ def _as_result(
     (offset, drift), (offset_std, drift_std) = trends(coefficients), trends(of_own)
     states = coefficients[:, problem.places[:, problem.forced_slots :]]
     is_finite = solution.status != Status.NOT_FINITE.value
-    variations, errors = output_variations(problem), xp.where(is_finite, found.errors, np.nan)
-    miss = root(errors / xp.where(variations > 0, variations, 1))
-    percents = xp.where(variations > 0, 100 * (1 - miss), 0)
+    mean_percent, percents = fit_percents(problem, xp.where(is_finite, found.errors, np.nan))
     per_sample = scales.cost(found.counts) / problem.count
     error = xp.where(is_finite, found.normal.error, np.nan)
     params = conversion.as_params(shared, coefficients[:, own])
@@ -154,7 +152,7 @@ def _as_result(
         model=task.start._with_params(params),
         cost=error * per_sample,
         std=conversion.as_params(of_shared, of_own[:, own]),
-        fit_percent=percents.sum() / xp.maximum((variations > 0).sum(), 1),
+        fit_percent=mean_percent,
         offset=as_given(offset + scales.baselines),
         offset_std=as_given(offset_std),
         drift=as_given(drift),
@@ -171,6 +169,7 @@ def _as_result(
         _transients=xp.moveaxis(states.reshape(*states.shape[:2], sharing.records, -1), 2, 0),
         _evidence=solution.evidence._replace(percents=percents),
         _trend=plan.trend,
+        _stable=plan.stable,
         _spectral=are_responses(task.records),
     )
     return in_precision_of(x, result)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxbcd._fitting.outliers import tamed
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import InitialState, Limits, Problem, Units, pose
-from jaxbcd._records.measurements import Records
+from jaxbcd._objective import InitialState, Limits, Problem, Units, pose, with_loops
+from jaxbcd._records.measurements import Records, has_reference
 from jaxbcd._solvers import AnySolver
 
 
@@ -27,6 +27,8 @@ from jaxbcd._solvers import AnySolver
         "room",
         "guesses",
         "stable",
+        "noise",
+        "chooses_noise",
     ],
 )
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Plan:
     room: Structure | None = None
     guesses: bool = False  # the orders may be far too low, so a long search would be wasted
     stable: bool = True
+    noise: tuple[int, int] | None = None
+    chooses_noise: bool = False  # among the orders up to `noise`
 
     @property
     def offset(self) -> bool:
@@ -67,8 +71,10 @@ class Task(NamedTuple):
 
 
 def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    options = plan.trend, plan.initial_state, task.padding, plan.room, plan.stable
+    options = plan.trend, plan.initial_state, task.padding, plan.room, plan.stable, plan.noise
     records = tuple(map(tamed, task.records)) if plan.robust else task.records
     problem, units = pose(task.start, records, *options)
+    if has_reference(records):
+        problem = with_loops(problem, records)
     x = units.vector(task.start)
     return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))

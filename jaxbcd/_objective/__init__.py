@@ -1,6 +1,7 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
 from jaxbcd._objective.gauge import confined
+from jaxbcd._objective.instruments import with_loops
 from jaxbcd._objective.isolation import isolated, unknowns_of
 from jaxbcd._objective.layout import InitialState, Layout, Limits, trend_terms
 from jaxbcd._objective.normal import (
@@ -24,11 +25,16 @@ from jaxbcd._objective.sensitivity import (
     prediction,
     regressors,
     residual,
+    whitened_signals,
+    with_loop_closed,
 )
 from jaxbcd._objective.sharing import Separable
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
+    "with_loop_closed",
+    "with_loops",
+    "whitened_signals",
     "confined",
     "Conversion",
     "Scales",

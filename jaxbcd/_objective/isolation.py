@@ -1,7 +1,7 @@
 """The problem that is left for some blocks while the others are frozen."""
 
 from dataclasses import replace
-from functools import singledispatch
+from functools import partial, singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination
 from jaxbcd._objective.layout import Layout
 from jaxbcd._objective.problem import Problem, Record
-from jaxbcd._objective.sensitivity import block_outputs
+from jaxbcd._objective.sensitivity import block_outputs, with_loop_closed
 
 
 @singledispatch
@@ -26,9 +26,9 @@ def isolated(
 
 def unknowns_of(layout: Layout, blocks: Int[Array, " chosen"]) -> Int[Array, " own"]:
     """Where each unknown of the problem of `blocks` sits in the whole vector."""
-    a, b, delay, transient, trend = map(namespace(blocks).asarray, layout.places)
+    a, b, delay, transient, *shared = map(namespace(blocks).asarray, layout.places)
     own = replace(layout, blocks=len(blocks))
-    return own.join(a[blocks], b[blocks], delay[blocks], transient[:, blocks], trend)
+    return own.join(a[blocks], b[blocks], delay[blocks], transient[:, blocks], *shared)
 
 
 @compiled()
@@ -40,7 +40,7 @@ def _with_targets(problem: Problem, x: Array, blocks: Int[Array, " chosen"]) -> 
         others += others >= block
 
     def of_record(record: Record) -> Record:
-        target = record.y
+        target, record = record.y, with_loop_closed(problem, x, record)
         if count:
             frozen = x[unknowns_of(problem.layout, others)]
             rest = _part_of(problem, others)
@@ -61,7 +61,8 @@ def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) ->
     if not any(problem.columns):
         return record
     columns = jnp.asarray(np.array(problem.columns))[blocks]
-    level = None if record.level is None else record.level[columns]
     # XLA would repeat a gather inside each of its readers, which then lose their vector code.
     chosen = jax.nn.one_hot(columns, len(record.u), dtype=record.u.dtype)
-    return record._replace(u=combination(chosen, record.u), level=level)
+    u, explained = jax.tree.map(partial(combination, chosen), (record.u, record.explained))
+    level = None if record.level is None else record.level[columns]
+    return record._replace(u=u, level=level, explained=explained)

@@ -32,6 +32,7 @@ class Parts(NamedTuple, Generic[Part]):
     delay: Part  # (blocks, 0 or 1)
     transient: Part  # (records, blocks, states): the numerator of each free response
     trend: Part  # (records, 0 to 2): the offset, then the drift
+    noise: Part  # (p + q,): d_1 … d_p, then c_1 … c_q
 
 
 class Limits(NamedTuple):
@@ -51,7 +52,7 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A row [a, b, delay] for each block, then [transients, trend] for each record.
+    """A row [a, b, delay] for each block, the noise, then [transients, trend] for each record.
 
     Every row is padded to the largest block, so the program does not grow with their number.
     """
@@ -65,6 +66,7 @@ class Layout:
     trend: int
     initial_state: InitialState
     is_projected: bool = False  # the output is linear in none of the unknowns; see `sharing.py`
+    noise: tuple[int, int] | None = None
 
     @property
     def row(self) -> int:
@@ -75,9 +77,13 @@ class Layout:
         return self.degree if self.initial_state == "estimate" else 0
 
     @property
+    def plant(self) -> int:
+        return self.blocks * self.row
+
+    @property
     def shared(self) -> int:
         """How many unknowns belong to the model, and so to all records."""
-        return self.blocks * self.row
+        return self.plant + sum(self.noise or ())
 
     @property
     def per_record(self) -> int:
@@ -89,7 +95,7 @@ class Layout:
 
     def split(self, x: Part) -> Parts[Part]:
         vector: Any = x
-        rows = vector[: self.shared].reshape(self.blocks, self.row)
+        rows = vector[: self.plant].reshape(self.blocks, self.row)
         own = vector[self.shared :].reshape(self.records, self.per_record)
         last_b, last_state = self.poles + self.terms, self.blocks * self.states
         return Parts(
@@ -98,20 +104,23 @@ class Layout:
             rows[:, last_b:],
             own[:, :last_state].reshape(self.records, self.blocks, self.states),
             own[:, last_state:],
+            vector[self.plant : self.shared],
         )
 
-    def join(self, a: Any, b: Any, delay: Any, transient: Any, trend: Any) -> Any:
+    def join(
+        self, a: Any, b: Any, delay: Any, transient: Any, trend: Any, noise: Any = False
+    ) -> Any:
         """The inverse of `split`. Parts are broadcast, and NumPy parts give a NumPy vector."""
-        parts = (a, b, delay, transient, trend)
+        parts = (a, b, delay, transient, trend, noise)
         if not any(isinstance(part, Array) for part in parts):
             vector = np.empty(self.size, np.result_type(*parts))
             for places, part in zip(self.places, parts, strict=True):
                 vector[places] = part
             return vector
         shapes = (places.shape for places in self.places)
-        a, b, delay, transient, trend = map(jnp.broadcast_to, parts, shapes)
+        a, b, delay, transient, trend, noise = map(jnp.broadcast_to, parts, shapes)
         own = jnp.concatenate([transient.reshape(self.records, -1), trend], axis=1)
-        return jnp.concatenate([jnp.concatenate([a, b, delay], axis=1).ravel(), own.ravel()])
+        return jnp.concatenate([jnp.concatenate([a, b, delay], axis=1).ravel(), noise, own.ravel()])
 
     @functools.cached_property
     def places(self) -> Parts[np.ndarray]:
@@ -125,6 +134,6 @@ class Layout:
 
     @property
     def owner(self) -> np.ndarray:
-        """The block of each unknown, or -1 for a trend."""
+        """The block of each unknown, or -1 for a trend or the noise."""
         block = np.arange(self.blocks)[:, None]
-        return self.join(block, block, block, block, -1)
+        return self.join(block, block, block, block, -1, -1)

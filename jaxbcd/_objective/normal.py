@@ -24,6 +24,7 @@ from jaxbcd._objective.sensitivity import (
     linearised,
     powers_of_a,
     residual,
+    whitened_signals,
 )
 
 
@@ -63,14 +64,16 @@ def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Ar
     return problem.total(of_record)
 
 
-@singledispatch
 def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unknowns unknowns"]:
     """Half the full Hessian of the sum of squares: Σφ̂φ̂ᵀ less the curvature Σe·∂φ̂.
 
     The curvature couples no two blocks and no two linear unknowns. So one tangent serves the
-    same a_j of all blocks at once, and symmetry gives the rest.
+    same a_j of all blocks at once, and symmetry gives the rest. With a reference
+    there is no cost, and this is minus the slope of Σφ̂e.
     """
     layout = problem.layout
+    if problem.is_whitened or layout.is_projected:
+        return _slopes_of_descent(problem, x)
     kind = layout.join(np.arange(layout.poles), -1, layout.poles, -1, -1)
     tangents = (kind == np.arange(layout.poles + layout.delayed)[:, None]).astype(x.dtype)
     curved, same_block = ~layout.linear, layout.owner == layout.owner[:, None]
@@ -88,13 +91,24 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
     return information - jnp.where(curved[:, None], rows, rows.T)
 
 
+def _slopes_of_descent(problem: Problem, x: Array) -> Float[Array, "unknowns unknowns"]:
+    """One unknown at a time, since each tangent is as large as the signals."""
+
+    def along(tangent: Array) -> Array:
+        return -jax.jvp(lambda x: steepest_descent(problem, x), (x,), (tangent,))[1]
+
+    return lax.map(along, jnp.eye(len(x), dtype=x.dtype)).T
+
+
 def prepared(problem: Problem) -> Problem:
     """Do once what all steps on plain records share. Other records need their signals formed.
 
     So does float32, because inner products give the sum of squares only by cancellation.
     """
     layout = problem.layout
-    is_plain = not (layout.delayed or layout.per_record or layout.is_projected)
+    is_plain = not (
+        layout.delayed or layout.per_record or layout.is_projected or problem.is_whitened
+    )
     if not is_plain or problem.count.dtype != jnp.float64:
         return problem
 
@@ -116,7 +130,7 @@ def _chunked(group: Record) -> ChunkedSignals:
 def normal_equations(
     problem: Problem, x: Float[Array, " unknowns"], instrumental: bool = False
 ) -> Normal:
-    """The sums at `x`. Only a problem of one block has the `instrumental` ones."""
+    """The sums at `x`. Only one block, or a reference, gives the `instrumental` ones."""
 
     def of_record(record: Record) -> Normal:
         route = _from_signals if record.chunked is None else _from_inner_products
@@ -139,7 +153,7 @@ def visible(
     den = as_blocks(problem, parts).den
     den = den + (den == 0)
     size = layout.join(
-        problem.sizes(parts.a), den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1
+        problem.sizes(parts.a), den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1, 1
     )
     energy = namespace(problem.count).where(layout.linear, problem.count, problem.variation)
     if problem.is_spectral:
@@ -161,11 +175,19 @@ def settled(
 
 
 def _from_signals(problem: Problem, x: Array, record: Record, instrumental: bool) -> Normal:
-    jacobian, error = linearised(problem, x, record)
+    slopes = None
+    if not record.is_instrumented:
+        jacobian, error = linearised(problem, x, record)
+    else:
+        jacobian, error, slopes = whitened_signals(problem, x, record)
     signals = jnp.concatenate([jacobian, error[None]])
     products = gram(signals)
     weight = jnp.diag(products)[:-1]
-    with_regressor = _instrumental(problem, x, record, jacobian, error) if instrumental else None
+    with_regressor = None
+    if instrumental and slopes is not None:
+        with_regressor = gram(jacobian, slopes)
+    elif instrumental:
+        with_regressor = _instrumental(problem, x, record, jacobian, error)
     size = _size_of_terms(problem, x, record, weight, jnp.sum(record.y**2))
     total = products[-1, -1]
     rounding = 8 * jnp.finfo(x.dtype).eps * (total + jnp.sqrt(total) * size)
@@ -178,10 +200,14 @@ def _instrumental(
     """Σφ̂φᵀ, where the regressor filters the block's own response plus the residual."""
     poles, parts = problem.layout.poles, problem.parts(x, record)
     blocks = as_blocks(problem, parts)
+    by_a, undelayed = Channels(-powers_of_a(problem, x.dtype)), blocks._replace(delay=None)
+    if problem.layout.noise is not None:
+        # RIVC. The instrument holds the whitened response already.
+        innovation = respond(undelayed, by_a, error[None], record.clock)[0]
+        return gram(jacobian, jacobian.at[:poles].add(innovation))
     forced = respond(blocks, gradient_channels(problem, blocks), record.u, record.clock)[0]
     target = matmul(parts.b, forced[poles : poles + problem.layout.terms]) + error
-    by_a = Channels(-powers_of_a(problem, x.dtype))
-    filtered = respond(blocks._replace(delay=None), by_a, target, record.clock)[0]
+    filtered = respond(undelayed, by_a, target, record.clock)[0]
     return gram(jacobian, jacobian.at[:poles].add(filtered - forced[:poles]))
 
 

@@ -1,5 +1,6 @@
 """From a model and its records to a problem without units. It compiles nothing."""
 
+from dataclasses import replace
 from typing import Any, get_args
 
 import jax
@@ -48,6 +49,7 @@ def pose(
     padding: Int[Array, ""] | None = None,
     room: Structure | None = None,
     stable: bool = True,
+    noise: tuple[int, int] | None = None,
 ) -> tuple[Problem, Units]:
     """The problem of fitting the structure of `model`. Numbers that are not finite become zero.
 
@@ -66,6 +68,7 @@ def pose(
         records=len(records) * (len(used) if are_responses(records) else 1),
         trend=trend,
         initial_state=initial_state,
+        noise=noise,
     )
     columns = tuple(used.index(column) for column in room.inputs)
     counts: Any = np.zeros((2, layout.blocks), np.int32)
@@ -73,6 +76,8 @@ def pose(
     for slot, order in zip(slots, structure.orders, strict=True):
         poles[slot], integrators[slot] = order.poles, order.integrators
     groups, members, points, (time, inputs, output) = grouped(records, used, layout, padding)
+    if not stable and not are_responses(records):
+        groups = tuple(g._replace(clock=replace(g.clock, is_bounded=True)) for g in groups)
     sizes = *sums_of_squares(groups), duration_of(groups)
     problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)
 
@@ -83,7 +88,7 @@ def pose(
         np.arange(1, layout.states + 1) - integrators[:, None],
         -np.arange(trend),
     )
-    gains = layout.join(1, (output / inputs[np.array(columns)])[:, None], 1, output, output)
+    gains = layout.join(1, (output / inputs[np.array(columns)])[:, None], 1, output, output, 1)
     scale = gains * time ** powers.astype(time.dtype)
     baselines = levels = None
     if trend:

@@ -48,7 +48,6 @@ def response_like(model: Any, frf: FrequencyData) -> Complex[Array, "lines ..."]
     return namespace(response).pad(response, unread).reshape(frf.response.shape)
 
 
-@driver(2, 3, 5)
 def predict(
     model: Any,
     records: Records,
@@ -56,14 +55,31 @@ def predict(
     initial_state: InitialState,
     known: Known,
     room: Structure | None,
+    stable: bool = True,
 ) -> list[Float[Array, " samples"]]:
-    """The output at every sample of each record, observed or not; or the response at each line."""
+    """The output at every sample of each record, observed or not; or the response at each line.
+
+    Unless `stable`, it is the bounded one.
+    """
+    return _predict(model, records, trend, initial_state, known, room, stable)
+
+
+@driver(2, 3, 5, 6)
+def _predict(
+    model: Any,
+    records: Records,
+    trend: int,
+    initial_state: InitialState,
+    known: Known,
+    room: Structure | None,
+    stable: bool,
+) -> list[Array]:
     if are_responses(records):
         return [response_like(model, frf) for frf in records]
     if is_separable(model, records):
         return predict_outputs(model, records, trend, initial_state, *known[:2])
     xp = namespace(model, records, known)
-    problem, units = pose(model, records, trend, initial_state, room=room)
+    problem, units = pose(model, records, trend, initial_state, room=room, stable=stable)
     if known.warm_up is not None:
         pairs = zip(problem.groups, problem.members, strict=True)
         groups = (

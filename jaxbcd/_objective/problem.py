@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant, map_rows, set_at
@@ -16,6 +16,13 @@ from jaxbcd._filters import ChunkedSignals, Clock
 from jaxbcd._objective.layout import Layout, Parts
 
 Value = TypeVar("Value")
+
+
+class Loop(NamedTuple):
+    """What a controller makes of the references, and of the output; see `instruments.py`."""
+
+    drive: Complex[Array, "inputs lines"]
+    feedback: Complex[Array, "inputs lines"]
 
 
 class Record(NamedTuple):
@@ -35,6 +42,12 @@ class Record(NamedTuple):
     chunked: ChunkedSignals | None = None
     onset: Int[Array, ""] | None = None
     factors: Float[Array, "... samples"] | None = None
+    loop: Loop | None = None
+    explained: Float[Array, "inputs samples"] | None = None  # in place of a loop, once it is closed
+
+    @property
+    def is_instrumented(self) -> bool:
+        return self.loop is not None or self.explained is not None
 
     def observed(self, signals: Float[Array, "... samples"]) -> Float[Array, "... samples"]:
         return signals if self.weight is None else signals * self.weight
@@ -99,6 +112,27 @@ class Problem:
     def is_spectral(self) -> bool:
         """Whether the records are frequency responses; see `lines.py`."""
         return self.groups[0].clock.omega is not None
+
+    @property
+    def is_instrumented(self) -> bool:
+        return self.groups[0].is_instrumented
+
+    @property
+    def is_whitened(self) -> bool:
+        """Whether the residual passes through a filter; see `whitening.py`."""
+        return self.is_instrumented or self.layout.noise is not None
+
+    @property
+    def plain(self) -> "Problem":
+        """The problem of the simulation error. Its vector lacks the noise model."""
+        groups = tuple(group._replace(loop=None, explained=None) for group in self.groups)
+        return replace(self, groups=groups, layout=replace(self.layout, noise=None))
+
+    def without_noise(self, vector: Any) -> Any:
+        layout = self.layout
+        return (
+            vector[np.r_[: layout.plant, layout.shared : layout.size]] if layout.noise else vector
+        )
 
     @property
     def has_offset(self) -> bool:

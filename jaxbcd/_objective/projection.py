@@ -264,15 +264,6 @@ def _steepest_descent(problem: Separable, x: Array) -> Float[Array, " unknowns"]
     return project(problem, x, problem.present).normal.descent
 
 
-@normal.hessian.register
-def _hessian(problem: Separable, x: Array) -> Float[Array, "unknowns unknowns"]:
-    # One unknown at a time, since each tangent is as large as the base signals.
-    def along(tangent: Array) -> Array:
-        return -jax.jvp(lambda x: _normal_equations(problem, x).descent, (x,), (tangent,))[1]
-
-    return lax.map(along, jnp.eye(len(x), dtype=x.dtype))
-
-
 @isolation.isolated.register
 def _isolated(problem: Separable, x: Array, blocks: Int[Array, " chosen"]) -> Separable:
     part = problem.of_blocks(blocks, (0,) * len(blocks))

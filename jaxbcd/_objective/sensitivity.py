@@ -5,6 +5,7 @@ an initial state is the numerator of one more block, with a constant input and n
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from jaxtyping import Array, Float
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination
-from jaxbcd._filters import Blocks, Channels, Clock, outputs, respond
+from jaxbcd._filters import Blocks, Channels, Clock, growth_rate, outputs, respond
+from jaxbcd._objective.instruments import explained
 from jaxbcd._objective.layout import Parts
 from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.whitening import whitened
 
 
 def block_outputs(
@@ -52,15 +55,80 @@ def _prediction(problem: Problem, x: Array, record: Record) -> Array:
 def residual(
     problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> Float[Array, " samples"]:
-    """The output error, zero where the output is missing."""
+    """The output error, whitened if the problem is. It is zero where the output is missing."""
+    if _is_whitened(problem, record):
+        return whitened_signals(problem, x, record).error
     return record.observed(record.y - prediction(problem, x, record))
 
 
 def linearised(
     problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> tuple[Float[Array, "local samples"], Float[Array, " samples"]]:
-    """The derivative of the prediction in each of the record's unknowns, and the residual."""
+    """The derivative of the prediction in each of the record's unknowns, and the residual.
+
+    With a reference it is the instrument, which is made alike from the explained inputs.
+    """
+    if _is_whitened(problem, record):
+        return whitened_signals(problem, x, record)[:2]
     return _linearised(problem.without_records, x, record._replace(chunked=None))
+
+
+def _is_whitened(problem: Problem, record: Record) -> bool:
+    return record.is_instrumented or problem.layout.noise is not None
+
+
+class Whitened(NamedTuple):
+    """`slopes` are those of the prediction, and so are the instruments, if there is no reference."""
+
+    instruments: Float[Array, "local samples"]
+    error: Float[Array, " samples"]
+    slopes: Float[Array, "local samples"] | None
+
+
+def with_loop_closed(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Record:
+    """With the explained inputs at `x`, which then stay as they are."""
+    if not record.is_instrumented:
+        return record
+    blocks = as_blocks(problem, problem.layout.split(x))
+    return record._replace(loop=None, explained=explained(problem, blocks, record))
+
+
+def whitened_signals(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Whitened:
+    return _whitened_signals(problem.without_records, x, record)
+
+
+@compiled(to_host=True)
+def _whitened_signals(problem: Problem, x: Array, record: Record) -> Whitened:
+    layout, parts, plain_x = problem.layout, problem.layout.split(x), problem.without_noise(x)
+    own = record._replace(loop=None, explained=None)
+    rows, error = _linearised(problem.plain, plain_x, own)
+    if record.is_instrumented:
+        rows = jnp.concatenate([_instruments(problem, x, record), rows])
+    rows, error, by_noise = whitened(problem, parts.noise, record, rows, error)
+    both = rows.reshape(1 + record.is_instrumented, -1, len(error))
+    first, *second = (
+        jnp.concatenate([r[: layout.plant], by_noise, r[layout.plant :]]) for r in both
+    )
+    if second or problem.stable:
+        return Whitened(first, error, second[0] if second else None)
+    # A predictor cannot look ahead, which costs it the growth of the unstable modes over a sample.
+    rate, by_den = growth_rate(as_blocks(problem, parts), record.clock.dt * record.length)
+    by_a = jnp.sum(powers_of_a(problem, x.dtype) * by_den[:, None], axis=2) * record.clock.dt
+    first -= replace(layout, records=1).join(by_a, 0, 0, 0, 0)[:, None] * error
+    growth = jnp.exp(rate * record.clock.dt)
+    return Whitened(growth * first, growth * error, None)
+
+
+def _instruments(problem: Problem, x: Array, record: Record) -> Float[Array, "local samples"]:
+    """The slopes for the explained inputs, to which an estimated state does not belong."""
+    plain, parts, level = problem.plain, problem.layout.split(x), record.level
+    if level is not None and problem.layout.states:
+        reads = np.array(problem.columns) == np.arange(len(level))[:, None]
+        integrated = (reads * problem.integrators).any(axis=1)
+        level = jnp.where(integrated, 0, level + record.u.sum(axis=1) / record.length)
+    u = explained(problem, as_blocks(problem, parts), record)
+    outside = record._replace(u=u, level=level, loop=None, explained=None)
+    return _linearised(plain, plain.layout.join(*parts[:3], 0, 0).astype(x.dtype), outside)[0]
 
 
 def anticipate_signals(
@@ -69,7 +137,8 @@ def anticipate_signals(
     """Let `linearised` compile while the solver does, and perhaps `prediction`."""
     for group in problem.groups:
         arguments = problem.without_records, x, jax.tree.map(lambda leaf: leaf[0], group)
-        for program in (_prediction, _linearised)[not with_prediction :]:
+        linearising: Any = _whitened_signals if problem.is_whitened else _linearised
+        for program in (_prediction, linearising)[not with_prediction :]:
             program.anticipate(*arguments)
 
 

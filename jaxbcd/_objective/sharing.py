@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace, varying_alike
-from jaxbcd._base.linear import einsum
+from jaxbcd._base.linear import einsum, root
 from jaxbcd._filters import Blocks
 from jaxbcd._models.modal import Modal, as_polynomials, mode_terms
 from jaxbcd._objective.layout import Layout
@@ -154,8 +154,10 @@ def output_counts(groups: tuple[Record, ...]) -> Float[Array, " outputs"]:
     return by_output(tuple(map(of_group, groups)))
 
 
-def output_variations(problem: Separable) -> Float[Array, " outputs"]:
-    """The sum of squares of each output, about each time record's mean."""
+def fit_percents(
+    problem: Separable, errors: Float[Array, " outputs"]
+) -> tuple[Float[Array, ""], Float[Array, " outputs"]]:
+    """The mean fit of the outputs that vary, and the fit of each, from its Σe²."""
 
     def of_group(group: Record) -> Array:
         if group.clock.omega is not None:
@@ -164,7 +166,10 @@ def output_variations(problem: Separable) -> Float[Array, " outputs"]:
         count = namespace(group).maximum(seen.sum(axis=-1, keepdims=True), 1)
         return ((group.y - group.y.sum(axis=-1, keepdims=True) / count) * seen) ** 2
 
-    return by_output(tuple(map(of_group, problem.groups)))
+    xp, variations = namespace(problem, errors), by_output(tuple(map(of_group, problem.groups)))
+    varies = variations > 0
+    percents = xp.where(varies, 100 * (1 - root(errors / xp.where(varies, variations, 1))), 0)
+    return percents.sum() / xp.maximum(varies.sum(), 1), percents
 
 
 def denominators(problem: Separable, x: Float[Array, " unknowns"]) -> Blocks:

@@ -66,7 +66,7 @@ class Units:
     def limits(self, problem: Problem, x: Array, bounds: Limits | None = None) -> Limits:
         """Limits on the vector from `bounds` on the model's parameters, which default to fixed."""
         xp = namespace(problem, x)
-        free = self.layout.join(False, False, False, distinct_transients(problem), True)
+        free = self.layout.join(False, False, False, distinct_transients(problem), True, True)
         limits = Limits(xp.where(free, -np.inf, x), xp.where(free, np.inf, x))
         if bounds is None:
             return limits

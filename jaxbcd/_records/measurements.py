@@ -34,6 +34,10 @@ def are_responses(records: Records) -> bool:
     return isinstance(records[0], FrequencyData)
 
 
+def has_reference(records: Records) -> bool:
+    return not are_responses(records) and records[0].reference is not None
+
+
 def weighs_itself(records: Records) -> bool:
     """Whether there are several outputs, and their weights are left to their residuals."""
     has_weights = are_responses(records) and not all(frf._weighs_itself for frf in records)

@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
         block_shares: Likewise, to each block.
         drift_share: Of Σe², what a trend would remove.
         depends: Whether the residual depends on the inputs.
+        feedback: Whether the inputs depend on the residual.
         flaws: For each record and each of `FLAWS`, the number of samples and of runs, and then the
             first sample and the end of each of the first `LISTED_RUNS`.
         smooth_outliers: How many outliers were left out that did not look like flaws.
@@ -45,6 +46,7 @@ class Evidence(NamedTuple):
     block_shares: Float[Array, " blocks"]
     drift_share: Float[Array, ""]
     depends: Bool[Array, ""]
+    feedback: Bool[Array, ""]
     flaws: Int[Array, "records kinds entries"]
     smooth_outliers: Float[Array, ""]
     gain_correlations: Float[Array, "blocks 3"]

@@ -16,6 +16,10 @@ from jaxbcd._results.spare_terms import spare_terms
 _POOR_FIT_PERCENT = 20.0
 DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
 MISSING_OFFSET = "The output seems to have an offset that is not modelled. Set offset=True."
+_FEEDBACK = (
+    "The input follows the noise on the output, as under feedback, so this model is biased. Pass "
+    'the set point or the injected signal as Data(reference=...), or set noise="auto".'
+)
 _OF_FLAW = {
     "spikes": "The output has spikes or dropouts at {}. Set robust=True, or mask them.",
     "clipped": (
@@ -45,7 +49,9 @@ def notices(
     # On exact data the residual is rounding, whose standard errors would vouch for anything.
     eps = float(np.finfo(covariance.dtype).eps)
     spread = spread * max(1, eps**0.6 / max(1 - fit_percent / 100, eps)) ** 2
-    found = [*flaw_notices(evidence), *_missing_options(evidence, initial_state)]
+    # The bias that feedback brings would pass for an offset or a drift.
+    causes = [_FEEDBACK] if evidence.feedback else _missing_options(evidence, initial_state)
+    found = [*flaw_notices(evidence), *causes]
     for name in np.array(model.param_names)[np.asarray(evidence.at_bound)]:
         found.append(f"{name} is at its bound. Widen the range unless physics sets it.")
     if evidence.depends and found:

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import is_traced, namespace, on_device, on_host
+from jaxbcd._base.arrays import as_count, is_traced, namespace, on_device, on_host
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
 from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, WarmUp, predict
-from jaxbcd._records.data import Data
+from jaxbcd._records.data import Data, as_records
 from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._records.measurements import are_responses, as_measurements
 from jaxbcd._results.covariance import Factors, modes_with_errors
+from jaxbcd._results.noise_model import NoiseModel, unpredictable
 from jaxbcd._results.notices import flaw_notices, notices
 from jaxbcd._results.report import (
     describe_batch,
@@ -35,9 +36,9 @@ class Result(
     leaves=(
         *("model", "cost", "std", "_covariance", "fit_percent", "offset", "offset_std"),
         *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_warm_up"),
-        *("_outliers", "_evidence"),
+        *("_outliers", "_evidence", "_noise"),
     ),
-    static=("initial_state", "_trend", "_spectral"),
+    static=("initial_state", "_trend", "_spectral", "_stable"),
 ):
     """A fitted model, and how far to trust it. Under `vmap`, every number gains a first axis.
 
@@ -73,6 +74,8 @@ class Result(
     _evidence: Any  # `Evidence`, or `SharedEvidence`
     _trend: int
     _spectral: bool
+    _stable: bool
+    _noise: NoiseModel | None
 
     def __init__(self) -> None:
         raise TypeError("A Result comes from fit or load, and is not built by hand.")
@@ -80,7 +83,7 @@ class Result(
     @classmethod
     def _of(cls, **fields: Any) -> "Result":
         result = object.__new__(cls)
-        result._set(**{"_warm_up": None, "_outliers": None} | fields)
+        result._set(**dict.fromkeys(("_warm_up", "_outliers", "_noise")) | fields)
         return result
 
     @property
@@ -102,6 +105,11 @@ class Result(
     def fit_percents(self) -> Float[Array, " outputs"]:
         """The fit of each output. `fit_percent` is their mean, over those that vary."""
         return self._evidence.percents if self._is_separable else self.fit_percent[..., None]
+
+    @property
+    def noise(self) -> NoiseModel | None:
+        """The noise model, if `noise=` asked for one. Under a transform, zeros pad `"auto"`."""
+        return self._noise and self._noise._trimmed()
 
     @property
     def _is_separable(self) -> bool:
@@ -126,9 +134,14 @@ class Result(
 
     @property
     def bic(self) -> Float[Array, ""]:
-        """The Bayesian information criterion, N log V + (unknowns) log N. Lower is better."""
+        """The Bayesian information criterion, N log V + (unknowns) log N. Lower is better.
+
+        With a noise model, V is the variance of the innovations.
+        """
         samples = self._evidence.samples
-        return samples * jnp.log(self.cost) + self._evidence.unknowns * jnp.log(samples)
+        return samples * jnp.log(
+            self.cost if self._noise is None else self._history[..., -1]
+        ) + self._evidence.unknowns * jnp.log(samples)
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -211,7 +224,9 @@ class Result(
     ) -> Any:
         """The output that the fit predicts for a record, or for each of a list.
 
-        For a `FrequencyData`, it is the model's response at those lines.
+        For a `FrequencyData`, it is the model's response at those lines. After
+        `stable=False` it is the bounded output: unstable modes run backwards, from a final state
+        that is estimated like the initial one.
 
         Args:
             data: The records. Those that were fitted give back `cost` and `fit_percent`.
@@ -222,6 +237,10 @@ class Result(
                 A drift goes with the offset, and is found anew with an estimated state.
         """
         records = as_measurements(data)
+        if not self._stable and not are_responses(records) and records[0].hold != "periodic":
+            if any(record.t is not None for record in records):
+                raise ValueError("An unstable model is simulated on even samples. Resample.")
+            initial_state = "estimate"
         mode = self.initial_state if initial_state is None else initial_state
         trend = self._trend_terms(offset)
         if are_responses(records):
@@ -240,8 +259,25 @@ class Result(
         anew = offset is not None or unmatched or (trend > 1 and initial_state == "estimate")
         known = self._known if initial_state is None else Known(trends=self._known.trends)
         known = Known() if self._spectral else known._replace(trends=None) if anew else known
-        outputs = predict(self.model, records, trend, mode, known, None)
+        outputs = predict(self.model, records, trend, mode, known, None, self._stable)
         return outputs if isinstance(data, list | tuple) else outputs[0]
+
+    def predict(self, data: Data, steps: int = 1, **options: Any) -> Float[Array, " samples"]:
+        """Each output, from all inputs and from the outputs up to `steps` samples before it.
+
+        Without a noise model, the past outputs of a stable plant add nothing to `simulate`, whose
+        `options` these are. The first few predictions have little past to go on.
+        """
+        (record,), steps = as_records([data]), as_count("steps", steps, 1)
+        simulated = self.simulate(record, **options)
+        if self._noise is None and self._stable:
+            return simulated
+        if record.t is not None or record.mask is not None or self._is_separable:
+            raise ValueError("A prediction needs one output, at even samples and with no mask.")
+        one = np.ones(1, record.y.dtype)
+        noise = (one, one) if self._noise is None else (self._noise.ar, self._noise.ma)
+        unstable, horizon = None if self._stable else self.model, min(steps, len(record))
+        return record.y - unpredictable(record.y - simulated, noise, unstable, record.dt, horizon)
 
     def _trend_terms(self, offset: bool | None) -> int:
         """How many a simulation has, given its `offset` argument."""
@@ -285,5 +321,6 @@ class Result(
             pairs = zip(*map(np.ravel, on_host(values)), strict=True)
             listed = ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
             lines.append(paragraph(listed, f"{name}: "))
+        lines += [str(self.noise)] * (self._noise is not None)
         lines += describe_outliers([np.asarray(mask) for mask in self._outliers or ()])
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])

@@ -17,6 +17,7 @@ class Status(IntEnum):
     UNIDENTIFIABLE = 4
     UNSTABLE = 5
     NOT_FINITE = 6
+    WEAK_REFERENCE = 7
 
     @property
     def message(self) -> str:
@@ -46,9 +47,13 @@ _MESSAGES = {
         "not excite them. Use fewer poles or blocks, or an input with more excitation."
     ),
     Status.UNSTABLE: (
-        "The data call for an unstable pole, and only stable models are fitted. If the plant is "
-        "stable, try integrators=1 for a ramp, drift=True, offset=True, orders in place of a "
-        "start, or a record taken without feedback."
+        "The data call for an unstable pole. Allow it with stable=False; a time record then needs "
+        'a reference, or noise="auto". If the plant is stable, try integrators=1 for a ramp, '
+        "drift=True, offset=True, orders in place of a start, or those two remedies for feedback."
+    ),
+    Status.WEAK_REFERENCE: (
+        "The reference explains too little of the input to tell the plant from the controller. "
+        'Record with a larger or richer one, or leave it out and use noise="auto".'
     ),
     Status.NOT_FINITE: (
         "The data, the start or its response holds NaN or infinity, or time does not advance. "

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jaxbcd._models.modal import Modal
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 
@@ -36,6 +37,18 @@ class Channels:
             integrators = known.integrators * (columns.index(column) == index)
             orders.append(Order(poles, zeros, integrators, known.delay))
         return Structure(tuple(orders), tuple(columns))
+
+    def as_modal(self) -> Modal:
+        """The modal structure with this delay, and a rigid-body mode for any integrators."""
+        known, *others = self.known.values()
+        if any(other != known for other in others):
+            raise ValueError(
+                "Shared modes have one delay, and the same integrators on all inputs. Give one "
+                "value for each of those options."
+            )
+        if known.integrators == 1:
+            return Modal(rigid=1, delay=known.delay, measured="velocity")
+        return Modal(rigid=int(known.integrators > 0), delay=known.delay)
 
     def with_process_models(self) -> Structure:
         return self.with_blocks([(2, 0, column) for column in self.known])

@@ -13,9 +13,8 @@ from jaxbcd._fitting.task import posed
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
-from jaxbcd._objective import InitialState, unknowns_of
-from jaxbcd._records.data import Data
-from jaxbcd._records.measurements import observed_samples
+from jaxbcd._objective import InitialState, Known, predict, unknowns_of
+from jaxbcd._records.measurements import Records, are_responses, observed_samples
 from jaxbcd._selection.channels import Channels
 from jaxbcd._start import Placement, Pursuit
 
@@ -37,12 +36,13 @@ class Stage(NamedTuple):
 
 
 def growing_models(
-    records: tuple[Data, ...],
+    records: Records,
     channels: Channels,
     most: int,
     zeros: int,
     trend: int,
     initial_state: InitialState,
+    stable: bool,
 ) -> Iterator[Stage]:
     """Models of 1, 2, 3 … modes, until an input has `most` or the samples allow no more."""
     per_mode = 4 + 2 * len(records) * (initial_state == "estimate")
@@ -54,6 +54,7 @@ def growing_models(
             "offset": trend > 0,
             "drift": trend > 1,
             "initial_state": initial_state,
+            "stable": stable,
             "fixed": None,
             "bounds": None,
         }
@@ -77,14 +78,18 @@ def growing_models(
             states = sum(block.order._degree for block in model.blocks) * bool(
                 problem.layout.states
             )
-            baselines = [0.0] * len(records) if units.baselines is None else units.baselines
-            rows = zip(pursuit.outputs(found), records, baselines, strict=True)
+            if problem.is_spectral:
+                outputs = predict(model, records, 0, initial_state, Known(), None)
+            else:
+                baselines = [0.0] * len(records) if units.baselines is None else units.baselines
+                rows = zip(pursuit.outputs(found), records, baselines, strict=True)
+                outputs = [units.output * y[-len(data) :] + base for y, data, base in rows]
             yield Stage(
                 model,
                 room,
                 float(found.error * units.output**2 / problem.count),
                 len(model.param_names) + len(records) * (states + trend),
-                [units.output * output[-len(data) :] + base for output, data, base in rows],
+                outputs,
             )
         smaller = room, found
 
@@ -97,8 +102,10 @@ def _with_one_more(pursuit: Pursuit, found: Placement) -> Placement:
     return pursuit.grown(found, 1, _REVISITS)
 
 
-def are_resolved(model: Model, records: tuple[Data, ...]) -> bool:
+def are_resolved(model: Model, records: Records) -> bool:
     """Whether the resonances on each input are a line of the longest spectrum or more apart."""
+    if are_responses(records):
+        return True
     spacing = 2 * np.pi / max(len(data) * float(data.dt) for data in records)
     resonances = [
         (column, pole)

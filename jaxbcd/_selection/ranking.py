@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from jaxbcd._models.modes import Modes
 from jaxbcd._models.order import Order
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
@@ -27,10 +28,14 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True)
 class Selection:
-    """The structures that were tried, best first, and the fit of the best. It prints as a table."""
+    """The structures that were tried, best first, and the fit of the best. It prints as a table.
+
+    Where modes were counted, `stages` has those of each model on the way, for `plot.stabilisation`.
+    """
 
     rows: tuple[Candidate, ...]
     best: Result
+    stages: tuple[Modes, ...] = ()
     _note: str = ""
     _in_turn: tuple[Candidate, ...] = ()
 

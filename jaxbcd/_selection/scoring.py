@@ -12,8 +12,7 @@ from jaxtyping import Float
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import Known, predict
-from jaxbcd._records.data import Data
-from jaxbcd._records.measurements import observed_samples, observed_values, output_variance
+from jaxbcd._records.measurements import Records, observed_samples, observed_values, output_variance
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._selection.colour import discounted_fall
@@ -30,14 +29,16 @@ class Attempt(NamedTuple):
         cost: Its V on the fitted records.
         unknowns: How many numbers were fitted to get that.
         residual: On the records that are scored.
+        percent: Its fit, where that does not follow from `cost`.
     """
 
-    model: Model
+    model: Any
     room: Structure | None
     cost: float
     unknowns: float
     residual: Float[np.ndarray, " samples"]
     result: Result | None = None
+    percent: float = math.nan
 
     @property
     def converged(self) -> bool:
@@ -52,8 +53,8 @@ class Attempt(NamedTuple):
 class Criterion:
     """BIC on the fitted `records`, discounted for coloured noise; or the fit to `fresh` ones."""
 
-    records: tuple[Data, ...]
-    fresh: tuple[Data, ...] | None
+    records: Records
+    fresh: Records | None
     trend: int
     robust: bool = False
 
@@ -93,11 +94,11 @@ class Criterion:
         samples = observed_samples(self.records)
         return [
             Candidate(
-                *Structure.of(attempt.model),
+                *structure_of(attempt.model),
                 self.fit_percent(attempt),
                 samples * math.log(max(attempt.cost, 1e-300))
                 + attempt.unknowns * math.log(samples),
-                _percent(np.mean(attempt.residual**2), self._variance) if self.fresh else None,
+                self._validation_percent(attempt),
                 self._score(attempt, closest),
                 Status(int(attempt.result.status)) if attempt.result else None,
             )
@@ -107,6 +108,9 @@ class Criterion:
     def fit_percent(self, attempt: Attempt) -> float:
         return _percent(attempt.cost, output_variance(self.records))
 
+    def _validation_percent(self, attempt: Attempt) -> float | None:
+        return _percent(np.mean(attempt.residual**2), self._variance) if self.fresh else None
+
     @cached_property
     def _variance(self) -> float:
         return output_variance(self.fresh or self.records)
@@ -114,7 +118,7 @@ class Criterion:
     def _score(self, attempt: Attempt, reference: Attempt) -> float:
         if not np.isfinite(attempt.residual + reference.residual).all():
             return math.inf
-        floor = 1e3 * float(np.finfo(self.records[0].y.dtype).eps) * self._variance
+        floor = 1e3 * float(np.finfo(attempt.model.params.dtype).eps) * self._variance
         price = math.log(len(attempt.residual)) * attempt.unknowns
         if self.fresh:
             price = 2 * len(attempt.model.param_names)
@@ -129,6 +133,13 @@ class Criterion:
             return first, second
         cap = _CAP * min(np.median(np.abs(residual)) for residual in (first, second))
         return np.clip(first, -cap, cap), np.clip(second, -cap, cap)
+
+
+def structure_of(model: Any) -> Structure:
+    """A modal model counts as its blocks on one input."""
+    if isinstance(model, Model):
+        return Structure.of(model)
+    return Structure(tuple(orders := model.structure._orders), (0,) * len(orders))
 
 
 def _percent(cost: Any, variance: float) -> float:

@@ -8,19 +8,25 @@ from typing import Any
 import numpy as np
 
 from jaxbcd._fitting.estimator import estimate
+from jaxbcd._fitting.modal_start import with_counted_modes
+from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._fitting.planning import plan_fit
 from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.modal import Modal
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure, room_for
-from jaxbcd._objective import InitialState
+from jaxbcd._objective import InitialState, is_separable
 from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import Measured
 from jaxbcd._results.result import Result
 from jaxbcd._selection.channels import Channels
+from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.mode_counting import are_resolved, growing_models
 from jaxbcd._selection.pruning import with_fewer_zeros, with_lower_orders
 from jaxbcd._selection.ranking import Candidate, Selection, name_of
-from jaxbcd._selection.scoring import Attempt, Criterion
+from jaxbcd._selection.scoring import Attempt, Criterion, structure_of
 from jaxbcd._solvers import Joint, Solver
 from jaxbcd._validation import validate, without_outliers
 
@@ -31,6 +37,7 @@ _RESONANT_DAMPING = 0.5
 _LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
 # A room that is this many times larger than its largest structure costs more than it saves.
 _MOST_WASTE = 2
+_AT_LIMIT = "The search ended at its limit, so there may be more modes. Raise max_modes."
 _HURRIED = Joint(steps=20)
 
 
@@ -38,11 +45,13 @@ _HURRIED = Joint(steps=20)
 class Search:
     """Fits structures to the same data, tells `progress` of each, and lists them in `attempts`."""
 
-    data: Data | Sequence[Data]
+    data: Measured
     criterion: Criterion
     solver: Solver | None
     initial_state: InitialState
     progress: Callable[[str], None]
+    noise: NoiseOrders = None
+    stable: bool = True
     attempts: list[Attempt] = field(default_factory=list)
     note: str = ""
 
@@ -50,11 +59,12 @@ class Search:
         """The best of the given fits. Those that are alike enough share a room."""
         if not candidates:
             raise ValueError("candidates is empty. List structures, as in [[(1, 0)], [(2, 0)]].")
-        structures = [Structure.of(task.start) for _, task in candidates]
+        structures = [structure_of(task.start) for _, task in candidates]
         for (plan, task), structure in zip(candidates, structures, strict=True):
             kin = [s for s in structures if _is_modal(s) == _is_modal(structure)]
             room = room_for(kin)
-            shares = plan.searches and _size(room) <= _MOST_WASTE * max(map(_size, kin))
+            shares = plan.searches and not is_separable(task.start, task.records)
+            shares &= _size(room) <= _MOST_WASTE * max(map(_size, kin))
             self._run(replace(plan, room=room if shares else None), task)
         return self._best()
 
@@ -75,11 +85,26 @@ class Search:
     def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
         return self._polished(self._count_modes(channels, most, zeros), zeros)
 
+    def shared_modes(self, modal: Modal, most: int) -> Attempt:
+        """Modes that all inputs and outputs share, for as long as they stand out."""
+        likelihood = self.criterion
+        assert isinstance(likelihood, Likelihood)
+
+        def note(model: ModalModel, least: float, unknowns: float, percent: float) -> None:
+            self.attempts.append(likelihood.of_model(model, least, unknowns, percent))
+            self.progress(f"  {model.structure.modes} mode(s): fit {percent:.2f} %")
+
+        self.progress("Counting modes")
+        plan, task = with_counted_modes(*self.plan(modal, None), most, note)
+        if task.start.structure.modes >= most:
+            self.note = _AT_LIMIT
+        return self._run(plan, task)
+
     def best_so_far(self) -> Attempt:
         """For a search that was cut short. A model that is not yet fitted gets a few steps."""
         self.note = "The search was interrupted, so a better structure may exist."
         best = self._best()
-        return best if best.result else self._fit(best.model, best.room, _HURRIED)
+        return best if best.result else self.fit(best.model, best.room, _HURRIED)
 
     def selection(self, chosen: Attempt) -> Selection:
         """A row for each structure, from its last attempt: `chosen`, and then the rest by score."""
@@ -88,7 +113,8 @@ class Search:
         latest = {_kind(row): row for row in rows}
         first = latest.pop(_kind(rows[-1]))
         ranked = (first, *sorted(latest.values(), key=lambda row: row.score))
-        return Selection(ranked, chosen.result, self.note, tuple(rows[:-1]))
+        stages = tuple(attempt.model.modes() for attempt in self.attempts if not attempt.result)
+        return Selection(ranked, chosen.result, stages, self.note, tuple(rows[:-1]))
 
     def plan(self, start: Any, inputs: Sequence[int] | None) -> tuple[Plan, Task]:
         """`start` and `inputs` are as `fit` takes them."""
@@ -101,20 +127,24 @@ class Search:
             drift=self.criterion.trend > 1,
             robust=self.criterion.robust,
             initial_state=self.initial_state,
+            noise=self.noise,
+            stable=self.stable,
             fixed=None,
             bounds=None,
         )
 
-    def _fit(
-        self, start: Structure | Model, room: Structure | None, solver: Solver | None = None
+    def fit(
+        self, start: Structure | AnyModel, room: Structure | None, solver: Solver | None = None
     ) -> Attempt:
-        plan, task = self.plan(start, None) if isinstance(start, Model) else self.plan(*start)
+        plan, task = (
+            self.plan(start, None) if not isinstance(start, Structure) else self.plan(*start)
+        )
         # A model that a search found needs none of the default solver's rescue from poor starts.
         solver = solver or self.solver or Joint()
         return self._run(replace(plan, solver=solver, room=room, guesses=True), task)
 
     def _run(self, plan: Plan, task: Task) -> Attempt:
-        self.progress(f"Fitting {name_of(*Structure.of(task.start))}")
+        self.progress(f"Fitting {name_of(*structure_of(task.start))}")
         result = estimate(plan, task)
         self.attempts.append(self.criterion.of_result(result, plan.room))
         self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
@@ -126,15 +156,15 @@ class Search:
     def _process(self, channels: Channels, finds_delay: bool) -> Attempt:
         prompt = channels.with_process_models()
         if not finds_delay:
-            return self._fit(prompt, prompt)
+            return self.fit(prompt, prompt)
         duration = max(len(data) * float(data.dt) for data in self.criterion.records)
         longest = float(f"{_LONGEST_DELAY * duration:.2g}")
         room = channels.with_delay((0.0, longest)).with_process_models()
-        delayed = self._fit(room, room)
+        delayed = self.fit(room, room)
         if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
             return delayed
         # With a free initial state, a long delay can imitate a slow pole: it must earn its place.
-        plain = self._fit(prompt, room)
+        plain = self.fit(prompt, room)
         is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
         wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
         return delayed if wins(delayed, plain) else plain
@@ -153,7 +183,7 @@ class Search:
         self.progress("Counting modes")
         records, options = (
             self._without_outliers(channels),
-            (self.criterion.trend, self.initial_state),
+            (self.criterion.trend, self.initial_state, self.stable),
         )
         leaders: list[Attempt] = []
         misses = 0
@@ -176,9 +206,7 @@ class Search:
             if misses == _PATIENCE:
                 break
         if not misses:
-            self.note = (
-                "The search ended at its limit, so there may be more modes. Raise max_modes."
-            )
+            self.note = _AT_LIMIT
         return leaders
 
     def _without_outliers(self, channels: Channels) -> tuple[Data, ...]:
@@ -191,11 +219,11 @@ class Search:
 
     def _polished(self, leaders: list[Attempt], zeros: int | None) -> Attempt:
         """The last leader's fit; if that fails, an earlier one's that is nearly as close."""
-        best = self._fit(leaders[-1].model, leaders[-1].room)
+        best = self.fit(leaders[-1].model, leaders[-1].room)
         for earlier in leaders[-2::-1][:_PATIENCE]:
             if best.converged or leaders[-1].is_far_closer_than(earlier):
                 break
-            if (smaller := self._fit(earlier.model, earlier.room)).converged:
+            if (smaller := self.fit(earlier.model, earlier.room)).converged:
                 best = smaller
         return self._simplest(best, with_fewer_zeros) if zeros is None else best
 
@@ -205,7 +233,7 @@ class Search:
         """Drop terms for as long as the data do not miss them."""
         last = best
         while last.result and (start := simpler(last.result)) is not None:
-            last = self._fit(start, last.room)
+            last = self.fit(start, last.room)
             if self.criterion.beats(best, last):
                 break
             best = last if last.converged or not best.converged else best

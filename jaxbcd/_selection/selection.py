@@ -1,16 +1,20 @@
 """`select`: choosing a structure, by the Bayesian information criterion or on validation data."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import is_staged
 from jaxbcd._fitting.fit import warn_unless_converged
+from jaxbcd._fitting.noise import NoiseOrders
+from jaxbcd._models.modal import Modal
 from jaxbcd._models.order import Orders
 from jaxbcd._objective import InitialState, trend_terms
-from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.measurements import Measured, are_responses, as_measurements, has_reference
 from jaxbcd._selection.channels import Channels, Delay
+from jaxbcd._selection.ladder import climb
+from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._selection.scoring import Criterion
 from jaxbcd._selection.search import Search
@@ -26,14 +30,14 @@ class Interrupted(KeyboardInterrupt):
 
 
 def select(
-    data: Data | Sequence[Data],
-    candidates: Iterable[Orders] | Literal["auto", "modes"] | None = None,
+    data: Measured,
+    candidates: Iterable[Orders | Modal] | Literal["auto", "modes"] | Modal | None = None,
     *,
     max_modes: int = 20,
     zeros: int | None = None,
     delay: Delay | list[Delay] | None = None,
     integrators: int | list[int] = 0,
-    validation: Data | Sequence[Data] | None = None,
+    validation: Measured | None = None,
     progress: bool | Callable[[str], None] | None = None,
     inputs: Iterable[int] | None = None,
     solver: Solver | None = None,
@@ -41,6 +45,8 @@ def select(
     initial_state: InitialState | None = None,
     drift: bool = False,
     robust: bool = False,
+    noise: NoiseOrders = None,
+    stable: bool = True,
 ) -> Selection:
     """Choose a structure, find the number of modes, or rank the given structures.
 
@@ -49,7 +55,10 @@ def select(
         candidates: `"auto"` chooses as the command does: two poles and a delay on each input if
             that will do, or else modes, less the terms that the data do not miss. `"modes"` or
             None adds modes one at a time, on whichever input gains most, until three in a row do
-            not help. Or a list of structures, each as `fit` takes orders.
+            not help. Or a list of structures, each as `fit` takes it. With several outputs the
+            modes are shared, as by `Modal()`, and a `Modal` gives the options for counting them.
+            For a response, a noise model or a reference, `"auto"` raises the order of one block
+            on each input.
         max_modes: The most modes on one input.
         zeros: The zeros of each mode, 0 or 1. With 2, each input also gets a direct term. By
             default it is chosen from the data, but is 1 if `candidates` is None.
@@ -59,37 +68,54 @@ def select(
         validation: Rank by the fit to this data, whose initial state is estimated, not by BIC.
         progress: Show progress, by default only on a terminal; or a function to call with it.
         inputs: As for `fit`. Without a list of candidates, the columns that may get blocks.
-        solver: As for `fit`, like `drift` and `robust`.
-        offset: As for `fit`, but True by default for `"auto"`.
-        initial_state: As for `fit`, but `"estimate"` by default for `"auto"`.
+        solver: As for `fit`, like `drift`, `robust`, `noise` and `stable`.
+        offset: As for `fit`, but True by default for `"auto"` on time records.
+        initial_state: As for `fit`, but `"estimate"` by default for `"auto"` on time records.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Once there is a model, its `selection` has the best so far.
     """
-    records = as_records(data)
-    fresh = None if validation is None else as_records(validation)
+    records = as_measurements(data)
+    fresh = None if validation is None else as_measurements(validation)
     if is_staged(records, fresh):
         raise ValueError("select chooses a structure, so it runs outside jit, vmap and grad.")
-    if fresh and fresh[0].u.shape[1] != records[0].u.shape[1]:
-        raise ValueError("validation and data differ in their inputs. Give both the same columns.")
-    way = "list" if not isinstance(candidates, str | None) else candidates or "modes"
-    _check(candidates, zeros, bool(way == "list" and (delay is not None or integrators)))
+    if fresh and (type(fresh[0]), fresh[0]._shape) != (type(records[0]), records[0]._shape):
+        raise ValueError(
+            "validation and data differ in their inputs, outputs or kind. Give both the same columns."
+        )
+    is_list = not isinstance(candidates, str | Modal | None)
+    listed: list[Any] = list(candidates) if isinstance(candidates, Iterable) and is_list else []
+    _check(candidates, zeros, is_list and bool(delay is not None or integrators))
     most, inputs = as_count("max_modes", max_modes, 1), None if inputs is None else tuple(inputs)
-    trend = trend_terms(way == "auto" if offset is None else offset, drift)
-    criterion = Criterion(records, fresh, trend, robust)
+    is_auto, spectral = not is_list and candidates == "auto", are_responses(records)
+    trend = trend_terms(is_auto and not spectral if offset is None else offset, drift)
     if initial_state is None:
-        initial_state = "estimate" if way == "auto" else "zero"
+        initial_state = "estimate" if is_auto and not spectral else "zero"
+    shares = records[0]._shape[0] > 1 or any(isinstance(c, Modal) for c in [candidates, *listed])
+    is_whitened = noise is not None or has_reference(records)
+    kind = Likelihood if shares or is_whitened or (is_auto and spectral) else Criterion
     with _reporter(progress) as report:
-        search = Search(data, criterion, solver, initial_state, report)
+        criterion = kind(records, fresh, trend, robust)
+        search = Search(data, criterion, solver, initial_state, report, noise, stable)
         try:
-            if candidates is not None and way == "list":
+            if is_list:
                 # All are checked before the first is fitted.
-                chosen = search.among([search.plan(orders, inputs) for orders in candidates])
+                chosen = search.among([search.plan(orders, inputs) for orders in listed])
             else:
-                channels = Channels.of(inputs or range(records[0].u.shape[1]), delay, integrators)
+                channels = Channels.of(inputs or range(records[0]._shape[1]), delay, integrators)
                 zeros = 1 if zeros is None and candidates is None else zeros
-                if way == "auto":
+                if shares:
+                    modal = candidates if isinstance(candidates, Modal) else channels.as_modal()
+                    chosen = search.shared_modes(modal, most)
+                elif is_auto and kind is Likelihood:
+                    chosen = climb(search, channels, most, finds_delay=delay is None)
+                elif is_auto:
                     chosen = search.automatic(channels, most, zeros, finds_delay=delay is None)
+                elif is_whitened:
+                    raise ValueError(
+                        'Modes are not counted with a noise model or a reference. Pass "auto" or '
+                        "a list, or count them on FrequencyData.estimate(data)."
+                    )
                 else:
                     chosen = search.modes(channels, most, zeros)
         except KeyboardInterrupt:

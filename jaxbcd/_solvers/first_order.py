@@ -114,7 +114,7 @@ def _margins(
     """How far from each bound the easing begins."""
     layout, weight = problem.layout, normal_equations(problem, x).weight
     reach = jnp.sqrt(size / jnp.where(weight > 0, weight, size))
-    sizes = layout.join(problem.sizes(layout.split(x).a), *[np.inf] * 4)
+    sizes = layout.join(problem.sizes(layout.split(x).a), *[np.inf] * 5)
     most = jnp.minimum(sizes, limits.upper - limits.lower)
     return _EASING * jnp.where(limits.free, jnp.minimum(reach, most), 1)
 

@@ -23,6 +23,7 @@ from jaxbcd._solvers.region import (
     stays_stable,
     trusted,
 )
+from jaxbcd._solvers.visit import instrumental_steps
 
 _USUAL_STEPS = 300
 _FIRST_DAMPING = 1e-4
@@ -38,7 +39,8 @@ class Joint:
     """Levenberg-Marquardt steps on all blocks at once. V does not rise, and poles stay stable.
 
     Each step solves (Σφ̂φ̂ᵀ + λD) δ = Σφ̂e. Numerators, offsets and initial states are not damped,
-    and a step is judged at their best values (variable projection).
+    and a step is judged at their best values (variable projection). With a reference there is no
+    cost to lower, and each step solves (Σζφ̂ᵀ) δ = Σζe, with the instrument ζ.
 
     Args:
         steps: The most steps to try.
@@ -57,6 +59,8 @@ class Joint:
         return self.steps
 
     def _run(self, problem: Problem, x: Array, limits: Limits, unrolled: bool) -> Run:
+        if problem.is_instrumented:
+            return instrumental_steps(problem, x, limits, self.steps, self.tol, unrolled)
         run = minimise(prepared(problem), x, limits, Stopping(self.steps, self.tol), unrolled).run
         return run._replace(history=run.history[: self.steps])
 
@@ -235,7 +239,10 @@ def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Po
     old_size, overlap, new_size = jnp.sum(members * products[:, None], axis=-1)
     factor = jnp.where(old_size > 0, overlap / jnp.where(old_size > 0, old_size, 1), 1)
     slope_error = jnp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
-    scale = jnp.where(layout.linear, 1, factor[layout.owner])
+    if layout.noise:
+        # The slopes in the noise model are made of the residual, which has changed too.
+        slope_error = jnp.maximum(slope_error, _gain(normal, step) / normal.error)
+    scale = jnp.where(layout.linear | (layout.owner < 0), 1, factor[layout.owner])
     carried = Normal(
         normal.error - _gain(normal, step),
         scale * (normal.descent - jnp.sum(normal.information * step, axis=1)),

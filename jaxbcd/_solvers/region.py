@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.linear import solve_where
-from jaxbcd._filters import is_stable, mirrored
+from jaxbcd._filters import is_invertible, is_stable, mirrored
 from jaxbcd._objective import Limits, Problem
 from jaxbcd._solvers.driver import loop
 
@@ -23,9 +23,12 @@ def movable(problem: Problem, limits: Limits) -> Bool[Array, " blocks"]:
 
 
 def stays_stable(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Bool[Array, ""]:
+    """The plant, unless it need not; and the inverse of the noise model."""
+    parts, noise = problem.layout.split(x), problem.layout.noise
+    stays = jnp.array(True) if noise is None else is_invertible(parts.noise[noise[0] :])
     if not problem.stable:
-        return jnp.array(True)
-    return jnp.all(is_stable(problem.layout.split(x).a, problem.poles) | ~movable(problem, limits))
+        return stays
+    return stays & jnp.all(is_stable(parts.a, problem.poles) | ~movable(problem, limits))
 
 
 def reflected(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
@@ -63,8 +66,8 @@ def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> L
     if not problem.stable:
         least, most = (a + side * (_MOST_GROWTH - 1) * problem.sizes(a) for side in (-1, 1))
     return Limits(
-        jnp.clip(layout.join(least, *[-np.inf] * 4), *limits),
-        jnp.clip(layout.join(most, *[np.inf] * 4), *limits),
+        jnp.clip(layout.join(least, *[-np.inf] * 5), *limits),
+        jnp.clip(layout.join(most, *[np.inf] * 5), *limits),
     )
 
 

@@ -11,11 +11,19 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, prepared
 from jaxbcd._solvers import steps
 from jaxbcd._solvers.driver import Run, Step, drive, is_small, loop, relative_change
-from jaxbcd._solvers.region import bounded_solve, next_radius, reflected, snapped, stays_stable
+from jaxbcd._solvers.region import (
+    bounded_solve,
+    feasible,
+    next_radius,
+    reflected,
+    snapped,
+    stays_stable,
+)
 
 _MOST_HALVINGS = 30
 
@@ -95,6 +103,19 @@ def visit(
     return run, Scales(last.accepted.weight, last.radius)
 
 
+@compiled(3, 4, 5, to_host=True)
+def instrumental_steps(
+    problem: Problem, x: Array, limits: Limits, most: int, tol: float, unrolled: bool
+) -> Run:
+    """With a reference: one visit to all blocks at once."""
+    run = Run.at(feasible(problem, x, limits), most)
+    scales = Scales(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
+    run, _ = visit(
+        problem, run, scales, limits, kind="srivc", most=most, tol=tol, unrolled=unrolled
+    )
+    return run._replace(exhausted=run.steps >= most)
+
+
 def _stabilised(
     block: Problem, theta: Array, aim: Array, limits: Limits, unrolled: bool
 ) -> tuple[Float[Array, " unknowns"], Bool[Array, ""]]:
@@ -107,8 +128,8 @@ def _stabilised(
         halvings = state[1] + 1
         return theta + (aim - theta) * 0.5 ** halvings.astype(theta.dtype), halvings
 
-    end = jnp.where(block.poles[0] <= 2, reflected(block, aim, limits), aim)
-    if block.layout.poles > 2:
+    end = jnp.where(jnp.all(block.poles <= 2), reflected(block, aim, limits), aim)
+    if block.layout.poles > 2 or block.layout.noise:
         end, _ = loop(unstable, shorten, (end, jnp.array(0)), _MOST_HALVINGS, unrolled)
     end = jnp.where(stays_stable(block, end, limits), end, theta)
     return end, ~stays_stable(block, aim, limits)

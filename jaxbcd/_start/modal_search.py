@@ -171,24 +171,32 @@ def find_modes(search: ModalSearch, x: Array, wanted: int) -> tuple[Array, Array
 
 
 def count_modes(
-    search: ModalSearch, x: Array, placed: Array, significance: Callable[..., Array]
-) -> tuple[Array, Array, bool]:
+    search: ModalSearch,
+    x: Array,
+    placed: Array,
+    significance: Callable[..., Array],
+    watch: Callable[[Modes], None] | None,
+) -> tuple[Modes, bool]:
     """Modes for as long as they stand out from the noise; and whether the room ran out first.
 
-    Above 1, the `significance` of a block is beyond chance.
+    Above 1, the `significance` of a block is beyond chance. To `watch` them, modes come singly.
     """
 
     def worth(modes: Modes) -> Array:
         return np.where(modes.placed, significance(search.only(modes.placed), *modes[::2]), 0)
 
     modes, most, misses = search.relaxed(x, placed, _ROUGH, True), 0, 0
-    while misses < 2 and (vacant := search.is_mode.sum() - modes.placed.sum()):
-        more = search.with_more(modes, search.proposals(modes), min(vacant, _AT_ONCE - 3 * misses))
+    patience = 3 if watch else 2
+    while misses < patience and (vacant := search.is_mode.sum() - modes.placed.sum()):
+        at_once = 1 if watch else 2 if misses else _AT_ONCE
+        more = search.with_more(modes, search.proposals(modes), min(vacant, at_once))
         modes = search.relaxed(*more, _FINE, misses > 0)
+        if watch:
+            watch(modes)
         count = np.sum(worth(modes) > 1)
         most, misses = max(count, most), 0 if count > most else misses + 1
-    if misses < 2 and most >= modes.placed.sum() - SPARE:
-        return modes.x, modes.placed, True
+    if misses < patience and most >= modes.placed.sum() - SPARE:
+        return modes, True
     while modes.placed.sum() > 1 and np.any((found := worth(modes))[modes.placed] <= 1):
         modes = search.relaxed(modes.x, search.without_least(modes.placed, found), _ROUGH)
-    return modes.x, modes.placed, False
+    return modes, False

@@ -1,0 +1,48 @@
+"""Scores from the cost that a fit made least, where the simulation error is not that cost."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxbcd._models.structure import Structure
+from jaxbcd._objective.cost import cost
+from jaxbcd._records.measurements import are_responses, observed_samples
+from jaxbcd._results.result import Result
+from jaxbcd._selection.scoring import Attempt, Criterion
+
+
+class Likelihood(Criterion):
+    """BIC, for outputs that are weighted and for residuals that are whitened."""
+
+    def of_result(self, result: Result, room: Structure | None) -> Attempt:
+        unknowns, percent = float(result._evidence.unknowns), float(result.fit_percent)
+        attempt = self.of_model(result.model, float(result._history[-1]), unknowns, percent)
+        return attempt._replace(room=room, result=result)
+
+    def of_model(self, model: Any, least: float, unknowns: float, percent: float) -> Attempt:
+        return Attempt(model, None, least, unknowns, np.zeros(1), percent=percent)
+
+    def fit_percent(self, attempt: Attempt) -> float:
+        return attempt.percent
+
+    def _validation_percent(self, attempt: Attempt) -> float | None:
+        if not self.fresh:
+            return None
+        model = attempt.model
+        is_shared = np.isin(np.arange(len(model.param_names)), model._places[0])
+        silent = model.with_params(np.asarray(model.params) * is_shared)
+        return 100 * (1 - math.sqrt(self._on_fresh(model) / self._on_fresh(silent)))
+
+    def _on_fresh(self, model: Any) -> float:
+        assert self.fresh
+        state = "zero" if are_responses(self.fresh) else "estimate"
+        options: Any = {"offset": self.trend > 0, "drift": self.trend > 1, "initial_state": state}
+        return float(cost(model, self.fresh, **options))
+
+    def _score(self, attempt: Attempt, reference: Attempt) -> float:
+        samples = observed_samples(self.fresh or self.records)
+        least, price = attempt.cost, attempt.unknowns * math.log(samples)
+        if self.fresh:
+            least, price = self._on_fresh(attempt.model), 2 * len(attempt.model.param_names)
+        return samples * math.log(max(least, 1e-300)) + price if least < math.inf else math.inf
