@@ -31,7 +31,7 @@ class Correlations(NamedTuple):
     squares: Float[Array, "inputs windows"]
     lags: Float[Array, " windows"]
     peaks: Float[Array, ""]  # how many records have a correlation beyond chance
-    ahead: Float[Array, "inputs 2"]  # the squares at the next few inputs, and at the last few
+    ahead: Float[Array, "inputs 2"]  # the squares at the present and next inputs, and at the last
 
     @classmethod
     def none(cls, record: Record) -> "Correlations":
@@ -69,7 +69,8 @@ def correlations(
     crossed = spectra[-1] * spectra[:-1].conj() * (1 / xp.maximum(xp.stack([flat, level]), 1e-15))
     both = xp.fft.irfft(crossed, size)
     broad, narrow = both[..., : size // 4] ** 2
-    ahead = xp.stack([both[0, :, -_NEXT:] ** 2, broad[:, 1 : _NEXT + 1]], axis=1).sum(axis=2)
+    following = (both[0, :, -_NEXT:] ** 2).sum(axis=1) + broad[:, 0]
+    ahead = xp.stack([following, broad[:, 1 : _NEXT + 1].sum(axis=1)], axis=1)
 
     lag = np.arange(size // 4)
     lags = _WINDOWS * (record.length >= 4 * _WINDOWS) * (not causal_only)
@@ -89,9 +90,9 @@ def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
 
 
 def shows_feedback(summed: Correlations, records: int) -> Bool[Array, ""]:
-    """Whether an input follows the residual, well beyond chance and more than it leads it."""
+    """Whether an input follows the residual, well beyond chance and about as much as it leads it."""
     following, leading = summed.ahead.T
-    return ((following > _NEXT * records + 50 * records**0.5) & (following > 1.5 * leading)).any()
+    return ((following > _NEXT * records + 80 * records**0.5) & (following > 0.7 * leading)).any()
 
 
 def _whitened(

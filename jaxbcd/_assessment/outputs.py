@@ -51,7 +51,9 @@ def noise_levels(problem: Separable, x: Float[Array, " unknowns"], found: Projec
     own, shared, mass = summed(problem.each(of_record, found.residuals))
     factor = _smoothness(found.residuals[0]) if problem.is_spectral else 1
     own, shared = (xp.where(part > 0, factor * part / (mass + tiny), 1) for part in (own, shared))
-    return Levels(shared.astype(x.dtype), own.astype(x.dtype))
+    # A level a little below 1 is mostly chance, and would make the errors too small.
+    levels = (xp.maximum(part, xp.minimum(1, 4 * part - 1.6)) for part in (shared, own))
+    return Levels(*(part.astype(x.dtype) for part in levels))
 
 
 def significance(

@@ -33,12 +33,13 @@ def fit(
     bounds: Bounds | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
 ) -> Result:
-    """Find the stable model that makes V = mean (y − Σ G_i u_i)² least.
+    """Find the model that makes V = mean (y − Σ G_i u_i)² least, or mean w |H − G(jω)|².
 
     Args:
-        data: A record, or a list of records of one system.
-        model_or_orders: The `(poles, zeros)` or `Order` of each block, from which a start is
-            searched for; or a model to start from.
+        data: A record or a frequency response, or a list of either, of one system.
+        model_or_orders: The `(poles, zeros)` or `Order` of each block, or a `Modal`, from which a
+            start is searched for; or a model to start from. With several outputs, a block has one
+            denominator, and a numerator for each output.
         inputs: With orders, the column of u that each block reads. By default all blocks share
             a single column, or each has its own.
         solver: `Joint`, `BlockDescent` or `Optax`. The default is `Joint`; if that is slow from
@@ -49,6 +50,10 @@ def fit(
         drift: Estimate a linear trend in the output of each record, its offset included.
         robust: Leave out the outputs that are outliers, clipped, frozen or merely repeated.
             `Result.outliers` lists them.
+        stable: False allows unstable poles. A time record then needs a reference or `noise`, and
+            its state is estimated.
+        noise: The `(poles, zeros)` of an ARMA model of the noise, or `"auto"`. It is fitted with
+            the plant, which then holds under feedback too.
         fixed: Parameters to hold: `{"gain[0]": 2.0}`, or a list of names that keep their starting
             values. Names are those of `Model.param_names`, `gain[i]` and `frequency[i]`.
         bounds: Ranges for parameters, such as `{"frequency[1]": (5, 7)}`; None is no bound.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxbcd._base.arrays import as_count, is_traced
 from jaxbcd._base.compiling import compiled
 from jaxbcd._filters import Channels, outputs, respond
-from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.model import Model, TransferFunction, as_model, require_one_output
 from jaxbcd._objective import (
     InitialState,
     Problem,
@@ -87,6 +87,7 @@ def compare_gradients(
     """
     model, records = as_model(model), as_records(data)
     check_options(model, records, initial_state)
+    require_one_output(model, "compare_gradients")
     trend_terms(offset, False)
     repeats = as_count("repeats", repeats, 1)
     if is_traced(model, records):

@@ -1,6 +1,6 @@
 """Training a model in the user's own loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbcd._base.compiling import compiled
-from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.model import Model, TransferFunction, as_model, require_one_output
 from jaxbcd._objective import Limits, Units, check_options, pose
-from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.measurements import Measured, Records, as_measurements
 from jaxbcd._solvers import StableCoordinates, feasible, stable_coordinates
 
 
 def parametrize(
-    model: Model | TransferFunction, data: Data | Sequence[Data]
+    model: Model | TransferFunction, data: Measured
 ) -> tuple[Float[Array, " parameters"], Callable[[Float[Array, " parameters"]], Model]]:
     """Coordinates for gradient descent on a model, and the function that turns them into one.
 
@@ -27,8 +27,9 @@ def parametrize(
         coordinates, to_model = jb.parametrize(start, data)
         gradient = jax.grad(lambda c: jb.cost(to_model(c), data))(coordinates)
     """
-    model, records = as_model(model), as_records(data)
+    model, records = as_model(model), as_measurements(data)
     check_options(model, records, "zero")
+    require_one_output(model, "parametrize")
     chart, units, limits = _chart(model, records)
     places = np.array(units.places)
 
@@ -45,7 +46,7 @@ def parametrize(
 
 
 @compiled()
-def _chart(model: Model, records: tuple[Data, ...]) -> tuple[StableCoordinates, Units, Limits]:
+def _chart(model: Model, records: Records) -> tuple[StableCoordinates, Units, Limits]:
     problem, units = pose(model, lax.stop_gradient(records), 0, "zero")
     x = units.vector(model)
     ranges = [block.delay_range for block in model.blocks if block.delay_range]

@@ -106,7 +106,11 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
     def _blank(cls, modal: Modal, outputs: int, inputs: int, dtype: Any) -> "ModalModel":
         """One of this structure, with arbitrary values."""
         parts = Coefficients(*map(np.ones, _shapes_of(modal, outputs, inputs)))
-        return cls._of(modal, parts._replace(delay=parts.delay * np.mean(modal.delay)), dtype)
+        return cls._of(
+            modal,
+            parts._replace(damping=parts.damping / 2, delay=parts.delay * np.mean(modal.delay)),
+            dtype,
+        )
 
     @cached_property
     def structure(self) -> Modal:

@@ -306,6 +306,13 @@ def require_columns(width: int, shape: tuple[int, ...]) -> None:
         )
 
 
+def require_one_output(model: Model, name: str) -> None:
+    if model._shape[0] > 1:
+        raise ValueError(
+            f"{name} takes a model with one output. Build one from a row of each numerator."
+        )
+
+
 def as_params(params: Any, names: tuple[str, ...]) -> Numbers:
     values = as_numbers("params", params)
     if values.shape != (len(names),):
@@ -324,6 +331,7 @@ def as_model(model: Model | TransferFunction) -> Model:
     if not isinstance(model, Model):
         raise ValueError(
             f"Expected a Model or a TransferFunction, not a {type(model).__name__}. "
-            "Build one with Model.additive or Model.miso; the model of a fit is result.model."
+            "Build one with Model.additive or Model.miso; the model of a fit is result.model, "
+            "and to_blocks() turns a modal model into one."
         )
     return model

@@ -23,7 +23,9 @@ from jaxbcd._fitting.estimator import solve
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
+from jaxbcd._monte_carlo.loop import ClosedLoop
 from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import has_reference
 from jaxbcd._solvers import BlockDescent
 
 Signals = Float[Array, "batch length"]
@@ -39,24 +41,37 @@ class Outcome(NamedTuple):
     iterations: Int[Numbers, " *runs"]
 
 
+class _Settings(NamedTuple):
+    hold: Hold
+    with_std: bool
+    with_reference: bool
+
+
 def run_batch(
     design: Design, mesh: Mesh, size: int, key: PRNGKeyArray, indices: Int[Numbers, " batch"]
 ) -> Outcome:
     """The runs with these indices. A negative index marks an empty place, and those come last."""
     length, start, plan = design.lengths[size], design.task.start, design.plan
     columns = draw_inputs(design, mesh, size, key, indices)
-    noise = _signals(design, mesh, size, key, indices, design.noise, 0)
-    driving, read = [columns[column] for column in design.system.inputs], columns
-    if isinstance(plan.solver, BlockDescent):
-        plan = replace(plan, solver=plan.solver._as_sweeps(len(start.blocks), history=False))
-        # A visit reads one input whatever the wiring, so all wirings can share one program.
-        if not plan.searches and design.hold != "periodic":
-            start, read = Model.miso(*start.blocks), [columns[column] for column in start.inputs]
+    # The inputs have the streams from 1 on.
+    streams = [0, *range(len(columns) + 1, len(columns) + design.system._shape[0])]
+    noise = [_signals(design, mesh, size, key, indices, design.noise, n) for n in streams]
+    system, driving, read = design.system, columns, columns
+    if not (design.reports_modes or design.loop):
+        system, driving = Model.miso(*system.blocks), [columns[i] for i in system.inputs]
+        if isinstance(plan.solver, BlockDescent):
+            plan = replace(plan, solver=plan.solver._as_sweeps(len(start.blocks), history=False))
+            # A visit reads one input whatever the wiring, so all wirings can share one program.
+            if not plan.searches and design.hold != "periodic":
+                start, read = Model.miso(*start.blocks), [columns[i] for i in start.inputs]
     padding: Any = np.int32(length - size)
     task = design.task._replace(start=start, records=(), padding=padding)
-    dt, noise_std = np.array([design.dt, design.noise_std], design.dtype)
-    shared = (Model.miso(*design.system.blocks), plan, task, dt, noise_std)
-    return _fit(mesh, design.hold, design.standard_errors, shared, indices, (driving, read, noise))
+    dt, noise_std = (np.array(value, design.dtype) for value in (design.dt, design.noise_std))
+    loop = design.loop and jax.tree.map(lambda part: part.astype(design.dtype), design.loop)
+    settings = _Settings(design.hold, design.standard_errors, has_reference(design.task.records))
+    return _fit(
+        mesh, settings, (loop or system, plan, task, dt, noise_std), indices, (driving, read, noise)
+    )
 
 
 def draw_inputs(
@@ -105,19 +120,30 @@ def _draw(
     return _over_runs(one, mesh, in_turn)(shared, indices, indices)
 
 
-@compiled(0, 1, 2, on_one_core=True)
-def _fit(
-    mesh: Mesh, hold: Hold, with_std: bool, shared: Any, indices: Numbers, signals: Any
-) -> Outcome:
-    def one(shared: tuple[Model, Plan, Task, Array, Array], signals: Any) -> Outcome:
-        (system, plan, task, dt, noise_std), (driving, read, noise) = shared, signals
-        y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise_std * noise
-        data = Data(jnp.stack(read, 1), y, dt, hold=hold)
+@compiled(0, 1, on_one_core=True)
+def _fit(mesh: Mesh, settings: _Settings, shared: Any, indices: Numbers, signals: Any) -> Outcome:
+    hold, with_std, with_reference = settings
+
+    def one(shared: tuple[Any, Plan, Task, Array, Array], signals: Any) -> Outcome:
+        (system, plan, task, dt, noise_std), (driving, read, noises) = shared, signals
+        noise = noise_std * (noises[0] if len(noises) == 1 else jnp.stack(noises, 1))
+        if isinstance(system, ClosedLoop):
+            reference = read[0] if with_reference else None
+            data = Data(*system.respond(read[0], noise), dt, reference=reference)
+        else:
+            y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise
+            data = Data(jnp.stack(read, 1), y, dt, hold=hold)
         result, _ = solve(plan, task._replace(records=(data,)))
+        rest = result.cost, result._status, result.iterations
+        if result._is_separable:
+            modes: Any = result.modes()
+            errors = jnp.append(modes.frequency_std, modes.damping_std)
+            std = errors if with_std else jnp.full_like(errors, jnp.nan)
+            return Outcome(jnp.append(modes.frequency, modes.damping), std, *rest)
         # The compiler leaves out the work for what is not returned.
         lower, upper = task.constraints.on(task.start)
-        std = result.std if with_std else jnp.where(lower < upper, jnp.nan, 0).astype(y.dtype)
-        return Outcome(result.params, std, result.cost, result._status, result.iterations)
+        std = result.std if with_std else jnp.where(lower < upper, jnp.nan, 0).astype(dt.dtype)
+        return Outcome(result.params, std, *rest)
 
     return _over_runs(one, mesh, _is_cpu(mesh))(shared, indices, signals)
 

@@ -22,14 +22,16 @@ def least_std(
 ) -> Float[np.ndarray, "sizes parameters"]:
     """The least standard deviation of unbiased estimates, given the fixed parameters; or NaN."""
     noise, bound = design.noise.func, np.full((len(design.sizes), len(free)), np.nan)
-    if truth is None or not isinstance(noise, White):
+    if truth is None or design.loop or not isinstance(noise, White):
         return bound
     for row, covariances in enumerate(_covariances(design, mesh, truth)):
         if np.isfinite(covariances).all():
             scale = np.sqrt(np.diag(covariances[0]))
             information = np.linalg.inv(covariances / scale / scale[:, None]).mean(0)
             variances = np.diag(np.linalg.inv(information[np.ix_(free, free)]))
-            bound[row, free] = design.noise_std * noise.std * scale[free] * np.sqrt(variances)
+            bound[row, free] = (
+                np.ravel(design.noise_std) * noise.std * scale[free] * np.sqrt(variances)
+            )
         elif free.all() and np.isinf(covariances).all():
             bound[row] = np.inf
     return np.where(free, bound, 0)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._monte_carlo.design import Design
 
 # A CPU takes runs in turn, so its batch need only outweigh the cost of a call.
@@ -29,10 +30,13 @@ def runs_per_device(
 
 def bytes_per_sample(design: Design) -> int:
     """A generous estimate. Every block is padded to the largest, and has a row for each unknown."""
-    blocks = design.task.start.blocks
-    poles, terms = (max(len(getattr(b, part)) for b in blocks) for part in ("den", "num"))
+    start = design.task.start
+    blocks = (start.to_blocks() if isinstance(start, ModalModel) else start).blocks
+    poles, terms = (max(getattr(b, part).shape[-1] for b in blocks) for part in ("den", "num"))
     rows = poles + terms + (2 * poles if design.plan.initial_state != "zero" else 0)
-    signals = len(blocks) * rows + len(design.system.blocks) + len(design.inputs) + 1
+    # Instruments and whitening each make the rows once more.
+    rows *= 3 if design.loop or design.plan.noise else 1
+    signals = len(blocks) * (rows + 1) + len(design.inputs) + start._shape[0]
     return _COPIES * signals * design.dtype.itemsize
 
 

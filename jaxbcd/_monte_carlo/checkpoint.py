@@ -21,7 +21,13 @@ from jaxbcd._monte_carlo.ledger import Entry
 # Raise this when the files change, or the random numbers that a key gives.
 _FORMAT = 1
 # What a label that lacks an entry is taken to say.
-_DEFAULTS = {"jax_threefry_partitionable": True, "drift": False, "robust": False}
+_DEFAULTS = {
+    "jax_threefry_partitionable": True,
+    "drift": False,
+    "robust": False,
+    "stable": True,
+    "use_reference": False,
+}
 _SECONDS_BETWEEN_WRITES = 5.0
 
 

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbcd._base.arrays import as_count, warn_if_truncated
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.task import Plan, Task
-from jaxbcd._models.model import Model
+from jaxbcd._monte_carlo.loop import ClosedLoop
 from jaxbcd._monte_carlo.padding import padded_lengths
+from jaxbcd._objective import is_separable
 from jaxbcd.signals._noise import White
 from jaxbcd.signals._source import BuiltIn
 from jaxbcd.theory._inputs import as_columns
@@ -28,19 +29,26 @@ class Design:
     task: The start and the constraints; its record is a placeholder.
     inputs: The source of each column of u. Each is a pytree, so that compiled code can take it.
     noise: The source that `noise_std` multiplies.
+    loop: Under a controller, the only source in `inputs` is that of the reference.
     """
 
     key: PRNGKeyArray
-    system: Model
+    system: Any
     plan: Plan
     task: Task
     sizes: tuple[int, ...]
     dt: float
-    noise_std: float
+    noise_std: float | tuple[float, ...]
     inputs: tuple[Partial, ...]
     noise: Partial
     hold: Hold
     standard_errors: bool
+    loop: ClosedLoop | None
+
+    @property
+    def reports_modes(self) -> bool:
+        """Shapes have no one scale, so a study of several outputs is of frequency and damping."""
+        return is_separable(self.task.start, self.task.records)
 
     @property
     def dtype(self) -> np.dtype:
@@ -49,6 +57,8 @@ class Design:
     @property
     def free(self) -> np.ndarray:
         """Which parameters of the start are estimated."""
+        if self.reports_modes:
+            return np.ones(2 * len(self.task.start.modes()), bool)
         lower, upper, kept = map(np.asarray, self.task.constraints)
         return ~kept & (lower < upper)
 
@@ -56,7 +66,8 @@ class Design:
     def lengths(self) -> dict[int, int]:
         """The length to which each size is padded, with zeros in front."""
         # Only a system at rest, under a held input, is blind to those zeros.
-        if self.hold != "zoh" or self.plan.offset or self.plan.initial_state != "zero":
+        is_plain = self.hold == "zoh" and not (self.plan.offset or self.reports_modes)
+        if not is_plain or self.plan.initial_state != "zero":
             return {size: size for size in self.sizes}
         return padded_lengths(self.sizes)
 

@@ -15,15 +15,16 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
 from jaxbcd._fitting.task import posed
-from jaxbcd._models.model import Model
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._monte_carlo.design import Design, drawing, is_partitionable, recorded
+from jaxbcd._records.measurements import has_reference
 from jaxbcd._solvers import Optax
 from jaxbcd.signals._source import BuiltIn
 
 
 def describe(design: Design) -> dict[str, Any]:
     """All that the runs depend on, as JSON values under the names of the arguments."""
-    lower, upper, kept = (np.asarray(side).tolist() for side in design.task.constraints)
+    lower, upper, kept = (np.asarray(side).tolist() for side in design.task.constraints or [()] * 3)
     description = {
         "key": [str(jax.random.key_impl(design.key)), jax.random.key_data(design.key).tolist()],
         "jax_threefry_partitionable": is_partitionable(),
@@ -39,6 +40,10 @@ def describe(design: Design) -> dict[str, Any]:
         "offset": design.plan.offset,
         "drift": design.plan.trend > 1,
         "robust": design.plan.robust,
+        "stable": design.plan.stable,
+        "noise_model": "auto" if design.plan.chooses_noise else design.plan.noise,
+        "controller": design.loop and [part.round(9).tolist() for part in design.loop],
+        "use_reference": has_reference(design.task.records),
         "initial_state": design.plan.initial_state,
         "standard_errors": design.standard_errors,
         # As text, because JSON has no infinity.
@@ -60,7 +65,9 @@ def require_agreement(description: dict[str, Any]) -> None:
         )
 
 
-def _model(model: Model) -> dict[str, Any]:
+def _model(model: AnyModel) -> dict[str, Any]:
+    if isinstance(model, ModalModel):
+        return {**asdict(model.structure), "params": np.asarray(model.params).tolist()}
     blocks = [
         [*(np.asarray(part).tolist() for part in (b.num, b.den, b.delay)), b.delay_range]
         for b in model.blocks
@@ -72,7 +79,9 @@ def _solver(design: Design) -> Any:
     solver = design.plan.solver
     if isinstance(solver, Optax):
         # Of the optimiser alone, so that a checkpoint outlives changes to this library.
-        origin = jax.eval_shape(lambda task: posed(design.plan, task)[2], design.task)
+        origin = jax.ShapeDtypeStruct(design.free.shape, design.dtype)
+        if not design.reports_modes:
+            origin = jax.eval_shape(lambda task: posed(design.plan, task)[2], design.task)
         return ["Optax", solver.steps, solver.tol, _program(partial(_update, solver), origin)]
     return [type(solver).__name__, asdict(solver)]
 

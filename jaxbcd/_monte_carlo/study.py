@@ -32,7 +32,8 @@ class Study:
         included: The runs that summaries are made of: those that converged, and also those that
             ran out of steps if most did. `over` makes another choice.
         cramer_rao: The least `spread` of an unbiased estimate; zero for a fixed parameter, and
-            NaN without a truth or for noise other than `signals.white`.
+            NaN without a truth, under a controller, for modes, or for noise other than
+            `signals.white`.
     """
 
     samples: Int[np.ndarray, " *sizes"]

@@ -12,7 +12,6 @@ from jaxbcd._objective.problem import Record
 
 # A record must have this many samples for each lag that is used.
 _SAMPLES_A_LAG = 20
-_RIDGE = 1e3
 
 
 def with_past(record: Record, lags: int) -> Float[Array, " samples"]:
@@ -37,13 +36,13 @@ def usable_lags(count: Float[Array, ""], lags: int) -> Bool[Array, " lags+1"]:
 
 
 def predictor(
-    products: Float[Array, "size size"], used: Bool[Array, "signals lags+1"]
+    products: Float[Array, "size size"], used: Bool[Array, "signals lags+1"], ridge: float = 0.0
 ) -> tuple[Float[Array, "signals lags+1"], Float[Array, " others+1"]]:
     """The weights that predict the first signal: of the `used` lags, and of the other rows."""
     xp, diagonal = namespace(products, used), products.diagonal()
     free = xp.concatenate([used.ravel(), np.ones(len(products) - used.size, bool)])
     # Exact data, and sums of a few sinusoids, make the lags dependent.
-    ridged = products + xp.diag(_RIDGE * np.finfo(products.dtype).eps * diagonal)
+    ridged = products + xp.diag(max(ridge, 1e3 * np.finfo(products.dtype).eps) * diagonal)
     weights = solve_where(free & (np.arange(len(free)) > 0), ridged, products[0], diagonal)
     return weights[: used.size].reshape(used.shape), weights[used.size :]
 

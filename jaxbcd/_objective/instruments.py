@@ -22,6 +22,8 @@ from jaxbcd._records.data import Data
 LAGS = 16
 # The loop is simulated by transforms, damped by this many e-folds so that it cannot wrap around.
 _DAMPING = 6.0
+# A controller fits exactly in many ways. This picks one that varies smoothly with the data.
+_RIDGE = 1e-6
 
 
 def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
@@ -41,7 +43,7 @@ def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
             own = xp.stack([record.u[column], record.y])
             return past_products(record, xp.concatenate([own, outside]), LAGS)
 
-        weights = predictor(summed(problem.each(products, references)), used)[0]
+        weights = predictor(summed(problem.each(products, references)), used, _RIDGE)[0]
         return xp.concatenate([error_filter(weights)[None], weights[1:]])
 
     taps = xp.stack([controller(column) for column in range(max(problem.columns) + 1)])

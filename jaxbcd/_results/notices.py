@@ -17,8 +17,9 @@ _POOR_FIT_PERCENT = 20.0
 DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
 MISSING_OFFSET = "The output seems to have an offset that is not modelled. Set offset=True."
 _FEEDBACK = (
-    "The input follows the noise on the output, as under feedback, so this model is biased. Pass "
-    'the set point or the injected signal as Data(reference=...), or set noise="auto".'
+    "The input follows the residual, as under feedback, which biases this model. Pass the set "
+    'point or the injected signal as Data(reference=...), or set noise="auto". If the loop was '
+    "open, the model may lack a direct term."
 )
 _OF_FLAW = {
     "spikes": "The output has spikes or dropouts at {}. Set robust=True, or mask them.",

@@ -45,9 +45,10 @@ class Result(
     Attributes:
         model: The model.
         cost: V, the mean square of the residual over the observed samples, less `outliers`.
+            Where outputs weigh themselves, it is the geometric mean of theirs.
         std: The standard errors of `params`; zero for a fixed one.
         fit_percent: 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖), with ŷ from `simulate`.
-        offset: The offset, or zero. A list of records gives one for each.
+        offset: The offset, or zero. A list of records, and several outputs, each add an axis.
         offset_std: Its standard error.
         drift: The slope of the output's trend, per unit of time, or zero. Likewise.
         drift_std: Its standard error.
@@ -127,7 +128,10 @@ class Result(
 
     @property
     def history(self) -> Float[Array, " steps"]:
-        """V at the start and after each step. Under a transform, its last value pads it."""
+        """V at the start and after each step. Under a transform, its last value pads it.
+
+        With a noise model or a reference, it is that of the whitened residual.
+        """
         if not self._is_plain:
             return self._history
         return on_device(on_host(self._history)[: int(self.iterations) + 1])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import as_count, namespace
+from jaxbcd._base.arrays import as_count, is_traced, namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._base.linear import solve_where
@@ -98,7 +98,8 @@ def minimise(
     xp, dtype = namespace(x, limits, stopping), problem.count.dtype
     x, lower, upper, *shares = (xp.asarray(v, dtype) for v in (x, *limits, *stopping[1:]))
     numbers = Stopping(xp.asarray(stopping.steps, np.int32), *shares)
-    recorded = stopping.steps if unrolled else max(stopping.steps, _USUAL_STEPS)
+    steps = _USUAL_STEPS if is_traced(stopping.steps) else int(stopping.steps)
+    recorded = steps if unrolled else max(steps, _USUAL_STEPS)
     return _levenberg_marquardt(problem, x, Limits(lower, upper), numbers, recorded, unrolled)
 
 
