@@ -90,7 +90,7 @@ def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
 
 
 def shows_feedback(summed: Correlations, records: int) -> Bool[Array, ""]:
-    """Whether an input follows the residual, well beyond chance and about as much as it leads it."""
+    """Whether an input follows the residual, beyond chance and about as much as it leads it."""
     following, leading = summed.ahead.T
     return ((following > _NEXT * records + 80 * records**0.5) & (following > 0.7 * leading)).any()
 
@@ -101,5 +101,5 @@ def _whitened(
     """Both through the whitening filter, and the samples that had all the past that it needs."""
     xp, lags = namespace(error), np.arange(len(colour.whitener))
     filtered = moving_sum(colour.whitener, xp.concatenate([error[None], inputs]))
-    valid = moving_sum((lags <= colour.order).astype(error.dtype), seen) > colour.order
+    valid = moving_sum(xp.asarray(lags <= colour.order, error.dtype), seen) > colour.order
     return filtered[0] * valid, filtered[1:], valid

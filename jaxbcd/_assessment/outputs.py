@@ -96,5 +96,5 @@ def _smoothness(residuals: Float[Array, "... samples"]) -> Float[Array, ""]:
     """How many neighbouring lines count as one, as in a response that was itself estimated."""
     xp, lines = namespace(residuals), as_lines(residuals)
     lagged = sum((lines[..., k:] * lines[..., :-k].conj()).real.sum() for k in range(1, _LAGS + 1))
-    factor = 1 + 2 * lagged / xp.maximum((abs(lines) ** 2).sum(), np.finfo(lagged.dtype).tiny)
+    factor = 1 + 2 * lagged / xp.maximum((abs(lines) ** 2).sum(), np.finfo(residuals.dtype).tiny)
     return xp.where(is_smooth(likeness(residuals)), xp.maximum(factor, 1), 1)

@@ -90,6 +90,7 @@ def _of_instruments(
 
     def of_record(record: Record) -> tuple[Array, ...]:
         instruments, _, slopes = whitened_signals(problem, x, record)
+        assert slopes is not None
         return tuple(problem.spread(gram(rows, slopes), record) for rows in (instruments, slopes))
 
     crossed, direct = problem.total(of_record)

@@ -57,7 +57,7 @@ def check_combination(plan: Plan, start: AnyModel, records: Records, constrained
         "With a reference there is no cost to descend. Use Joint, or BlockDescent with SRIVC "
         "steps.": instrumented and descends,
         "An unstable plant is measured under feedback, where a plain fit is biased. With "
-        'stable=False, pass Data(reference=...) or set noise="auto"; or fit a frequency response.': (
+        'stable=False, pass Data(reference=...) or set noise="auto"; or fit a response.': (
             not (plan.stable or spectral or is_whitened)
         ),
     }

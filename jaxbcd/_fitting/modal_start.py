@@ -77,7 +77,8 @@ def _tell(
 def _model(search: ModalSearch, conversion: Conversion, modes: Modes) -> ModalModel:
     """Of the modes that are placed, slowest first."""
     own = (modes.found.coefficients * conversion.own_scale)[:, conversion.own_places]
-    parts = conversion.model._replace(_shared=conversion.shared(modes.x)[0], _own=own)._parts
+    room: Any = conversion.model
+    parts = room._replace(_shared=conversion.shared(modes.x)[0], _own=own)._parts
     placed = np.flatnonzero(modes.placed[search.is_mode])
     kept = placed[np.argsort(parts.frequency[placed])]
     shared = {name: getattr(parts, name)[kept] for name in ("frequency", "damping", "right")}
@@ -86,8 +87,8 @@ def _model(search: ModalSearch, conversion: Conversion, modes: Modes) -> ModalMo
 
 
 def _blank(task: Task, modes: int) -> ModalModel:
-    start = task.start
-    return ModalModel._blank(replace(start.structure, modes=modes), *start._shape, start._own.dtype)
+    modal, (outputs, inputs) = replace(task.start.structure, modes=modes), task.start._shape
+    return ModalModel._blank(modal, outputs, inputs, task.start._own.dtype)
 
 
 def _search_in(plan: Plan, task: Task, room: int) -> tuple[ModalSearch, Conversion]:

@@ -1,6 +1,5 @@
 """The noise model of a fit: its orders, its start, and what the result says of it."""
 
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -20,8 +19,10 @@ _MOST_TERMS = 24
 
 
 def as_noise_orders(noise: Any) -> tuple[int, int] | None:
-    if noise is None or (isinstance(noise, str) and noise == "auto"):
-        return noise and _WIDEST_CHOICE
+    if noise is None:
+        return None
+    if isinstance(noise, str) and noise == "auto":
+        return _WIDEST_CHOICE
     if isinstance(noise, str) or np.shape(noise) != (2,):
         raise ValueError(f'noise is {noise!r}. Pass its (poles, zeros), such as (2, 1), or "auto".')
     poles, zeros = (as_count("An order of noise", order) for order in noise)
@@ -46,7 +47,10 @@ def with_noise_model(
         return starts, limits, None
     noise, active = first_noise_model(constant(problem), constant(starts[0]), plan.chooses_noise)
     parts = starts[:, : layout.plant], xp.tile(noise, (len(starts), 1)), starts[:, layout.plant :]
-    starts, idle = xp.concatenate(parts, axis=1), layout.join(*[False] * 5, ~active)
+    starts, idle = (
+        xp.concatenate(parts, axis=1),
+        layout.join(False, False, False, False, False, ~active),
+    )
     return starts, limits.fixing(idle, starts[0]), idle
 
 
@@ -65,4 +69,4 @@ def simulation_error(plain: Problem, x: Float[Array, " plain"], free: Array) -> 
     """Σe² of `Result.simulate`, which finds the states of an unstable model anew."""
     if not plain.stable and plain.layout.states:
         x = settled(plain, x, free & plain.layout.join(False, False, False, True, False))
-    return sum((errors**2).sum() for errors in plain.each(partial(residual, plain, x)))
+    return plain.total(lambda record: (residual(plain, x, record) ** 2).sum())

@@ -68,7 +68,7 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
         direct: Any = None,
         delay: float = 0.0,
     ) -> None:
-        pole = as_numbers("poles", poles, may_be_complex=True).reshape(-1)
+        pole: Any = as_numbers("poles", poles, may_be_complex=True).reshape(-1)
         left = _as_rows("shapes", shapes, len(pole))
         right = np.ones(len(pole)) if participations is None else participations
         right = _as_rows("participations", right, len(pole))
@@ -88,7 +88,7 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
             return xp.stack([values.real, values.imag / turning], axis=-1)
 
         left = xp.moveaxis(pairs(2j * turning / frequency[:, None] * left), 0, 1)
-        none = np.zeros((0, shape[1])), np.zeros(0), constant, np.zeros((shape[0], 0))
+        none: Any = np.zeros((0, shape[1])), np.zeros(0), constant, np.zeros((shape[0], 0))
         parts = Coefficients(frequency, -pole.real / frequency, pairs(right), *none, left)
         self._set(**vars(on_device(self._of(modal, parts, float_type(pole.real)))))
 
@@ -105,7 +105,7 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
     @classmethod
     def _blank(cls, modal: Modal, outputs: int, inputs: int, dtype: Any) -> "ModalModel":
         """One of this structure, with arbitrary values."""
-        parts = Coefficients(*map(np.ones, _shapes_of(modal, outputs, inputs)))
+        parts = Coefficients._make(map(np.ones, _shapes_of(modal, outputs, inputs)))
         return cls._of(
             modal,
             parts._replace(damping=parts.damping / 2, delay=parts.delay * np.mean(modal.delay)),

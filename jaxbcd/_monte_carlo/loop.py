@@ -17,8 +17,8 @@ _MOST_STATES = 200
 class ClosedLoop(NamedTuple):
     """From r less the noise, to u and to y less the noise; as `state_space_response` takes it."""
 
-    step: Float[np.ndarray, "states states+1"]
-    readout: Float[np.ndarray, "2 states+1"]
+    step: Any  # (states, states + 1)
+    readout: Any  # (2, states + 1)
 
     def respond(self, r: Float[Array, " samples"], noise: Array) -> tuple[Array, Array]:
         u, clean = state_space_response(self.step, self.readout, (r - noise)[None])[0]
@@ -45,8 +45,8 @@ def closed_loop(system: AnyModel, controller: Any, dt: float, hold: Hold) -> Clo
     a, b, c, d = series(control, plant)
     if len(b) > _MOST_STATES or d[0] == -1:
         raise ValueError(
-            f"The loop has no solution, or more than {_MOST_STATES} states. Check the direct terms, "
-            "and shorten the delay."
+            f"The loop has no solution, or more than {_MOST_STATES} states. Check the direct "
+            "terms, and shorten the delay."
         )
     error = np.append(-c, 1) / (1 + d)
     step = np.column_stack([a - np.eye(len(b)), 0 * b]) + np.outer(b, error)

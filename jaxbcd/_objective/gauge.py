@@ -80,7 +80,7 @@ def _pivoted(
 
 
 def _pivoted_rigid(right: Float[Array, "rigid inputs"], units: Array) -> tuple[Array, Array]:
-    """Rigid-body modes share their poles, so any mixture of them would do: Gauss-Jordan picks one."""
+    """Rigid-body modes share their poles, so any mixture would do. Gauss-Jordan picks one."""
     xp = namespace(right)
     taken: Any = xp.zeros(len(units), bool)
     for index in range(len(right)):

@@ -78,7 +78,8 @@ def pose(
     groups, members, points, (time, inputs, output) = grouped(records, used, layout, padding)
     if not stable and not are_responses(records):
         groups = tuple(g._replace(clock=replace(g.clock, is_bounded=True)) for g in groups)
-    sizes = *sums_of_squares(groups), duration_of(groups)
+    count, energy, variation = sums_of_squares(groups)
+    sizes = count, energy, variation, duration_of(groups)
     problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)
 
     powers = layout.join(

@@ -35,7 +35,7 @@ class Scales(NamedTuple):
     baselines: Float[Array, "records outputs"]
 
     def cost(self, counts: Float[Array, " outputs"]) -> Float[Array, ""]:
-        """The user's value of one unit of V: the geometric mean, where the outputs' units differ."""
+        """The user's value of one unit of V: the geometric mean, where outputs' units differ."""
         xp = namespace(self, counts)
         return xp.exp(2 * (counts * xp.log(self.outputs)).sum() / counts.sum())
 
@@ -95,8 +95,8 @@ def pose_outputs(
     xp, dtype = namespace(groups), scales.time.dtype
     count = output_counts(groups).sum()
     energy = sum((group.y**2).sum() for group in groups)
-    sizes = xp.asarray(count, dtype), energy, energy, duration_of(groups)
-    structure = members, columns, layout, stable, wiring.astype(dtype), zeros, poles, sharing
+    sizes: Any = xp.asarray(count, dtype), energy, energy, duration_of(groups)
+    structure: Any = members, columns, layout, stable, wiring.astype(dtype), zeros, poles, sharing
     return Separable(groups, poles, integrators, *sizes, *structure), scales
 
 

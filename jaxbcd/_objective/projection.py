@@ -198,7 +198,7 @@ def _information(
 def _losses(problem: Separable, coefficients: Array, inverse: Array, weights: Array) -> Array:
     places = problem.places[:, : problem.forced_slots]
     own = inverse[:, places[:, :, None], places[:, None]]
-    precision = jax.vmap(jax.vmap(inverse_where), (None, 0))(places >= 0, own)
+    precision = jax.vmap(jax.vmap(inverse_where), (None, 0))(jnp.asarray(places >= 0), own)
     forced = _by_slot(problem, coefficients)[..., : problem.forced_slots]
     return einsum("o,obqs->b", weights, forced[..., None] * precision * forced[:, :, None])
 

@@ -78,7 +78,7 @@ def _is_whitened(problem: Problem, record: Record) -> bool:
 
 
 class Whitened(NamedTuple):
-    """`slopes` are those of the prediction, and so are the instruments, if there is no reference."""
+    """With no reference, the instruments are the `slopes` of the prediction, which are None."""
 
     instruments: Float[Array, "local samples"]
     error: Float[Array, " samples"]

@@ -1,7 +1,7 @@
 """The covariance of a model with several outputs, in factors whose size is linear in them."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import contract, einsum, matmul, root
 from jaxbcd._base.pytree import exportable
-from jaxbcd._models.modal_model import AnyModel
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.modes import Modes
 
 
@@ -60,7 +60,7 @@ def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
     """To first order. Outputs do not interact, so one tangent serves the same parameter of all."""
     (shared, own), params = model._places, model._params
 
-    def values(of_shared: Array, of_own: Array) -> tuple[Array, ...]:
+    def values(of_shared: Array, of_own: Array) -> tuple[Any, ...]:
         modes = model._with_params(params.at[shared].add(of_shared).at[own].add(of_own))._modes()
         return modes.frequency, modes.damping, modes.shape, modes.participation
 
@@ -68,7 +68,7 @@ def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
     slopes = jax.jacfwd(values, (0, 1))(*zeros)
 
     def error(by_shared: Array, by_own: Array | None = None) -> Array:
-        latent, added = matmul(by_shared, factors.by_shared), 0
+        latent, added = matmul(by_shared, factors.by_shared), jnp.zeros((), params.dtype)
         if by_own is not None:
             latent += einsum("mok,okn->mon", by_own, factors.by_own)
             scaled = (by_own * factors.spread).swapaxes(0, 1)
@@ -77,7 +77,8 @@ def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
         is_open = jnp.any((by_shared != 0) & jnp.isinf(std[shared]), axis=-1)
         return jnp.where(is_open, np.inf, root(variance.real))
 
-    has_own = getattr(getattr(model, "structure", None), "rank", 1) == 1
+    # With free residues, a participation is only their best summary.
+    has_own = not isinstance(model, ModalModel) or model.structure.rank == 1
     return replace(
         model._modes(),
         frequency_std=error(slopes[0][0]),

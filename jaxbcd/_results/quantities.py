@@ -1,7 +1,7 @@
 """What an engineer asks of a model: gains, time constants, delays and modes, with their errors."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def _of_blocks(model: Model, covariance: np.ndarray) -> Iterator[Quantity]:
         lags, modes = [], []
         for i, block in blocks.items():
             own = [place[f"a{power + 1}[{i}]"] for power in range(block.order.poles)]
-            den = np.asarray(block.den, float)[: len(own) + 1]
+            den: Any = np.asarray(block.den, float)[: len(own) + 1]
             for pole, shift in zip(*poles_of(den), strict=True) if own else ():
                 size, relative = abs(pole), shift / pole
                 if pole.imag == 0:

@@ -279,7 +279,7 @@ class Result(
         if record.t is not None or record.mask is not None or self._is_separable:
             raise ValueError("A prediction needs one output, at even samples and with no mask.")
         one = np.ones(1, record.y.dtype)
-        noise = (one, one) if self._noise is None else (self._noise.ar, self._noise.ma)
+        noise: Any = (one, one) if self._noise is None else (self._noise.ar, self._noise.ma)
         unstable, horizon = None if self._stable else self.model, min(steps, len(record))
         return record.y - unpredictable(record.y - simulated, noise, unstable, record.dt, horizon)
 

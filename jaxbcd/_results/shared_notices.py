@@ -42,7 +42,7 @@ def _of_blocks(model: AnyModel, evidence: SharedEvidence) -> Iterator[str]:
         for index in np.flatnonzero(is_spare):
             yield f"Block {index} adds nothing that stands out from the noise. Remove it."
         for index in np.flatnonzero(at_bound):
-            yield f"A pole of block {index} is at its bound. Widen the range unless physics sets it."
+            yield f"A pole of block {index} is at its bound. Widen it unless physics sets it."
         return
     hertz, first = np.asarray(model.modes().hertz), 1 + model.structure.rigid
 

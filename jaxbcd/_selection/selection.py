@@ -81,7 +81,7 @@ def select(
         raise ValueError("select chooses a structure, so it runs outside jit, vmap and grad.")
     if fresh and (type(fresh[0]), fresh[0]._shape) != (type(records[0]), records[0]._shape):
         raise ValueError(
-            "validation and data differ in their inputs, outputs or kind. Give both the same columns."
+            "validation and data differ in their inputs, outputs or kind. Make them alike."
         )
     is_list = not isinstance(candidates, str | Modal | None)
     listed: list[Any] = list(candidates) if isinstance(candidates, Iterable) and is_list else []

@@ -57,7 +57,7 @@ class ModalSearch:
     def modal(self) -> Any:
         return self.problem.sharing.modal
 
-    def only(self, placed: Bool[Array, " blocks"]) -> Separable:
+    def only(self, placed: Any) -> Separable:
         return replace(self.problem, poles=self.problem.wanted * placed)
 
     def empty(self, x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
@@ -182,7 +182,7 @@ def count_modes(
     Above 1, the `significance` of a block is beyond chance. To `watch` them, modes come singly.
     """
 
-    def worth(modes: Modes) -> Array:
+    def worth(modes: Modes) -> Any:
         return np.where(modes.placed, significance(search.only(modes.placed), *modes[::2]), 0)
 
     modes, most, misses = search.relaxed(x, placed, _ROUGH, True), 0, 0

@@ -54,7 +54,7 @@ class Atoms(NamedTuple):
 def _atoms_for(problem: Problem) -> Atoms:
     """A grid as fine as the longest record of this size class can resolve."""
     if problem.is_spectral:
-        longest = _FINEST_LINES if is_traced(problem) else min(problem.duration, _FINEST_LINES)
+        longest = min(np.inf if is_traced(problem) else float(problem.duration), _FINEST_LINES)
         return _atoms(1 << int(np.log2(max(longest, 64)) + 1), problem.stable)
     samples = size_class(max(group.y.shape[-1] for group in problem.groups))
     # Other records may be sampled more slowly, and so last longer.
