@@ -1,127 +1,196 @@
 """The output of a model beside the measured one, from the initial state that suits the record."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbcd._base.arrays import is_traced
-from jaxbcd._models.model import Model, TransferFunction, as_model
-from jaxbcd._objective import InitialState, check_options, trend_terms
+from jaxbcd._base.arrays import is_traced, on_host
+from jaxbcd._models.modal_model import AnyModel, as_any_model
+from jaxbcd._models.realisation import as_blocks, concrete_model
+from jaxbcd._objective import InitialState, check_options, pose_outputs, trend_terms
 from jaxbcd._objective.predicting import Known, predict
-from jaxbcd._records.data import Data, as_records
-from jaxbcd._records.measurements import observed_samples, observed_values, output_variance
+from jaxbcd._records.data import Data
+from jaxbcd._records.measurements import (
+    Measured,
+    Records,
+    are_responses,
+    as_measurements,
+    observed_samples,
+    observed_values,
+    output_variance,
+)
+from jaxbcd._results.noise_model import NoiseModel
 from jaxbcd._results.result import Result
+from jaxbcd._validation.outputs import Source
 
 Start = Literal["zero", "steady", "estimate", "fitted"]
 
 
-class Comparison(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Comparison:
     """Attributes:
-    records: The records, masked wherever they are not scored.
+    records: The records, masked wherever they are not scored; or the responses.
     is_fitted: Whether these are the records that the result was fitted to.
     initial_state: What was assumed of each record's state, or "estimate".
     trend: How many powers of time were estimated in the simulated outputs.
     """
 
-    model: Model
-    records: tuple[Data, ...]
-    simulated: tuple[Float[np.ndarray, " samples"], ...]
+    result: Result | None
+    records: Records
+    simulated: tuple[np.ndarray, ...]
     is_fitted: bool
     initial_state: Start
     trend: int
 
     @property
-    def observed(self) -> list[Bool[np.ndarray, " samples"]]:
+    def is_spectral(self) -> bool:
+        return are_responses(self.records)
+
+    @property
+    def is_stable(self) -> bool:
+        return self.result is None or self.result._stable
+
+    @property
+    def noise(self) -> NoiseModel | None:
+        """The noise model of the result, which applies to time records only."""
+        return None if self.is_spectral or self.result is None else self.result.noise
+
+    @cached_property
+    def outputs(self) -> list["Comparison"]:
+        """The comparison of each output by itself."""
+        if (count := self.records[0]._shape[0]) == 1:
+            return [self]
+        records = on_host(self.records)
+        return [
+            replace(
+                self,
+                records=tuple(_of_output(data, output) for data in records),
+                simulated=tuple(simulated[:, output] for simulated in self.simulated),
+            )
+            for output in range(count)
+        ]
+
+    @property
+    def observed(self) -> list[Bool[np.ndarray, "samples *outputs"]]:
         return [data._observed for data in self.records]
 
     @property
     def samples(self) -> int:
-        return observed_samples(self.records)
+        """At how many samples some output is scored; or the lines."""
+        if self.is_spectral:
+            return sum(map(len, self.records))
+        return sum(int(seen.reshape(len(seen), -1).any(axis=1).sum()) for seen in self.observed)
 
-    @property
-    def residuals(self) -> list[Float[np.ndarray, " samples"]]:
-        """Measured less simulated; NaN where nothing was observed."""
+    @cached_property
+    def residuals(self) -> list[Float[np.ndarray, "samples *outputs"]]:
+        """Of time records: measured less simulated; NaN where nothing was observed."""
         parts = zip(self.records, self.simulated, self.observed, strict=True)
         return [
             np.where(seen, np.asarray(d.y, float) - output, np.nan) for d, output, seen in parts
         ]
 
-    @property
+    @cached_property
     def rmse(self) -> float:
-        pairs = zip(self.residuals, self.observed, strict=True)
-        return _root_mean_square([error[seen] for error, seen in pairs])
+        both = observed_values(self.records), observed_values(self.records, self.simulated)
+        return _root_mean_square(list(map(np.subtract, *both)))
+
+    @property
+    def fit_percents(self) -> Float[np.ndarray, " outputs"]:
+        return np.array([100 * (1 - o.rmse / o.spread) if o.spread else 0.0 for o in self.outputs])
 
     @property
     def fit_percent(self) -> float:
-        return 100 * (1 - self.rmse / self._spread) if self._spread else 0.0
+        """The mean over the outputs that vary."""
+        return float(self.fit_percents.sum() / max(sum(o.spread > 0 for o in self.outputs), 1))
+
+    @property
+    def worst(self) -> int:
+        """The output with the lowest fit, of those that vary."""
+        varies = [one.spread > 0 for one in self.outputs]
+        return int(np.argmin(np.where(varies, self.fit_percents, np.inf)))
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(jax.tree.leaves(self.records)[0].dtype).eps)
 
     @property
     def rounding(self) -> float:
         """The size of residual that the precision of a fit and of its output accounts for."""
-        eps = float(np.finfo(self.records[0].y.dtype).eps)
-        return eps**0.45 * self._spread + 4 * eps * _root_mean_square(observed_values(self.records))
+        level = _root_mean_square(observed_values(self.records))
+        return self.eps**0.45 * self.spread + 4 * self.eps * level
 
-    @property
-    def _spread(self) -> float:
-        return output_variance(self.records) ** 0.5
+    @cached_property
+    def spread(self) -> float:
+        return output_variance(self.records) ** 0.5 if observed_samples(self.records) else 0.0
 
 
 def compare(
-    source: Result | Model | TransferFunction,
-    data: Data | Sequence[Data],
-    initial_state: Start | None,
-    offset: bool | None,
+    source: Source, data: Measured, initial_state: Start | None, offset: bool | None
 ) -> Comparison:
     """Simulate the records. The arguments are those of `validate`."""
-    model, records = single_model(source), as_records(data)
-    if is_traced(records):
-        raise ValueError("The data is traced. Validate and plot outside jit, vmap and grad.")
+    model, records = single_model(source), concrete_records(data)
+    result = source if isinstance(source, Result) else None
     if initial_state not in (None, *get_args(Start)):
         raise ValueError(
             f'initial_state is {initial_state!r}. Use "zero", "steady", "estimate" or "fitted".'
         )
-    check_options(model, records, "zero")
-    trend = trend_terms(False if offset is None else offset, False)
-    if not any(record._observed.any() for record in records):
+    trend, spectral = (
+        trend_terms(False if offset is None else offset, False),
+        are_responses(records),
+    )
+    is_at_rest = not spectral or initial_state in (None, "zero", "fitted")
+    check_options(model, records, "zero" if is_at_rest else "estimate", trend)
+    if not observed_samples(records):
         raise ValueError("Every output is masked. The mask is true where y was observed.")
-    if isinstance(source, Result):
+    if spectral:
+        responses = _on_host(predict(model, records, 0, "zero", Known(), None))
+        found = Comparison(result, records, responses, False, "zero", 0)
+        return replace(found, is_fitted=_could_be_fitted(result, records) and _is_the_fit(found))
+    if result is not None:
         if initial_state == "fitted":
-            return _as_fitted(source, records, offset)
-        if initial_state is None and _was_fitted(source, kept := without_outliers(source, records)):
-            return _as_fitted(source, kept, offset)._replace(is_fitted=True)
+            return _as_fitted(result, records, offset)
+        if initial_state is None and _could_be_fitted(result, kept := _as_seen(result, records)):
+            found = _as_fitted(result, kept, None)
+            if _is_the_fit(found):
+                found = found if offset is None else _as_fitted(result, kept, offset)
+                return replace(found, is_fitted=True)
     elif initial_state == "fitted":
         raise ValueError(
             'A model has no "fitted" state. Pass the result of the fit, or "estimate".'
         )
 
     mode: InitialState = initial_state or "estimate"
+    if result is not None and not result._stable:
+        mode = "estimate"
     if mode == "estimate":
         records = tuple(_after_warm_up(record, model) for record in records)
-    if isinstance(source, Result):
-        outputs = source.simulate(records, initial_state=mode, offset=offset)
-        trend = source._trend_terms(offset)
+    if result is not None:
+        outputs = result.simulate(records, initial_state=mode, offset=offset)
+        trend = result._trend_terms(offset)
     else:
         outputs = predict(model, records, trend, mode, Known(), None)
-    return Comparison(model, records, _on_host(outputs), False, mode, trend)
+    return Comparison(result, records, _on_host(outputs), False, mode, trend)
 
 
-def single_model(source: Result | Model | TransferFunction) -> Model:
+def single_model(source: Source) -> AnyModel:
     """The model of a result, or the model itself, provided that its numbers can be read."""
-    model = source.model if isinstance(source, Result) else as_model(source)
-    if is_traced(model) or model.blocks[0].den.ndim != 1:
-        raise ValueError(
-            "This takes one model or result, outside jit, vmap and grad. "
-            "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
-        )
-    return model
+    return concrete_model(source if isinstance(source, Result) else as_any_model(source))
 
 
-def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
-    outputs = _on_host(result.simulate(records, offset=offset))
-    return Comparison(result.model, records, outputs, False, "fitted", result._trend_terms(offset))
+def concrete_records(data: Measured) -> Records:
+    if is_traced(records := as_measurements(data)):
+        raise ValueError("The data is traced. Validate and plot outside jit, vmap and grad.")
+    return records
+
+
+def only_at(data: Data, samples: Bool[np.ndarray, " samples"]) -> Data:
+    """With all outputs masked elsewhere."""
+    return data._replace(mask=jax.device_put((data._observed.T & samples).T))
 
 
 def without_outliers(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
@@ -129,38 +198,69 @@ def without_outliers(result: Result, records: tuple[Data, ...]) -> tuple[Data, .
     masks = [np.asarray(mask) for mask in result._outliers or ()]
     if list(map(len, masks)) != list(map(len, records)):
         return records
-    pairs = zip(records, masks, strict=True)
-    return tuple(data._replace(mask=jax.device_put(data._observed & ~mask)) for data, mask in pairs)
+    return tuple(only_at(data, ~mask) for data, mask in zip(records, masks, strict=True))
 
 
-def _was_fitted(result: Result, records: tuple[Data, ...]) -> bool:
-    """A result keeps no data, but only its own records give back its cost."""
-    samples = observed_samples(records)
-    if len(records) != np.size(result.offset) or samples != float(result._evidence.samples):
+def _as_seen(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
+    """Without the samples that the fit would have left out."""
+    if not (result._is_separable and result.initial_state == "estimate"):
+        return without_outliers(result, records)
+    if not as_blocks(result.model)._is_delayed:
+        return records
+    problem, _ = pose_outputs(result.model, records, 0, "estimate")
+    seen = zip(records, problem.in_order(tuple(g.seen for g in problem.groups)), strict=True)
+    return tuple(only_at(data, np.asarray(mask)[-len(data) :] > 0) for data, mask in seen)
+
+
+def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
+    outputs = _on_host(result.simulate(records, offset=offset))
+    return Comparison(result, records, outputs, False, "fitted", result._trend_terms(offset))
+
+
+def _could_be_fitted(result: Result | None, records: Records) -> bool:
+    if result is None or result._spectral != are_responses(records):
         return False
-    again, rmse = _as_fitted(result, records, None), float(result.cost) ** 0.5
-    eps = float(np.finfo(records[0].y.dtype).eps)
-    slack = eps**0.6 * rmse + eps**0.2 * again.rounding
-    return abs(again.rmse - rmse) <= slack or max(again.rmse, rmse) <= again.rounding
+    return result._spectral or len(records) * result.model._shape[0] == np.size(result.offset)
 
 
-def _after_warm_up(data: Data, model: Model) -> Data:
+def _is_the_fit(found: Comparison) -> bool:
+    """A result keeps no data, but only its own records give back its fit of each output."""
+    assert found.result is not None
+
+    def agrees(one: Comparison, percent: float) -> bool:
+        if not one.spread:
+            return percent == 0
+        rmse = (1 - percent / 100) * one.spread
+        slack = one.eps**0.6 * rmse + one.eps**0.2 * one.rounding
+        return abs(one.rmse - rmse) <= slack or max(one.rmse, rmse) <= one.rounding
+
+    return all(map(agrees, found.outputs, np.ravel(on_host(found.result).fit_percents).tolist()))
+
+
+def _after_warm_up(data: Data, model: AnyModel) -> Data:
     """Until a delay has passed, the output answers inputs from before the record."""
-    delay = max(float(block.delay) for block in model.blocks)
+    delay = max(float(block.delay) for block in as_blocks(model).blocks)
     if not delay > 0 or data.hold == "periodic":
         return data
-    kept = data._observed & (np.asarray(data.times) >= delay)
-    if data._observed.any() and not kept.any():
+    kept = only_at(data, np.asarray(data.times) >= delay)
+    if data._observed.any() and not kept._observed.any():
         raise ValueError(
             f"A record ends within the model's delay of {delay:.6g}, so it shows no response. "
             'Use a longer record, or initial_state="zero" or "steady".'
         )
-    return data._replace(mask=jax.device_put(kept))
+    return kept
+
+
+def _of_output(data: Any, output: int) -> Any:
+    names = ("y", "mask") if isinstance(data, Data) else ("response", "std", "_weights")
+    fields = {name: getattr(data, name) for name in names}
+    return data._replace(**{name: v[:, output] for name, v in fields.items() if v is not None})
 
 
 def _on_host(outputs: Sequence[jax.Array]) -> tuple[np.ndarray, ...]:
-    return tuple(np.asarray(output, float) for output in outputs)
+    return tuple(np.asarray(one, np.result_type(one.dtype, float)) for one in outputs)
 
 
 def _root_mean_square(signals: list[np.ndarray]) -> float:
-    return float(np.sqrt(np.mean(np.concatenate(signals) ** 2)))
+    values = np.concatenate(signals)
+    return float(np.sqrt(values @ values / max(len(values), 1)))

@@ -31,10 +31,10 @@ def correlation(
     return Correlation(lags, products / pairs, pairs**-0.5)
 
 
-def whiteness_p_value(autocorrelation: Correlation, samples: int) -> float:
-    """Ljung and Box's test. NaN if no two samples are near enough to be paired."""
+def whiteness_p_value(autocorrelation: Correlation, samples: int, fitted: int) -> float:
+    """Ljung and Box's test, after `fitted` parameters of the noise. NaN if no lag is left."""
     scores = autocorrelation.values / autocorrelation.std
-    count = np.isfinite(scores).sum()
+    count = max(np.isfinite(scores).sum() - fitted, 0)
     return float(chdtrc(count, np.nansum(scores**2) * (1 + 2 / samples))) if count else np.nan
 
 

@@ -1,11 +1,11 @@
 """The past of a signal as regressors, and the part of a residual that its past does not predict."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.fft import irfft, next_fast_len, rfft
 
 # Rows are taken this many at a time, so that memory does not grow with lags times samples.
 _ROWS = 8192
@@ -80,7 +80,8 @@ class Whitener:
         self.edges = edges
         with_present = np.r_[0, edges]
         stacked = np.vstack([_lagged(one, with_present) for one in series])
-        self._weights = np.linalg.lstsq(stacked[:, 1:], stacked[:, 0], rcond=1e-10)[0]
+        weights = np.linalg.lstsq(stacked[:, 1:], stacked[:, 0], rcond=1e-10)[0]
+        self._taps = np.r_[1, -np.repeat(weights / np.diff(edges), np.diff(edges))]
         self.innovations = [self.apply(one.values[:, None])[:, 0] for one in series]
         pairs = list(zip(series, self.innovations, strict=True))
         self.std = float(np.sqrt(np.mean(np.concatenate([w[s.rows] for s, w in pairs]) ** 2)))
@@ -88,10 +89,10 @@ class Whitener:
 
     def apply(self, signals: Float[np.ndarray, "samples signals"]) -> np.ndarray:
         """Each column, less what the autoregression predicts from its past."""
-        past, rows, left = History(signals), np.arange(len(signals)), signals.copy()
-        for weight, span in zip(self._weights, pairwise(self.edges), strict=True):
-            left -= weight * past.at(rows, np.array(span))
-        return left
+        # By the FFT, since the taps reach far back and a modal model has many columns.
+        size = next_fast_len(len(signals) + len(self._taps), real=True)
+        lines = rfft(signals.T, size) * rfft(self._taps, size)
+        return irfft(lines, size)[:, : len(signals)].T
 
     def _scale(self, series: Series, innovation: np.ndarray) -> Float[np.ndarray, " observed"]:
         kinds, squares = series.kinds[series.rows], innovation[series.rows] ** 2

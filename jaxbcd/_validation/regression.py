@@ -39,16 +39,16 @@ def input_p_values(
     for one, scale, u, *slopes in zip(series, whitener.scales, inputs, *sensitivity, strict=True):
         whitened = [whitener.apply(columns[one.places]) for columns in slopes]
         own, columns = _of_record(one, scale, u, whitened, whitener.edges, edges, leads)
-        parts.append((_basis(own, own), columns))
+        parts.append((basis_of(own, own), columns))
         spare += len(one.rows) - parts[-1][0].shape[1]
     whole = _Columns._make(map(np.vstack, zip(*(columns for _, columns in parts), strict=True)))
     rest = [[_outside(basis, part) for part in columns] for basis, columns in parts]
     left = _Columns._make(map(np.vstack, zip(*rest, strict=True)))
 
-    used = _basis(left.allowed, whole.allowed)
+    used = basis_of(left.allowed, whole.allowed)
     p_values = []
     for tested, full in ((left.past, whole.past), (left.future, whole.future)):
-        basis = _basis(_outside(used, tested), full)
+        basis = basis_of(_outside(used, tested), full)
         used = np.hstack([used, basis])
         p_values.append(_f_test(left, basis, used, spare - used.shape[1]))
     return p_values[0], p_values[1]
@@ -65,7 +65,7 @@ def _of_record(
 ) -> tuple[np.ndarray, _Columns]:
     """The columns that belong to this record alone, and those that all records share."""
     (own, shared, uncertain), residual = slopes, History(series.values[:, None])
-    signals, ahead = History(inputs), np.arange(-leads, 1)
+    signals, ahead = History(inputs), np.arange(-leads, edges[0] + 1)
 
     def groups(rows: Int[np.ndarray, " rows"]) -> list[np.ndarray]:
         # After a longer gap, the last residual says less about the next.
@@ -88,7 +88,7 @@ def _of_record(
 
 def _f_test(columns: _Columns, tested: np.ndarray, used: np.ndarray, spare: int) -> float:
     unexplained = _outside(used, columns.residual)
-    doubtful = _basis(_outside(used, columns.uncertain), columns.uncertain)
+    doubtful = basis_of(_outside(used, columns.uncertain), columns.uncertain)
     spare, count = spare - doubtful.shape[1], tested.shape[1]
     if spare < _FEWEST_SPARE:
         return np.nan
@@ -102,7 +102,7 @@ def _f_test(columns: _Columns, tested: np.ndarray, used: np.ndarray, spare: int)
     return float(fdtrc(count, spare, np.sum(scores**2 / scatter) / count))
 
 
-def _basis(columns: np.ndarray, before: np.ndarray) -> np.ndarray:
+def basis_of(columns: np.ndarray, before: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what is left of the columns that were `before` a projection."""
     lengths = np.linalg.norm(before, axis=0)
     axes, sizes, _ = np.linalg.svd(columns / np.where(lengths, lengths, 1), full_matrices=False)

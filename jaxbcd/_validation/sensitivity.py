@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._base.compiling import driver
-from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._models.model import Model
 from jaxbcd._objective import InitialState, linearised, pose
 from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
 from jaxbcd._validation.comparison import Comparison
+from jaxbcd._validation.outputs import Output
 
 
 class Sensitivity(NamedTuple):
@@ -27,32 +27,28 @@ class Sensitivity(NamedTuple):
     uncertain: list[Float[np.ndarray, "samples uncertain"]]
 
 
-def sensitivity(source: Result | Model | TransferFunction, found: Comparison) -> Sensitivity:
+def sensitivity(output: Output, found: Comparison) -> Sensitivity:
+    """Of the comparison of one output."""
     mode = found.initial_state
     if mode == "fitted":
-        mode = source.initial_state if isinstance(source, Result) else "zero"
-    slopes = _slopes(found.model, found.records, found.trend, mode)
+        assert found.result is not None
+        mode = found.result.initial_state if found.is_stable else "estimate"
+    records = tuple(data._replace(reference=None) for data in found.records)
+    slopes = _slopes(output.model, records, found.trend, mode, found.is_stable)
     by_params, own = ([np.asarray(s, float).T for s in part] for part in zip(*slopes, strict=True))
-    shared = uncertain = [columns[:, :0] for columns in own]
-    if isinstance(source, Result):
-        std = np.asarray(source.std, float)
-        free = std > 0
-        if found.is_fitted:
-            shared = [columns[:, free] for columns in by_params]
-        elif source.converged and np.isfinite(std).all():
-            covariance = np.asarray(source.covariance, float)[np.ix_(free, free)]
-            variances, axes = np.linalg.eigh(covariance / np.outer(std[free], std[free]))
-            root = std[free, None] * axes * np.sqrt(np.maximum(variances, 0))
-            uncertain = [columns[:, free] @ root for columns in by_params]
-    return Sensitivity(own, shared, uncertain)
+    none = [columns[:, :0] for columns in own]
+    # An unstable model's slopes hold future noise, so they cannot serve as regressors.
+    if found.is_fitted and found.is_stable:
+        return Sensitivity(own, [columns @ output.free for columns in by_params], none)
+    return Sensitivity(own, none, [columns @ output.errors for columns in by_params])
 
 
-@driver(2, 3)
+@driver(2, 3, 4)
 def _slopes(
-    model: Model, records: tuple[Data, ...], trend: int, initial_state: InitialState
+    model: Model, records: tuple[Data, ...], trend: int, initial_state: InitialState, stable: bool
 ) -> list[tuple[Float[Array, "parameters samples"], Float[Array, "own samples"]]]:
     """The derivative of each output in `Model.params`, and in its record's state and offset."""
-    problem, units = pose(model, records, trend, initial_state)
+    problem, units = pose(model, records, trend, initial_state, stable=stable)
     x = units.vector(model)
     places, jacobians = (
         np.array(units.places),

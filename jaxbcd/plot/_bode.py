@@ -1,167 +1,250 @@
 """The Bode plot: the model, its confidence band, its blocks, and what the data say alone."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxbcd._base.arrays import as_numbers
-from jaxbcd._models.model import Model, TransferFunction
-from jaxbcd._records.data import Data, as_records
-from jaxbcd._results.result import Result
-from jaxbcd._validation import single_model
-from jaxbcd.plot._canvas import MEASURED, Axes, axes_for, legend, matplotlib, names_of_inputs
-from jaxbcd.plot._nonparametric import Points, measured_points
-from jaxbcd.plot._response import (
-    Frequencies,
-    block_response,
-    blocks_on,
-    polynomials,
-    relative_errors,
+from jaxbcd._models.model import Model
+from jaxbcd._records.measurements import Measured
+from jaxbcd._validation import Source
+from jaxbcd._validation.outputs import Output, each_output
+from jaxbcd._validation.response import Frequencies, block_response, blocks_on, response_slopes
+from jaxbcd.plot._canvas import (
+    GUIDE,
+    MEASURED,
+    Axes,
+    axes_for,
+    chosen,
+    legend,
+    log_frequency,
+    matplotlib,
+    new_figure,
+    note_omissions,
 )
+from jaxbcd.plot._nonparametric import Points, measured_points
+from jaxbcd.plot._response import DECIBELS, decibels, frequencies, model_and_records
+from jaxbcd.plot._text import Labels, with_fonts
 
-_DECIBELS = 20 / np.log(10)
+_MOST_CELLS = 64
+_CELL = (2.5, 2.0)
 
 
 def bode(
-    result_or_model: Result | Model | TransferFunction,
-    data: Data | Sequence[Data] | None = None,
+    result_or_model: Source | Measured | None,
+    data: Measured | None = None,
     *,
     omega: Any = None,
     hertz: bool = False,
     confidence: float = 0.95,
     shares: bool = True,
+    outputs: int | Sequence[int] | None = None,
+    inputs: int | Sequence[int] | None = None,
     input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
     axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
-    """Draw magnitude and phase, in a colour for each input, on two axes.
+    """Draw magnitude and phase: for one output on two axes, in a colour for each input.
+
+    Several outputs make a grid, whose axes have the shape (outputs, inputs, 2).
 
     Args:
-        result_or_model: A result that converged also gets a confidence band.
-        data: Records, whose non-parametric estimate is drawn as dots behind the model.
+        result_or_model: A result that converged also gets a confidence band. Data in its place
+            is drawn alone.
+        data: Responses, drawn as dots with their noise level; or records, whose estimate is.
         omega: The frequencies, in radians per unit of time. By default, those the data cover.
         hertz: Label the axis in cycles per unit of time.
         confidence: The chance that the band holds the truth, at each frequency.
-        shares: Draw the magnitude of each block, where an input has several.
-        input_names: A name for each column of u.
-        axes: The axes for magnitude and for phase.
+        shares: Draw the magnitude of each block, where an input has several. A grid has none.
+        outputs: The numbers of the outputs to draw. By default all, up to 64 plots.
+        inputs: Those of the inputs.
+        input_names: A name for each input, and `output_names` for each output.
+        axes: The axes for magnitude and for phase; for a grid, those of each plot in turn.
     """
-    model = single_model(result_or_model)
-    records = () if data is None else as_records(data)
-    if records:
-        model._require_columns(records[0].u.shape)
+    model, records = model_and_records(result_or_model, data)
     if not isinstance(confidence, Real) or not 0 < confidence < 1:
         raise ValueError(f"confidence is {confidence!r}. Pass a chance such as 0.95.")
-    names, columns = names_of_inputs(input_names, model._width), sorted(set(model.inputs))
-    grid = _frequencies(model, records) if omega is None else _as_frequencies(omega)
-    estimates = [measured_points(record, model) for record in records]
-    pair = gain_ax, phase_ax = axes_for(axes, 2, (7.5, 5.5), sharex=True)
-    earlier = gain_ax.get_ylim() if gain_ax.has_data() else ()
-    unit, levels = 2 * np.pi if hertz else 1, []
-    for column in columns:
-        first, alone = column == columns[0], len(columns) == 1
+    shape = model._shape if model else records[0]._shape
+    labels = Labels.of(shape, output_names, input_names, hertz=hertz)
+    columns = chosen("inputs", inputs, shape[1])
+    if model and inputs is None:
+        columns = sorted(set(model.inputs))
+    rows = chosen("outputs", outputs, shape[0], max(_MOST_CELLS // len(columns), 1))
+    points = [measured_points(record, model) for record in records]
+    plot = Bode(points, frequencies(model, records, omega), labels, confidence, len(rows) > 1)
+    source: Any = result_or_model
+    models = each_output(source, rows) if model else [None] * len(rows)
+    if len(rows) == 1:
+        pair = axes_for(axes, 2, (7.5, 5.5), sharex=True)
+        plot.draw(pair, *models, rows[0], columns, shares)  # type: ignore[call-arg,arg-type]
+        plot.label(pair)
+        if shape[0] > 1 or output_names is not None:
+            pair[0].set_title(labels.outputs[rows[0]], loc="left", fontsize="medium")
+        return with_fonts(pair)
+    cells = _new_grid(len(rows), len(columns), labels) if axes is None else axes
+    cells = axes_for(cells, 2 * len(rows) * len(columns), _CELL).reshape(len(rows), -1, 2)
+    for row, output, pairs in zip(rows, models, cells, strict=True):
+        for column, pair in zip(columns, pairs, strict=True):
+            plot.draw(pair, output, row, [column], False)
+            title = labels.outputs[row] + f" / {labels.inputs[column]}" * (shape[1] > 1)
+            pair[0].set_title(title, loc="left", fontsize="small", pad=3)
+            pair[1].yaxis.set_major_locator(_turns(2))
+    if axes is None:
+        handles = cells[0, 0, 0].get_legend_handles_labels()
+        cells[0, 0, 0].figure.legend(*handles, loc="outside upper right", ncols=4, frameon=False)
+        note_omissions(cells[0, 0, 0], "outputs", outputs, len(rows), shape[0])
+    return with_fonts(cells)
+
+
+@dataclass(frozen=True)
+class Bode:
+    """What all plots of one picture share. In a grid they are small, so the phase is wrapped."""
+
+    points: list[Points]
+    grid: Frequencies
+    labels: Labels
+    confidence: float = 0.95
+    is_grid: bool = False
+
+    def draw(
+        self, pair: np.ndarray, output: Output | None, row: int, columns: list[int], shares: bool
+    ) -> None:
+        earlier, levels = pair[0].get_ylim() if pair[0].has_data() else (), [np.zeros(0)]
+        for column in columns:
+            is_first, name = column == columns[0], self.labels.inputs[column]
+            alone, phase, colour = len(columns) == 1, None, f"C{columns.index(column)}"
+            if output is not None and column in output.model.inputs:
+                label = "model" if alone else name
+                gain, phase, colour = self._model(pair, output, column, label, is_first, shares)
+                levels.append(gain)
+            style: dict[str, Any] = {"color": colour, "alpha": 0.25 if output else 0.7}
+            if alone and output:
+                style = {"color": MEASURED, "alpha": 0.7}
+            for points in self.points:
+                label = name if output is None and not alone else "data" * is_first
+                named = points is self.points[0]
+                texts = label * named, "noise level" * (named and is_first)
+                levels += self._data(pair, points, (row, column), phase, style, texts)
+        for ax in pair:
+            log_frequency(ax)
+        # The limits follow the model and the data, not faint blocks or a wide band.
+        if len(finite := np.concatenate(levels)[np.isfinite(np.concatenate(levels))]):
+            limits = [finite.min() - 5 - 0.1 * np.ptp(finite), finite.max() + 5, *earlier]
+            pair[0].set_ylim(min(limits), max(limits))
+
+    def label(self, pair: np.ndarray) -> None:
+        pair[0].set_ylabel("magnitude (dB)")
+        pair[1].set(ylabel="phase (degrees)", xlabel=self.labels.frequency)
+        pair[1].yaxis.set_major_locator(_turns(6))
+        legend(pair[0], ncols=2, columnspacing=1)
+
+    def _model(
+        self,
+        pair: np.ndarray,
+        output: Output,
+        column: int,
+        label: str,
+        is_first: bool,
+        shares: bool,
+    ) -> tuple[Frequencies, Frequencies, Any]:
+        grid, at = self.grid, self.labels.scaled(self.grid)
         with np.errstate(all="ignore"):
-            parts = [block_response(block, grid) for block in blocks_on(model, column).values()]
-            curves = _decibels(sum(parts)), _phase(model, column, grid)
-            errors = _errors(result_or_model, column, grid)
-        (line,) = gain_ax.plot(grid / unit, curves[0], label="model" if alone else names[column])
-        colour = line.get_color()
-        phase_ax.plot(grid / unit, curves[1], color=colour)
+            parts = [block_response(b, grid) for b in blocks_on(output.model, column).values()]
+            total = np.sum(parts, axis=0)
+            gain, phase = decibels(total), _phase(output.model, column, grid, total)
+            moves = response_slopes(output.model, column, grid) @ output.errors / total[:, None]
+            errors = np.linalg.norm([DECIBELS * moves.real, np.degrees(moves.imag)], axis=2)
+        (line,) = pair[0].plot(at, gain, linewidth=1.2, label=label)
+        colour, deviations = line.get_color(), ndtri((1 + self.confidence) / 2)
+        drawn = _wrapped(phase, phase) if self.is_grid else phase
+        if self.is_grid:
+            drawn[
+                np.abs(np.diff(drawn, append=drawn[-1]) - np.diff(phase, append=phase[-1])) > 1
+            ] = np.nan
+        pair[1].plot(at, drawn, linewidth=1.2, color=colour)
         # Beyond these the first-order band means only that nothing is known.
-        for ax, curve, error, most in zip(pair, curves, errors, (60, 180), strict=False):
-            half = np.minimum(ndtri((1 + confidence) / 2) * error, most)
-            band = ax.fill_between(grid / unit, curve - half, curve + half, color=colour, lw=0)
-            band.set(alpha=0.25, label=f"{100 * confidence:g} % band" if first else None)
+        halves = np.minimum(deviations * errors, [[60], [180]]) if output.errors.size else ()
+        for ax, curve, half in zip(pair, (gain, drawn), halves, strict=False):
+            band = ax.fill_between(at, curve - half, curve + half, color=colour, lw=0, alpha=0.25)
+            band.set_label(f"{100 * self.confidence:g} % band" if is_first else None)
         if shares and len(parts) > 1:
-            each = _decibels(np.transpose(parts))
-            lines = gain_ax.plot(grid / unit, each, "--", color=colour, linewidth=0.7, alpha=0.7)
-            lines[0].set_label("blocks" if first else None)
-        levels.append(curves[0])
-        for found in estimates:
-            at, *dots = _dots(found[column], grid, curves[1])
-            style = {"color": MEASURED if alone else colour, "alpha": 0.7 if alone else 0.25}
-            for ax, values in zip(pair, dots, strict=True):
-                (line,) = ax.plot(at / unit, values, ".", markersize=6, mew=0, zorder=1, **style)
-                line.set_label("data" if first and found is estimates[0] and len(at) else None)
-            levels.append(dots[0])
-    _finish(gain_ax, phase_ax, np.concatenate(levels), earlier, hertz)
-    return pair
+            each = decibels(np.transpose(parts))
+            lines = pair[0].plot(at, each, "--", color=colour, linewidth=0.7, alpha=0.7)
+            lines[0].set_label("blocks" if is_first else None)
+        return gain, phase, colour
+
+    def _data(
+        self,
+        pair: np.ndarray,
+        points: Points,
+        channel: tuple[int, int],
+        phase: Frequencies | None,
+        style: dict[str, Any],
+        texts: tuple[str, str],
+    ) -> list[np.ndarray]:
+        """Returns the magnitudes that must be in view."""
+        omega = points.omega[:, channel[1]]
+        shown = points.is_certain[:, *channel] & (omega >= self.grid[0]) & (omega <= self.grid[-1])
+        omega, response = omega[shown], points.response[shown, *channel]
+        at, gain, angle = self.labels.scaled(omega), decibels(response), np.angle(response, True)
+        if phase is None or self.is_grid:
+            angle = _wrapped(angle, angle if phase is None else phase)
+        else:
+            # On the turn that is nearest the model.
+            near = np.interp(omega, self.grid, phase)
+            angle = near + (angle - near + 180) % 360 - 180
+        size = 4 if self.is_grid else 6
+        for ax, values in zip(pair, (gain, angle), strict=True):
+            (line,) = ax.plot(at, values, ".", markersize=size, mew=0, zorder=1, **style)
+            line.set_label(texts[0] if len(at) else "")
+        if points.std is None or not len(at):
+            return [gain]
+        noise = decibels(points.std[shown, *channel])
+        colour = GUIDE if style["color"] == MEASURED else style["color"]
+        pair[0].plot(at, noise, ":", color=colour, linewidth=1, zorder=1.5, label=texts[1])
+        return [gain, np.quantile(noise, [0.1])]
 
 
-def _finish(
-    gain_ax: Axes, phase_ax: Axes, levels: np.ndarray, earlier: tuple[float, ...], hertz: bool
-) -> None:
-    for ax in (gain_ax, phase_ax):
-        ax.set_xscale("log")
-        ax.margins(x=0)
-    # The limits follow the model and the data, not faint blocks or a wide band.
-    if len(levels := levels[np.isfinite(levels)]):
-        limits = [levels.min() - 5 - 0.1 * np.ptp(levels), levels.max() + 5, *earlier]
-        gain_ax.set_ylim(min(limits), max(limits))
-    gain_ax.set_ylabel("magnitude (dB)")
-    phase_ax.set_ylabel("phase (degrees)")
-    phase_ax.set_xlabel(f"frequency ({'cycles' if hertz else 'rad'} per time unit)")
-    ticks = matplotlib("ticker").MaxNLocator(6, steps=[1, 1.8, 4.5, 9, 10])
-    phase_ax.yaxis.set_major_locator(ticks)
-    legend(gain_ax, ncols=2, columnspacing=1)
-
-
-def _errors(source: Any, column: int, omega: Frequencies) -> tuple[Frequencies, ...]:
-    """The standard errors of magnitude and phase, in decibels and degrees; or none."""
-    if not isinstance(source, Result) or not source.converged:
-        return ()
-    gain, phase = relative_errors(source.model, np.asarray(source.covariance, float), column, omega)
-    return _DECIBELS * gain, np.degrees(phase)
-
-
-def _decibels(response: Any) -> np.ndarray:
-    return _DECIBELS * np.log(np.where(response == 0, np.nan, np.abs(response)))
-
-
-def _phase(model: Model, column: int, omega: Frequencies) -> Frequencies:
+def _phase(model: Model, column: int, omega: Frequencies, total: np.ndarray) -> Frequencies:
     """Unwrapped with the delay taken out, since that can turn fully between two frequencies."""
     blocks = blocks_on(model, column).values()
     lag = omega * min(float(block.delay) for block in blocks)
-    total = sum(block_response(block, omega) for block in blocks)
     lag += max(block.integrators for block in blocks) * np.pi / 2
     return np.degrees(np.unwrap(np.angle(total * np.exp(1j * lag))) - lag)
 
 
-def _dots(points: Points, grid: Frequencies, phase: Frequencies) -> tuple[np.ndarray, ...]:
-    """The frequency, magnitude and phase of each point, on the turn that is nearest the model."""
-    omega, response = points
-    shown = np.isfinite(response) & (omega >= grid[0]) & (omega <= grid[-1])
-    omega, response = omega[shown], response[shown]
-    near = np.interp(omega, grid, phase)
-    return omega, _decibels(response), near + (np.angle(response, True) - near + 180) % 360 - 180
+def _wrapped(degrees: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Into one turn, cut between the two opposite phases at which a structure mostly stays."""
+    top = np.angle(np.nansum(np.exp(2j * np.radians(typical))), True) / 2 + 90
+    return top - (top - degrees) % 360
 
 
-def _frequencies(model: Model, records: tuple[Data, ...]) -> Frequencies:
-    """An even spread on a log axis, and more points around each lightly damped root."""
-    parts = [part for block in model.blocks for part in polynomials(block)]
-    roots = np.concatenate([np.roots(np.nan_to_num(part, posinf=0, neginf=0)) for part in parts])
-    roots = roots[roots != 0]
-    sizes = np.abs(roots) if len(roots) else np.ones(1)
-    low, high = sizes.min() / 10, sizes.max() * 10
-    if records:
-        high = max(np.pi / float(data.dt) for data in records)
-        lowest = min(2 * np.pi / (len(data) * float(data.dt)) for data in records)
-        low = min(max(low, lowest), high / 30)
-        low = min(low, max(sizes.min() / 3, lowest / 10))
-    sharp = roots[roots.imag > 5 * np.abs(roots.real)]
-    widths = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
-    around = sharp.imag + widths * np.sinh(np.linspace(-3, 3, 30))[:, None]
-    grid = np.union1d(np.geomspace(low, high, 500), around)
-    return grid[(grid >= low) & (grid <= high)]
+def _turns(ticks: int) -> Any:
+    return matplotlib("ticker").MaxNLocator(ticks, steps=[1, 1.8, 4.5, 9, 10])
 
 
-def _as_frequencies(omega: Any) -> Frequencies:
-    grid = np.unique(np.asarray(as_numbers("omega", omega), float))
-    if len(grid) < 2 or not np.all((grid > 0) & np.isfinite(grid)):
-        raise ValueError(
-            "omega must hold two or more positive, finite frequencies, "
-            "as from np.geomspace(0.1, 100, 500)."
-        )
-    return grid
+def _new_grid(outputs: int, inputs: int, labels: Labels) -> np.ndarray:
+    """An output's inputs lie side by side. Many outputs wrap into several such columns."""
+    across = max(round((1.2 * outputs / inputs) ** 0.5), 1)
+    down = -(-outputs // across)
+    width, height = np.multiply(_CELL, max(1, 3 / max(down, across * inputs)))
+    # Margins are set by hand, since a constrained layout of a hundred axes takes many seconds.
+    size = np.array([across * inputs * width + 0.6, down * height + 1.0])
+    figure = new_figure(tuple(size))
+    figure.set_layout_engine("none")
+    cells = np.empty((outputs, inputs, 2), object)
+    for output, column in np.ndindex(outputs, inputs):
+        left = 0.4 + (output % across * inputs + column) * width + 0.5
+        bottom = 0.4 + (down - 1 - output // across) * height + 0.25
+        room = height - 0.5
+        for side, (start, share) in enumerate([(0.38, 0.62), (0, 0.35)]):
+            box = [left, bottom + start * room, width - 0.55, share * room] / np.tile(size, 2)
+            ax = cells[output, column, side] = figure.add_axes(tuple(box))
+            ax.tick_params(which="both", labelsize="x-small", labelbottom=bool(side))
+        cells[output, column, 1].sharex(cells[output, column, 0])
+    figure.supxlabel(labels.frequency, y=0.12 / size[1], fontsize="medium")
+    figure.supylabel("magnitude (dB) above phase (degrees)", x=0.1 / size[0], fontsize="medium")
+    return cells

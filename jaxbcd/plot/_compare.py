@@ -1,61 +1,110 @@
 """The measured output against the simulated one."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxbcd import _validation
-from jaxbcd._models.model import Model, TransferFunction
-from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
-from jaxbcd._validation import Comparison, Start
-from jaxbcd.plot._canvas import GUIDE, MEASURED, Axes, axes_for, legend_above, literal
+from jaxbcd._records.measurements import Measured
+from jaxbcd._validation import Comparison, Source, Start
+from jaxbcd.plot._canvas import (
+    GUIDE,
+    MEASURED,
+    Axes,
+    axes_for,
+    chosen,
+    grid_for,
+    in_last_row,
+    legend_above,
+    log_frequency,
+    note_omissions,
+)
+from jaxbcd.plot._nonparametric import measured_points
+from jaxbcd.plot._response import decibels
+from jaxbcd.plot._signals import draw_signal, joined, mark_records, timeline
+from jaxbcd.plot._text import Labels, with_fonts
 
 _MOST_DOTS = 600
+_MOST_OUTPUTS = 32
 
 
 def compare(
-    result_or_model: Result | Model | TransferFunction,
-    data: Data | Sequence[Data],
+    result_or_model: Source,
+    data: Measured,
     *,
     initial_state: Start | None = None,
     offset: bool | None = None,
+    outputs: int | Sequence[int] | None = None,
     output_name: str = "output",
-    ax: Axes | None = None,
-) -> Axes:
+    output_names: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
     """Draw the measured and the simulated output, and their difference. Records go end to end.
 
-    `initial_state` and `offset` are as in `validate`.
+    For a response it draws their magnitudes, summed in squares over the inputs. Several outputs,
+    of which `outputs` picks some, take and return an array of axes. `initial_state` and `offset`
+    are as in `validate`.
     """
     found = _validation.compare(result_or_model, data, initial_state, offset)
-    (axes,) = axes_for(ax, 1, (9, 3.6))
-    draw_outputs(axes, found, output_name)
-    axes.set_title(f"Fit {found.fit_percent:.1f} %", loc="left")
-    return axes
+    shape = found.records[0]._shape
+    names = [output_name] if output_names is None and shape[0] == 1 else output_names
+    labels, rows = Labels.of(shape, names), chosen("outputs", outputs, shape[0], _MOST_OUTPUTS)
+    alone = len(rows) == 1
+    axes = axes_for(ax, 1, (9, 3.6)) if alone else grid_for(ax, len(rows), (4.5, 1.7), sharex=True)
+    for one, row in zip(axes, rows, strict=True):
+        shown, name = found.outputs[row], labels.outputs[row]
+        if found.is_spectral:
+            _draw_magnitudes(one, shown)
+        else:
+            draw_outputs(one, shown)
+        if alone:
+            one.set_title(f"Fit {shown.fit_percent:.1f} %", loc="left")
+            one.set_ylabel(f"{name} (dB)" if found.is_spectral else name)
+        else:
+            one.set_title(f"{name}: fit {shown.fit_percent:.1f} %", loc="left", fontsize="medium")
+    for one in in_last_row(axes):
+        one.set_xlabel(labels.frequency if found.is_spectral else labels.time)
+    if alone or ax is not None:
+        legend_above(axes[0], 4)
+    else:
+        figure = axes[0].figure
+        handles = max((one.get_legend_handles_labels() for one in axes), key=lambda h: len(h[0]))
+        figure.legend(*handles, loc="outside lower right", ncols=4, frameon=False)
+        figure.supylabel("magnitude (dB)" * found.is_spectral, fontsize="medium")
+        note_omissions(axes[0], "outputs", outputs, len(rows), shape[0])
+    return with_fonts(axes[0] if alone else axes)
 
 
-def draw_outputs(ax: Axes, found: Comparison, output_name: str) -> None:
-    start, times = 0.0, []
-    for data in found.records:
-        if start:
-            ax.axvline(start, color=GUIDE, linewidth=0.8)
-        times.append(start + np.asarray(data.times, float))
-        start = times[-1][-1] + float(data.dt)
-
-    def joined(signals: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.append(signal, np.nan) for signal in signals])
-
-    t, simulated, residual = map(joined, (times, found.simulated, found.residuals))
+def draw_outputs(ax: Axes, found: Comparison, window: slice = slice(None)) -> None:
+    """Of the comparison of one output."""
     pairs = zip(found.records, found.observed, strict=True)
-    measured = joined([np.where(seen, data.y, np.nan) for data, seen in pairs])
-    short, gappy = len(t) <= _MOST_DOTS, found.samples < sum(map(len, times))
+    whole = joined([np.where(seen, data.y, np.nan) for data, seen in pairs])
+    t, measured = timeline(found.records)[window], whole[window]
+    simulated, residual = (joined(part)[window] for part in (found.simulated, found.residuals))
+    short, gappy = len(t) <= _MOST_DOTS, np.isnan(measured).sum() > np.isnan(t).sum()
     # A line would hide the samples that stand alone between gaps.
-    style = "." if short else ".-" if gappy else "-"
-    ax.plot(t, measured, style, color=MEASURED, markersize=4 if short else 2, label="measured")
-    ax.plot(t, simulated, color="C0", linewidth=1.4 if short else 0.8, label="simulated")
+    form, size = "." if short else ".-" if gappy else "-", 4 if short else 2
+    draw_signal(ax, t, measured, form, color=MEASURED, markersize=size, label="measured")
+    draw_signal(ax, t, simulated, color="C0", linewidth=1.4 if short else 0.8, label="simulated")
     # Around an operating point, a residual near zero would squeeze the outputs flat.
-    if np.nanmin(measured) <= 0 <= np.nanmax(measured):
-        ax.plot(t, residual, color="C1", linewidth=0.6, label="residual")
-    ax.set(xlabel="time", ylabel=literal(output_name))
-    ax.margins(x=0)
-    legend_above(ax, 3)
+    if np.fmin.reduce(whole) <= 0 <= np.fmax.reduce(whole):
+        draw_signal(ax, t, residual, color="C1", linewidth=0.6, label="residual")
+    mark_records(ax, t)
+
+
+def _draw_magnitudes(ax: Axes, found: Comparison) -> None:
+    for frf, simulated in zip(found.records, found.simulated, strict=True):
+        omega, response, std, counts = measured_points(frf, None)
+        modelled = measured_points(frf._replace(response=simulated, _weighting=None), None).response
+        curves: list[tuple[str, Any, str, dict[str, Any]]] = [
+            ("measured", response, ".", {"color": MEASURED, "markersize": 5, "mew": 0}),
+            ("model", modelled, "-", {"color": "C0", "linewidth": 1.2}),
+            ("residual", response - modelled, "-", {"color": "C1", "linewidth": 0.6}),
+            ("noise level", std, ":", {"color": GUIDE, "linewidth": 1}),
+        ]
+        for name, values, form, style in curves:
+            if values is not None:
+                size = decibels(np.linalg.norm(np.where(counts, values, 0), axis=(1, 2)))
+                ax.plot(omega[:, 0], size, form, label=name * (frf is found.records[0]), **style)
+    log_frequency(ax)

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxbcd._results.result import Result
 from jaxbcd._validation import single_model
-from jaxbcd.plot._canvas import Axes, axes_for, legend, literal, matplotlib
+from jaxbcd.plot._canvas import Axes, axes_for, legend, matplotlib
+from jaxbcd.plot._text import literal, with_fonts
 
 
 def convergence(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
@@ -35,4 +36,4 @@ def convergence(results: Result | Mapping[str, Result], *, ax: Axes | None = Non
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(integer=True))
     legend(axes)
-    return axes
+    return with_fonts(axes)

@@ -1,16 +1,19 @@
 """The dots of the Bode plot: the estimate from a record, as far as it is worth drawing."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 from scipy.ndimage import median_filter
 
+from jaxbcd._base.arrays import on_host
 from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model
 from jaxbcd._records.data import Data
 from jaxbcd._records.estimate import Estimate, estimate_response, hold_response
-from jaxbcd.plot._response import Frequencies, Response, block_response, blocks_on, polynomials
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._validation.response import Frequencies, Response, blocks_on, polynomials
 
 _BANDS = 1200
 _ALIASES = 30
@@ -20,28 +23,49 @@ _HIGHEST = 0.9
 _LARGEST_ERROR = 0.25
 _NEIGHBOURS = 21
 
-Points = tuple[Frequencies, Response]
+
+class Points(NamedTuple):
+    """A measured response, by rising frequency. It is NaN where it is unknown.
+
+    Attributes:
+        std: The level of noise, if a `FrequencyData` states it.
+        is_certain: Where a point is worth drawing by itself.
+    """
+
+    omega: Float[np.ndarray, "lines inputs"]
+    response: Complex[np.ndarray, "lines outputs inputs"]
+    std: Float[np.ndarray, "lines outputs inputs"] | None
+    is_certain: Bool[np.ndarray, "lines outputs inputs"]
 
 
-def measured_points(data: Data, model: Model) -> list[Points]:
-    """The response to each input. The model serves only to take out the effect of sampling."""
-    (outputs, inputs), period = data._shape, float(data.dt)
-    if outputs > 1:
-        raise ValueError(f"data has {outputs} outputs, and the plot draws one. Pass one at a time.")
-    found = _estimate(data)
+def measured_points(data: Data | FrequencyData, model: Model | None) -> Points:
+    """The model serves only to take the effect of sampling out of a time record's estimate."""
+    if isinstance(data, FrequencyData):
+        return _stated(on_host(data))
+    found, period = _estimate(data), float(data.dt)
     if found is None:
-        return [(np.zeros(0), np.zeros(0, complex))] * inputs
-    points = []
-    for column in range(inputs):
-        omega, response, errors = _thinned(found, column)
-        shown = np.ones(len(omega), bool)
-        if data.hold != "periodic":
-            aliases = _aliases(model, column, omega, period, data.hold)
-            response = response - aliases / hold_response(omega, period, data.hold)
-            shown = omega <= _HIGHEST * np.pi / period
-        shown &= _is_certain(response, errors)
-        points.append((omega[shown], response[shown]))
-    return points
+        none = np.zeros((0, *data._shape))
+        return Points(none[:, 0], none + 0j, None, none > 0)
+    omega, response, errors = _thinned(found)
+    if data.hold != "periodic":
+        for column, at in enumerate(omega.T if model else ()):
+            aliases = _aliases(model, column, at, period, data.hold)  # type: ignore[arg-type]
+            response[..., column] -= aliases / hold_response(at, period, data.hold)[:, None]
+    is_certain = np.zeros(response.shape, bool)
+    for channel in np.ndindex(data._shape):
+        known = np.flatnonzero(np.isfinite(errors[:, *channel])), *channel
+        is_certain[known] = _is_certain(response[known], errors[known])
+    kept = (omega.max(axis=1) <= _HIGHEST * np.pi / period) | (data.hold == "periodic")
+    return Points(omega[kept], response[kept], None, is_certain[kept])
+
+
+def _stated(frf: FrequencyData) -> Points:
+    lines = np.argsort(frf.omega, kind="stable")[np.sum(frf.omega == 0) :]
+    counts = np.ones(frf._matrix.shape, bool) if frf._factors is None else frf._factors > 0
+    response = np.where(counts, frf._matrix, np.nan).astype(complex)[lines]
+    std = None if frf.std is None else np.asarray(frf.std, float).reshape(counts.shape)[lines]
+    omega = np.repeat(np.asarray(frf.omega, float)[lines, None], frf._shape[1], axis=1)
+    return Points(omega, response, std, np.asarray(counts)[lines])
 
 
 def _estimate(data: Data) -> Estimate | None:
@@ -55,19 +79,24 @@ def _estimate(data: Data) -> Estimate | None:
     return None
 
 
-def _thinned(found: Estimate, column: int) -> tuple[Frequencies, Response, np.ndarray]:
+def _thinned(found: Estimate) -> tuple[np.ndarray, ...]:
     """The weighted mean of the lines in each narrow band of a log axis, and its standard error."""
-    known = np.isfinite(found.std[:, 0, column])
-    omega, response, std = (
-        x[known] for x in (found.omega, found.response[:, 0, column], found.std[:, 0, column])
-    )
-    if not known.any():
-        return omega, response, std
+    omega, known = found.omega, np.isfinite(found.std)
     edges = np.geomspace(omega[0], omega[-1], _BANDS, endpoint=False)
-    starts, weights = np.unique(np.searchsorted(omega[:-1], edges)), (std.min() / std) ** 2
-    counts, total = np.diff(starts, append=len(omega)), np.add.reduceat(weights, starts)
-    centres, means = (np.add.reduceat(weights * x, starts) / total for x in (omega, response))
-    return centres, means, std.min() * np.sqrt(np.minimum(counts, found.overlap) / total)
+    starts = np.unique(np.searchsorted(omega[:-1], edges))
+    std = np.where(known, found.std, 0)
+
+    def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(weights * values, starts) / np.add.reduceat(weights, starts)
+
+    with np.errstate(all="ignore"):
+        # The outputs share their weights, so that their points lie at the same frequencies.
+        weights = np.nan_to_num(found.std.min(axis=0) / found.std).mean(axis=1, keepdims=True) ** 2
+        centres = mean(omega[:, None], weights[:, 0])
+        means = mean(np.where(known, found.response, 0), weights)
+        overlap = np.minimum(np.add.reduceat(known, starts, dtype=int), found.overlap)
+        variances = overlap * mean(weights * std**2, weights) / np.add.reduceat(weights, starts)
+    return np.where(np.isnan(centres), omega[starts, None], centres), means, np.sqrt(variances)
 
 
 def _is_certain(response: Response, errors: Float[np.ndarray, " frequencies"]) -> np.ndarray:
@@ -77,19 +106,24 @@ def _is_certain(response: Response, errors: Float[np.ndarray, " frequencies"]) -
     return (shares <= _LARGEST_ERROR) & (errors <= 2 * _LARGEST_ERROR * typical)
 
 
-def _aliases(model: Model, column: int, omega: Frequencies, period: float, hold: Hold) -> Response:
+def _aliases(
+    model: Model, column: int, omega: Frequencies, period: float, hold: Hold
+) -> Complex[np.ndarray, "frequencies outputs"]:
     """What the images of a held input, beyond the Nyquist frequency, add to the samples."""
     shifts = np.r_[-_ALIASES:0, 1 : _ALIASES + 1][:, None]
-    images, total = omega + 2 * np.pi * shifts / period, np.zeros(len(omega), complex)
+    images, total = omega + 2 * np.pi * shifts / period, np.zeros((len(omega), 1), complex)
+    held = hold_response(images, period, hold)
     for block in blocks_on(model, column).values():
         (num, den), delay = polynomials(block), float(block.delay)
-        direct = num[0] / den[0] if len(num) == len(den) and den[0] else 0.0
-        smooth = block_response(block, images) - direct * np.exp(-1j * images * delay)
-        total += np.sum(smooth * hold_response(images, period, hold), axis=0)
+        num = np.pad(np.atleast_2d(num), ((0, 0), (len(den) - num.shape[-1], 0)))
+        direct = num[:, 0] / den[0] if den[0] else 0 * num[:, 0]
+        term = held * np.exp(-1j * images * delay) / np.polyval(den, 1j * images)
+        for coefficients in (num - direct[:, None] * den).T[:0:-1]:
+            total, term = total + np.outer(term.sum(axis=0), coefficients), 1j * images * term
         # The images of a direct term fade too slowly to sum, but its samples are known.
         whole, back = np.ceil(delay / period - 1e-9), np.exp(-1j * omega * period)
         later = (whole - delay / period) * (hold == "foh")
         sampled = back**whole * (1 - later + later / back)
         in_band = np.exp(-1j * omega * delay) * hold_response(omega, period, hold)
-        total += direct * (sampled - in_band)
+        total = total + np.outer(sampled - in_band, direct)
     return total

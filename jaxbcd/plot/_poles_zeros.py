@@ -5,34 +5,44 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag, eigvals
 
-from jaxbcd._models.model import Model, TransferFunction
-from jaxbcd._results.result import Result
-from jaxbcd._validation import single_model
-from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend_above, names_of_inputs
-from jaxbcd.plot._response import blocks_on, polynomials
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.model import TransferFunction
+from jaxbcd._models.realisation import as_blocks
+from jaxbcd._validation import Source, single_model
+from jaxbcd._validation.outputs import output_model
+from jaxbcd._validation.response import blocks_on, polynomials
+from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, chosen, legend_above
+from jaxbcd.plot._text import names_of, with_fonts
 
 # Zeros this many times further out than every pole are counted in the legend, and not drawn.
 _FAR = 5
 
 
 def poles_zeros(
-    result_or_model: Result | Model | TransferFunction,
+    result_or_model: Source,
     *,
+    output: int | None = None,
     input_names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the poles (×) and zeros (○) from each input to the output.
 
     The zeros are those of the sum of an input's blocks, or those of each block if their delays
-    differ, since such a sum has infinitely many.
+    differ, since such a sum has infinitely many. Several outputs share their poles, and zeros are
+    drawn only for the one that `output` picks.
     """
-    model = single_model(result_or_model)
-    names, columns = names_of_inputs(input_names, model._width), sorted(set(model.inputs))
+    whole = single_model(result_or_model)
+    has_zeros = output is not None or whole._shape[0] == 1
+    model = output_model(as_blocks(whole), chosen("output", output, whole._shape[0])[0])
+    names, columns = names_of("input", input_names, model._width), sorted(set(model.inputs))
+    if isinstance(whole, ModalModel) and not has_zeros:
+        columns = columns[:1]
     (axes,) = axes_for(ax, 1, (5, 4.5))
     axes.axhline(0, color=GUIDE, linewidth=0.6)
     axes.axvline(0, color=GUIDE, linewidth=0.6)
     for column in columns:
         poles, zeros = _roots(list(blocks_on(model, column).values()))
+        zeros = zeros if has_zeros else zeros[:0]
         far = np.abs(zeros) > _FAR * (np.abs(poles).max(initial=0) or np.inf)
         alone, beyond = len(columns) == 1, f" ({far.sum()} far off)" * bool(far.any())
         (line,) = axes.plot(poles.real, poles.imag, "x", markersize=7, markeredgewidth=1.5)
@@ -46,7 +56,7 @@ def poles_zeros(
     axes.locator_params(nbins=5)
     # Among the points, the legend's markers would pass for poles and zeros.
     legend_above(axes, 2)
-    return axes
+    return with_fonts(axes)
 
 
 def _roots(blocks: list[TransferFunction]) -> tuple[np.ndarray, np.ndarray]:

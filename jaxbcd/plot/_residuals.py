@@ -5,57 +5,88 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from jaxbcd._models.model import Model, TransferFunction
-from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
-from jaxbcd._validation import Correlation, ResidualTest, Start, Validation, summary, validate
-from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend, matplotlib, names_of_inputs
+from jaxbcd._records.measurements import Measured
+from jaxbcd._validation import Correlation, Source, Start, Validation, summary, validate
+from jaxbcd._validation.lines import channels_of, has_std
+from jaxbcd._validation.samples import uses_references
+from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, legend, log_frequency, matplotlib
+from jaxbcd.plot._text import Labels, names_of, with_fonts
 
 
 def residuals(
-    result_or_model: Result | Model | TransferFunction,
-    data: Data | Sequence[Data],
+    result_or_model: Source,
+    data: Measured,
     *,
     initial_state: Start | None = None,
     offset: bool | None = None,
     lags: int | None = None,
     level: float = 0.01,
     input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
     axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """Draw the residual's correlation with the inputs and with itself, on two axes.
 
     The first is between whitened signals, and its negative lags are future inputs. By chance, a
     share `level` of the lags falls outside the grey band. The options are those of `validate`.
+    For a response, they show the residual's size by frequency, and its likeness from line to line.
+    Of several outputs, each shows the worst in its test.
     """
     found = validate(
         result_or_model, data, initial_state=initial_state, offset=offset, lags=lags, level=level
     )
-    names = names_of_inputs(input_names, found._comparison.records[0].u.shape[1])
+    labels = Labels.of(found._comparison.records[0]._shape, output_names, input_names)
     pair = axes_for(axes, 2, (7, 5))
-    draw_correlations(pair, found, names)
-    return pair
+    draw_tests(pair, found, labels)
+    return with_fonts(pair)
 
 
-def draw_correlations(axes: np.ndarray, found: Validation, names: list[str]) -> None:
-    with_inputs = [(names[column], one) for column, one in found._input_correlations.items()]
-    own = [] if found._autocorrelation is None else [("", found._autocorrelation)]
-    _draw(axes[0], with_inputs, found.level, "Independence", found.independence)
-    _draw(axes[1], own, found.level, "Whiteness", found.whiteness)
-    axes[0].set_ylabel("residual with input")
-    axes[1].set(ylabel="residual with itself", xlabel="lag (samples)")
+def draw_tests(axes: np.ndarray, found: Validation, labels: Labels) -> None:
+    compared, (first, second) = found._comparison, axes
+    tests = found.independence, found.whiteness
+    titles = "Independence", "Whiteness"
+    if compared.is_spectral:
+        tests, titles = (found.noise_level, found.independence), ("Noise level", "Independence")
+    outputs = [compared.worst if test.output is None else test.output for test in tests]
+    for ax, title, test, output in zip(axes, titles, tests, outputs, strict=True):
+        worst = f"\nworst: {labels.outputs[output]}" * (len(labels.outputs) > 1)
+        ax.set_title(f"{title}: {summary(test)}{worst}", loc="left", fontsize="medium")
+    own = found._findings[outputs[1]].autocorrelation
+    _draw(second, [] if own is None else [("", own)], found.level)
+    if compared.is_spectral:
+        _draw_sizes(first, found, outputs[0], labels)
+        shared = "\n(an estimate's lines share errors)" * found._findings[outputs[1]].is_shared
+        second.set(ylabel="likeness of the residual", xlabel=f"lines apart{shared}")
+        return
+    with_inputs, kind = found._findings[outputs[0]].with_inputs, "input"
+    names = labels.inputs
+    if uses_references(compared):
+        kind, names = "reference", names_of("reference", None, len(with_inputs))
+    _draw(first, list(zip(names, with_inputs, strict=False)), found.level)
+    residual = "residual" if compared.noise is None else "innovation"
+    first.set_ylabel(f"{residual} with {kind}")
+    second.set(ylabel=f"{residual} with itself", xlabel="lag (samples)")
 
 
-def _draw(
-    ax: Axes,
-    correlations: list[tuple[str, Correlation]],
-    level: float,
-    title: str,
-    test: ResidualTest,
-) -> None:
-    ax.set_title(f"{title}: {summary(test)}", loc="left", fontsize="medium")
+def _draw_sizes(ax: Axes, found: Validation, output: int, labels: Labels) -> None:
+    compared, named = found._comparison, set[int]()
+    for column, omega, error, weight in channels_of(compared.outputs[output]):
+        name = labels.inputs[column] if len(labels.inputs) > 1 and column not in named else None
+        at, size = labels.scaled(omega[omega > 0]), np.abs(weight * error)[omega > 0]
+        ax.plot(at, size, ".", color=f"C{column}", markersize=4, mew=0, label=name)
+        named.add(column)
+    if has_std(compared):
+        # The square of complex noise over its std is exponentially distributed.
+        ax.axhspan(0, np.sqrt(-np.log(found.level)), color="0.88", linewidth=0, zorder=0)
+    ax.set(xlabel=labels.frequency, ylim=(0, None))
+    ax.set_ylabel("|residual| / std" if has_std(compared) else "weighted |residual|")
+    log_frequency(ax)
+    legend(ax)
+
+
+def _draw(ax: Axes, correlations: list[tuple[str, Correlation]], level: float) -> None:
     if not correlations:
-        ax.text(0.5, 0.5, "no noise, or too few samples", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "not tested", ha="center", transform=ax.transAxes)
         return
     for number, (name, (lags, values, _)) in enumerate(correlations):
         at = lags + 0.6 * ((number + 0.5) / len(correlations) - 0.5)

@@ -1,45 +1,90 @@
-"""The frequency response of each block, and its uncertainty. In NumPy, which needs no compiling."""
+"""What the pictures of a frequency response share: their arguments, frequencies and decibels."""
+
+from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
-from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._base.arrays import as_numbers
+from jaxbcd._models.model import Model
+from jaxbcd._models.realisation import as_blocks
+from jaxbcd._records.data import Data
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._records.measurements import Records, are_responses
+from jaxbcd._validation import concrete_records, single_model
+from jaxbcd._validation.response import Frequencies, polynomials
 
-Frequencies = Float[np.ndarray, " frequencies"]
-Response = Complex[np.ndarray, " frequencies"]
-
-
-def polynomials(block: TransferFunction) -> tuple[np.ndarray, np.ndarray]:
-    return np.asarray(block.num, float), np.asarray(block.den, float)
-
-
-def block_response(block: TransferFunction, omega: Frequencies) -> Response:
-    (num, den), s = polynomials(block), 1j * omega
-    return np.polyval(num, s) / np.polyval(den, s) * np.exp(-s * float(block.delay))
+DECIBELS = 20 / np.log(10)
+_MANY_MODES = 8
 
 
-def blocks_on(model: Model, column: int) -> dict[int, TransferFunction]:
-    return {i: block for i, block in enumerate(model.blocks) if model.inputs[i] == column}
+def decibels(response: Any) -> np.ndarray:
+    return DECIBELS * np.log(np.where(response == 0, np.nan, np.abs(response)))
 
 
-def relative_errors(
-    model: Model,
-    covariance: Float[np.ndarray, "parameters parameters"],
-    column: int,
-    omega: Frequencies,
-) -> tuple[Frequencies, Frequencies]:
-    """The standard errors of log |G| and of the phase for one input, to first order."""
-    s, slopes, total = 1j * omega, {}, np.zeros(len(omega), complex)
-    for index, block in blocks_on(model, column).items():
-        den, response = np.polyval(polynomials(block)[1], s), block_response(block, omega)
-        for power in range(1, block.order.poles + 1):
-            slopes[f"a{power}[{index}]"] = -response * s ** (power + block.integrators) / den
-        for power in range(block.order.zeros + 1):
-            slopes[f"b{power}[{index}]"] = s**power / den * np.exp(-s * float(block.delay))
-        if block.delay_range:
-            slopes[f"delay[{index}]"] = -s * response
-        total += response
-    places = [model.param_names.index(name) for name in slopes]
-    relative, spread = np.array(list(slopes.values())) / total, covariance[np.ix_(places, places)]
-    gain, phase = (np.sum(part * (spread @ part), 0) for part in (relative.real, relative.imag))
-    return np.sqrt(np.abs(gain)), np.sqrt(np.abs(phase))
+def model_and_records(source: Any, data: Any) -> tuple[Model | None, Records]:
+    """Either may be missing, and data may come in the place of the model."""
+    if data is None and isinstance(source, Data | FrequencyData | list | tuple):
+        source, data = None, source
+    records = () if data is None else concrete_records(data)
+    if source is None and records:
+        return None, records
+    model = as_blocks(single_model(source))
+    if records:
+        outputs, inputs = records[0]._shape
+        model._require_columns((len(records[0]), inputs))
+        if model._shape[0] != outputs:
+            raise ValueError(
+                f"The model has {model._shape[0]} output(s), and the data {outputs}. Draw them "
+                "apart, or use the same outputs in both."
+            )
+    return model, records
+
+
+def response_of(model: Model, omega: Frequencies) -> Complex[np.ndarray, "lines outputs inputs"]:
+    return np.asarray(model.frequency_response(omega), complex).reshape(-1, *model._shape)
+
+
+def frequencies(model: Model | None, records: Records, given: Any) -> Frequencies:
+    """An even spread on a log axis, and more points around each lightly damped root."""
+    if given is not None:
+        return _as_frequencies(given)
+    parts = [part for block in (model.blocks if model else ()) for part in polynomials(block)]
+    finite = [np.nan_to_num(part, posinf=0, neginf=0) for part in parts if part.ndim == 1]
+    roots = np.concatenate([np.zeros(0), *map(np.roots, finite)])
+    roots = roots[roots != 0]
+    sharp = roots[roots.imag > 5 * np.abs(roots.real)]
+    # Many resonances need the room that a flat decade below them would take.
+    margin = 2 if len(np.unique(sharp)) >= _MANY_MODES else 10
+    low, high = _band(np.abs(roots) if len(roots) else np.ones(1), margin, records, bool(model))
+    widths = np.maximum(np.abs(sharp.real), 1e-6 * sharp.imag)
+    around = sharp.imag + widths * np.sinh(np.linspace(-3, 3, 30))[:, None]
+    grid = np.union1d(np.geomspace(low, high, 500), around)
+    return grid[(grid >= low) & (grid <= high)]
+
+
+def _band(
+    sizes: Frequencies, margin: int, records: Records, has_model: bool
+) -> tuple[float, float]:
+    low, high = sizes.min() / margin, sizes.max() * margin
+    if not records:
+        return low, high
+    if are_responses(records):
+        lines = np.concatenate([np.asarray(frf.omega, float) for frf in records])
+        return lines[lines > 0].min() / 1.001, lines.max() * 1.001
+    high = max(np.pi / float(data.dt) for data in records)
+    lowest = min(2 * np.pi / (len(data) * float(data.dt)) for data in records)
+    if not has_model:
+        return min(lowest, high / 30), high
+    slowest = max(sizes.min() / min(margin, 3), lowest / 10)
+    return min(max(low, lowest), high / (3 * margin), slowest), high
+
+
+def _as_frequencies(omega: Any) -> Frequencies:
+    grid = np.unique(np.asarray(as_numbers("omega", omega), float))
+    if len(grid) < 2 or not np.all((grid > 0) & np.isfinite(grid)):
+        raise ValueError(
+            "omega must hold two or more positive, finite frequencies, "
+            "as from np.geomspace(0.1, 100, 500)."
+        )
+    return grid

@@ -9,7 +9,7 @@ from scipy import signal
 
 import jaxbcd as jb
 from jaxbcd._monte_carlo import Study
-from jaxbcd.plot._response import relative_errors
+from jaxbcd._validation.response import response_slopes
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
@@ -40,12 +40,6 @@ def dots(axes):
         (omega, 10 ** (gain / 20) * np.exp(1j * np.radians(phase)))
         for (omega, gain), (_, phase) in zip(gains, phases, strict=True)
     ]
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -102,9 +96,8 @@ def test_band_follows_zeros_integrators_and_delays():
     def response(moved):
         return sum(exact(b, omega) * np.exp(-1j * omega * float(b.delay)) for b in moved.blocks[1:])
 
-    slope = np.log(response(ahead) / response(behind)) / 2e-6
-    errors = relative_errors(model, np.outer(direction, direction), 0, omega)
-    np.testing.assert_allclose(errors, np.abs([slope.real, slope.imag]), rtol=1e-6)
+    slope = (response(ahead) - response(behind)) / 2e-6
+    np.testing.assert_allclose(response_slopes(model, 0, omega) @ direction, slope, rtol=1e-6)
 
 
 @pytest.mark.parametrize("hold", ["zoh", "foh"])
@@ -196,7 +189,7 @@ def test_report_keeps_names_as_text(result, data):
     figure = jb.plot.report(result, data, title=name + "$", output_name=name + "$")
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         figure.savefig(picture := io.StringIO(), format="svg")
-    assert picture.getvalue().count(name) == 2
+    assert picture.getvalue().count(name) == 3
 
 
 def test_bad_arguments(result, data):

@@ -1,0 +1,94 @@
+"""Any model as one sum of blocks for each output, with the uncertainty of its coefficients."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbcd._base.arrays import on_host
+from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._models.realisation import as_blocks, concrete_model
+from jaxbcd._results.result import Result
+
+Source = Result | AnyModel | TransferFunction
+
+
+class Output(NamedTuple):
+    """The model of one output, and directions in its `params`.
+
+    Attributes:
+        free: How they move with each parameter that the fit estimated.
+        errors: One standard error along each axis of the covariance, if the fit converged.
+    """
+
+    model: Model
+    free: Float[np.ndarray, "parameters free"]
+    errors: Float[np.ndarray, "parameters axes"]
+
+
+def output_model(blocks: Model, output: int) -> Model:
+    return blocks._output(output) if blocks._shape[0] > 1 else blocks
+
+
+def each_output(source: Source, outputs: Sequence[int]) -> Iterator[Output]:
+    """The covariance of all outputs together is never formed."""
+    model = concrete_model(source)
+    blocks = _with_delay_range(model)
+    moves = _moves(source) if isinstance(source, Result) and source._is_separable else None
+    places = model._places
+    for output in outputs:
+        one = output_model(blocks, output)
+        chain = np.eye(len(one.param_names)) if moves is None else moves[output]
+        if not isinstance(source, Result):
+            yield Output(one, chain[:, :0], chain[:, :0])
+            continue
+        std, covariance = _uncertainty(source, places, output)
+        free, errors = std > 0, chain[:, :0]
+        if source.converged and np.isfinite(std).all():
+            std = std[free]
+            variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(std, std))
+            errors = chain[:, free] @ (std[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
+        yield Output(one, chain[:, free], errors)
+
+
+def _with_delay_range(model: AnyModel) -> Model:
+    """As blocks, in which a delay that was estimated is still a parameter."""
+    blocks = as_blocks(model)
+    if not isinstance(model, ModalModel) or not isinstance(limits := model.structure.delay, tuple):
+        return blocks
+    return blocks._replace(blocks=tuple(b._replace(delay_range=limits) for b in blocks.blocks))
+
+
+def _uncertainty(
+    result: Result, places: tuple[np.ndarray, np.ndarray], output: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The standard errors and covariance of the shared parameters, and then the output's own."""
+    std = np.asarray(result.std, float)
+    if not result._is_separable:
+        return std, np.asarray(result.covariance, float)
+    (shared, own), factors = places, on_host(result._covariance)
+    slopes = np.vstack([factors.by_shared, factors.by_own[output]]).astype(float)
+    spread, inverse = factors.spread[output].astype(float), factors.inverse
+    added = spread[:, None] * inverse[output % len(inverse)] * spread
+    covariance = slopes @ factors.latent @ slopes.T + np.pad(added, (len(shared), 0))
+    return std[np.r_[shared, own[output]]], covariance
+
+
+def _moves(result: Result) -> Float[np.ndarray, "outputs parameters shared+own"]:
+    """The slopes of each output's coefficients. One step serves the same parameter of all."""
+    model, (shared, own) = on_host(result.model), result.model._places
+    params, std = np.asarray(model._params), np.nan_to_num(np.asarray(result.std), posinf=0)
+    sizes = np.maximum(np.abs(params), std)
+    steps = np.finfo(params.dtype).eps ** 0.5 * np.where(sizes > 0, sizes, 1)
+    common, apart = _with_delay_range(model)._places
+    places = np.sort(np.hstack([np.tile(common, (len(apart), 1)), apart]), axis=1)
+
+    def coefficients(moved: np.ndarray) -> Float[np.ndarray, "outputs parameters"]:
+        vector = params.copy()
+        vector[moved] += steps[moved]
+        return np.asarray(on_host(_with_delay_range(model._with_params(vector)))._params)[places]
+
+    start, each = coefficients(shared[:0]), [*shared[:, None], *own.T]
+    return np.stack([(coefficients(at) - start) / steps[at, None] for at in each], -1, dtype=float)

@@ -1,0 +1,142 @@
+"""The report's column of text: the model, its numbers and the verdict."""
+
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._results.quantities import Quantity, quantities
+from jaxbcd._results.report import formula
+from jaxbcd._results.result import Result
+from jaxbcd._results.status import Status
+from jaxbcd._validation import Validation
+from jaxbcd._validation.outputs import output_model
+from jaxbcd.plot._canvas import Axes
+from jaxbcd.plot._text import Labels, literal
+
+# Of the column, in characters and lines.
+_WIDTH, _HEIGHT = 56, 60
+_MODEL_LINES, _NUMBER_LINES = 10, 26
+# Of a monospaced character and of a line, over the size of the font.
+_ADVANCE, _LEADING = 0.61, 1.25
+
+
+def draw_summary(
+    ax: Axes,
+    inches: tuple[float, float],
+    result: Result,
+    found: Validation,
+    output: int,
+    labels: Labels,
+    reword: Callable[[str], str],
+) -> None:
+    """Where the model has a formula or a gain for each output, those of `output` are given."""
+    model = _at_most(_MODEL_LINES, list(_model(result, output, labels)))
+    numbers = _at_most(_NUMBER_LINES, list(_numbers(result, output, labels)))
+    advice = [line for text in _advice(result, found) for line in _wrapped(reword(text))]
+    room = _HEIGHT - len(model) - len(numbers) - 6
+    sections = {
+        "Model": model,
+        "Values ± one standard error": numbers,
+        "Verdict": _at_most(room, list(map(literal, advice))),
+    }
+    size = 72 * min(inches[0] / (_WIDTH * _ADVANCE + 1), inches[1] / (_HEIGHT * _LEADING))
+    style: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    style |= {"va": "top", "fontsize": size, "family": "monospace", "in_layout": False}
+    ax.set_axis_off()
+    lines = [line for title, part in sections.items() if part for line in (title, *part, "")]
+    for row, line in enumerate(lines):
+        weight = "bold" if line in sections else "normal"
+        ax.annotate(line, (0, 1), (size, -row * _LEADING * size), weight=weight, **style)
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _at_most(count: int, lines: list[str]) -> list[str]:
+    if len(lines) <= count:
+        return lines
+    return [
+        *lines[: count - 1],
+        f"… and {len(lines) - count + 1} more lines: see the printed result.",
+    ]
+
+
+def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
+    model, (outputs, inputs) = result.model, result.model._shape
+    if isinstance(model, ModalModel):
+        modal = model.structure
+        rigid = f" and {modal.rigid} rigid-body mode(s)" * bool(modal.rigid)
+        yield from _wrapped(
+            f"{modal.modes} mode(s) of rank {modal.rank}, with {modal.shapes} shapes{rigid}, for "
+            f"{outputs} output(s) and {inputs} input(s)"
+        )
+        return
+    if outputs > 1:
+        yield f"For {labels.outputs[output]}, of {outputs} outputs:"
+    one = output_model(model, output)
+    for index, (block, column) in enumerate(zip(one.blocks, one.inputs, strict=True)):
+        source = f" on {labels.inputs[column]}" * (inputs > 1)
+        # A line does not break between a coefficient and its power of s.
+        terms = formula(block).replace(" s", "\N{NO-BREAK SPACE}s")
+        yield from _wrapped(("+ " * bool(index) + terms).replace("+ -", "- ") + source)
+    if (noise := result.noise) is not None:
+        orders = len(noise.ar) - 1, len(noise.ma) - 1
+        yield f"+ ARMA{orders} noise, with innovations of {noise.std:.3g} rms"
+
+
+def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
+    listed = [one for one in quantities(result) if one.output in (None, output)]
+
+    def source(one: Quantity) -> str:
+        is_named = len(labels.inputs) > 1 and one.input is not None
+        return f" from {labels.inputs[one.input or 0]}" * is_named
+
+    for one in (one for one in listed if one.mode is None):
+        name, unit = str(one.kind), labels.time_unit
+        if one.kind == "gain":
+            name += " of rate" * one.integrators
+            unit = labels.gain_unit(output, one.input or 0)
+            per = f" per {labels.time_unit or 'time'}" * one.integrators
+            unit += per * bool(unit)
+        value = f"{_with_error(one.value, one.std)} {unit}".strip()
+        yield from _wrapped(f"{name:<13} {value}{source(one)}")
+    yield from _trends(result, output, labels)
+    rows = [("mode", labels.frequency, "damping (%)")]
+    kinds = ([one for one in listed if one.kind == kind] for kind in ("frequency", "damping"))
+    for one, damping in zip(*kinds, strict=True):
+        percent = _with_error(100 * damping.value, 100 * damping.std)
+        rows.append((str(one.mode), _with_error(one.value, one.std), percent + source(one)))
+    width = max(len(row[1]) for row in rows)
+    for mode, hertz, percent in rows if len(rows) > 1 else ():
+        yield from _wrapped(f"{mode:>4}  {hertz:<{width}}  {percent}")
+
+
+def _trends(result: Result, output: int, labels: Labels) -> Iterator[str]:
+    """Those of a single record."""
+    unit, outputs = labels.output_units[output], result.model._shape[0]
+    rate = f"{unit}/{labels.time_unit}" if unit and labels.time_unit else ""
+    trends = [
+        ("offset", result.offset, result.offset_std, unit),
+        ("drift", result.drift, result.drift_std, rate),
+    ]
+    for name, values, std, unit in trends[: result._trend * (result.offset.size == outputs)]:
+        value, error = (float(np.ravel(np.asarray(part))[output]) for part in (values, std))
+        yield f"{name:<14}{_with_error(value, error)} {unit}"
+
+
+def _with_error(value: float, std: float) -> str:
+    """To the digits that the error leaves a meaning."""
+    if not (value and std and np.isfinite([value, std]).all()):
+        return f"{value:.6g}" + f" ± {std:.2g}" * bool(std)
+    digits = np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(std)) + 2, 2, 7)
+    return f"{value:#.{int(digits)}g}".rstrip(".") + f" ± {std:.2g}"
+
+
+def _advice(result: Result, found: Validation) -> list[str]:
+    status = Status(int(result.status))
+    verdicts = dict.fromkeys(test.verdict for test in found._shown.values())
+    return [status.message * bool(status), *verdicts, *result.notices]
