@@ -24,7 +24,8 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 
 benchmark: $(VENV)/installed
-	for name in wait fits gradients search features scaling sharding; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
+	for name in wait fits gradients search features scaling sharding responses modes; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 gpu-report: .venv-cuda/installed
 	.venv-cuda/bin/python benchmarks/gpu.py

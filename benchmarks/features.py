@@ -3,6 +3,7 @@
 import timing  # isort: skip
 import baseline
 import numpy as np
+from scipy import signal
 
 import jaxbcd as jb
 
@@ -27,11 +28,35 @@ def integrating(model, gain):
     return jb.Model.additive(*model.blocks, jb.TransferFunction(gain, [1, 0]))
 
 
+def under_control(plant, gain, lead):
+    """u = r − C y, for a proportional controller with a lead."""
+    num, den, _ = signal.cont2discrete(plant, DT)
+    controller = gain * np.array([1 + lead, -lead])
+    closed = np.polyadd(np.append(den, 0), np.convolve(num[0], controller))
+    assert abs(np.roots(closed)).max() < 1
+    v = 0.02 * signal.lfilter([1], [1, -0.9], NOISE)
+    y = signal.lfilter(num[0], closed, U) + signal.lfilter(den, closed, v)
+    return U - signal.lfilter(controller, 1, y), y
+
+
 def cases():
+    blocks = SYSTEM.combined().blocks[0]
+    loop = under_control((np.array(blocks.num), np.array(blocks.den)), 0.1, 10)
+    levitator = jb.TransferFunction([2], [0.25, 0, -1])
+    unstable = jb.Data(*under_control(([2], [0.25, 0, -1]), 1.5, 10), DT, reference=U)
+    coloured = record(colour=0.4 * 0.9 ** np.arange(100))
     plain, start, late = record(), timing.START, record(delayed(SYSTEM, 0.13))
     return {
         "plain": (plain, start, {}),
-        "coloured noise": (record(colour=0.4 * 0.9 ** np.arange(100)), start, {}),
+        "coloured noise": (coloured, start, {}),
+        "`noise=(2, 1)`": (
+            record(colour=signal.lfilter([0.2, 0.1], [1, -1.3, 0.36], np.eye(1, 200)[0])),
+            start,
+            {"noise": (2, 1)},
+        ),
+        '`noise="auto"`': (coloured, start, {"noise": "auto"}),
+        "a reference": (jb.Data(*loop, DT, reference=U), start, {}),
+        "a reference and `stable=False`, one block": (unstable, levitator, {"stable": False}),
         "`offset=True`": (plain, start, {"offset": True}),
         "`drift=True`": (plain, start, {"drift": True}),
         "`robust=True`": (plain, start, {"robust": True}),

@@ -14,6 +14,8 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
+SLOW = ("differentiation", "modes", "feedback", "frequency-responses", "for-researchers")
+
 
 def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
@@ -28,7 +30,7 @@ def anchors_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "differentiation"))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW))
         for page in filter(code_of, PAGES)
     ],
     ids=lambda page: page.name,

@@ -3,7 +3,13 @@
 import matplotlib
 import pytest
 
-from examples import paper_study, single_sinusoid, solver_comparison
+from examples import (
+    closed_loop_study,
+    frequency_response,
+    paper_study,
+    single_sinusoid,
+    solver_comparison,
+)
 
 matplotlib.use("Agg")
 
@@ -15,8 +21,10 @@ matplotlib.use("Agg")
         (paper_study, ["--quick"], {"paper-figure-1.png", "paper-figure-2.png"}),
         (single_sinusoid, [], {"single-sinusoid.png"}),
         (solver_comparison, ["--quick"], {"solver-comparison.png"}),
+        (frequency_response, [], {"frequency-response.png"}),
+        (closed_loop_study, ["--quick"], {"closed-loop-study.png"}),
     ],
-    ids=["paper_study", "single_sinusoid", "solver_comparison"],
+    ids=["paper_study", "single_sinusoid", "solver_comparison", "response", "closed_loop"],
 )
 def test_example(example, options, pictures, tmp_path):
     example.main([*options, "--output", str(tmp_path)])

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import namespace
@@ -14,13 +15,12 @@ def respond_periodic(
     blocks: Blocks, channels: Channels, inputs: Float[Array, "blocks samples"], clock: Clock
 ) -> Float[Array, "blocks channels samples"]:
     """Every channel at every sample. An integrator has no steady mean, and is given zero."""
-    lines = spectrum(inputs, clock)
+    lines, samples = spectrum(inputs, clock), inputs.shape[-1]
     if clock.omega is not None:
-        return as_parts(_responses(blocks, channels, lines, 1j * clock.omega))
-    samples = inputs.shape[-1]
+        return _responses(blocks, channels, lines, clock.omega)
     line, period = np.arange(samples // 2 + 1), samples - clock.first
-    s = 2j * np.pi * line.astype(inputs.dtype) / (period * clock.dt)
-    responses = _responses(blocks, channels, lines, s)
+    omega = 2 * np.pi * line.astype(inputs.dtype) / (period * clock.dt)
+    responses = as_lines(_responses(blocks, channels, lines, omega))
     if clock.chirp is None:
         return jnp.fft.irfft(responses, samples)
     share = jnp.where((line == 0) | (2 * line == period), 1, 2).astype(inputs.dtype) / period
@@ -31,24 +31,40 @@ def _responses(
     blocks: Blocks,
     channels: Channels,
     lines: Complex[Array, "blocks lines"],
-    s: Complex[Array, " lines"],
-) -> Complex[Array, "blocks channels lines"]:
-    def at_each_line(polynomials: Float[Array, "... size"]) -> Complex[Array, "... lines"]:
-        value = jnp.zeros_like(s)
-        for power in reversed(range(polynomials.shape[-1])):
-            value = value * s + polynomials[..., power, None]
-        return value
-
-    den = at_each_line(blocks.den)[:, None]
-    inverse = (den != 0) / jnp.where(den != 0, den, 1)
-    gains = at_each_line(channels.direct)
-    if channels.nested is not None:
-        gains += at_each_line(channels.nested) * (at_each_line(blocks.num)[:, None] * inverse)
-    if channels.last_is_rate:
-        gains = gains.at[:, -1].multiply(s)
+    omega: Float[Array, " lines"],
+) -> Float[Array, "blocks channels 2*lines"]:
+    """As `as_parts` has them. The work for each channel is in real numbers, which vectorise."""
+    den, num = (lax.complex(*_at_lines(part, omega)) for part in (blocks.den, blocks.num))
+    inverse = (den != 0) * (1 / jnp.where(den != 0, den, 1))
     if blocks.delay is not None:
-        lines *= jnp.exp(-s * blocks.delay[:, None])
-    return gains * (inverse * lines[:, None])
+        phase = omega * blocks.delay[:, None]
+        lines *= lax.complex(jnp.cos(phase), -jnp.sin(phase))
+    total, signal = 0, lines
+    for polynomials, gain in ((channels.direct, inverse), (channels.nested, num * inverse)):
+        if polynomials is not None:
+            signal = signal * gain
+            if channels.last_is_rate:
+                polynomials = jnp.pad(polynomials, ((0, 0), (0, 0), (0, 1)))
+                polynomials = polynomials.at[:, -1].set(jnp.roll(polynomials[:, -1], 1, axis=1))
+            # Without the barriers XLA would form these anew for each channel.
+            x, y = lax.optimization_barrier((signal.real, signal.imag))
+            pairs = (jnp.stack(pair, axis=-1) for pair in ((x, y), (-y, x), (omega, omega)))
+            same, turned, twice = lax.optimization_barrier(
+                [lax.collapse(p, p.ndim - 2) for p in pairs]
+            )
+            real, imaginary = _at_lines(polynomials, twice)
+            total += real * same[:, None] + imaginary * turned[:, None]
+    return jnp.asarray(total)
+
+
+def _at_lines(
+    polynomials: Float[Array, "... size"], omega: Float[Array, " lines"]
+) -> tuple[Float[Array, "... lines"], Float[Array, "... lines"]]:
+    """The real and the imaginary part at jω, by Horner's rule in −ω²."""
+    parts = [jnp.zeros((*polynomials.shape[:-1], len(omega)), omega.dtype)] * 2
+    for power in reversed(range(polynomials.shape[-1])):
+        parts[power % 2] = polynomials[..., power, None] - omega**2 * parts[power % 2]
+    return parts[0], omega * parts[1]
 
 
 def as_parts(lines: Complex[Array, "... lines"]) -> Float[Array, "... 2*lines"]:

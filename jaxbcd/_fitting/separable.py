@@ -28,7 +28,7 @@ from jaxbcd._objective import (
 )
 from jaxbcd._objective.posing_outputs import orders_of
 from jaxbcd._objective.sharing import fit_percents
-from jaxbcd._records.measurements import are_responses
+from jaxbcd._records.measurements import are_responses, within_stated_noise
 from jaxbcd._results.covariance import Factors
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.result import Result
@@ -77,6 +77,10 @@ def solve_separable(plan: Plan, task: Task) -> tuple[Result, SharedSolution]:
     last = constant((problem, run, limits, found))
     worth = significance(last[0], last[1].x, last[3], constant(levels))
     status, held, evidence = judge(*last, worth, sound)
+    cost = last[3].normal.error * constant(scales).cost(last[3].counts) / problem.count
+    evidence = evidence._replace(
+        depends=evidence.depends & ~within_stated_noise(task.records, cost)
+    )
     solution = SharedSolution(run, constant(limits), status, held, evidence)
     return _as_result(plan, task, posed, solution, found, levels), solution
 

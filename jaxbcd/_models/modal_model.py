@@ -88,8 +88,9 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
             return xp.stack([values.real, values.imag / turning], axis=-1)
 
         left = xp.moveaxis(pairs(2j * turning / frequency[:, None] * left), 0, 1)
-        none: Any = np.zeros((0, shape[1])), np.zeros(0), constant, np.zeros((shape[0], 0))
-        parts = Coefficients(frequency, -pole.real / frequency, pairs(right), *none, left)
+        blank = self._blank(modal, shape[0], shape[1], float)._parts
+        own: Any = {"right": pairs(right), "direct": constant, "left": left}
+        parts = blank._replace(frequency=frequency, damping=-pole.real / frequency, **own)
         self._set(**vars(on_device(self._of(modal, parts, float_type(pole.real)))))
 
     @classmethod

@@ -69,7 +69,7 @@ def _channels(problem: Separable, blocks: Blocks, raised: int) -> Channels:
 def products(problem: Separable, record: Record, signals: Signals) -> Float[Array, "#outputs _ _"]:
     """The Gram matrix of the base, for all outputs or, where their weights differ, for each."""
     if record.factors is None:
-        local = gram(signals)[None] if record.clock.omega is None else gram(signals)[None, None]
+        local = gram(signals)[(None,) * (record.y.ndim - 1)]
     else:
         patterns = record.factors.reshape(-1, signals.shape[1])
         local = lax.map(lambda factors: gram(signals * factors), patterns)
@@ -92,7 +92,8 @@ def correlations(
 ) -> Float[Array, "outputs base"]:
     """The sums of weighted `outputs` times each weighted base signal."""
     weighted = outputs if record.factors is None else outputs * record.factors
-    local = gram(weighted.reshape(-1, signals.shape[1]), signals)
+    # This way round, it is the few rows that are repacked.
+    local = lax.optimization_barrier(gram(signals, weighted.reshape(-1, signals.shape[1]))).T
     if record.clock.omega is None:
         row, is_own = _rows(problem, record)
         return local[:, row] * is_own

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import contract, einsum, matmul, root
+from jaxbcd._base.linear import einsum, matmul, root
 from jaxbcd._base.pytree import exportable
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.modes import Modes
@@ -37,16 +37,18 @@ class Factors(NamedTuple):
         shared, own = ((matmul(by, self.latent) * by).sum(-1) for by in self[1:3])
         return shared, own + self.spread**2 * self.inverse.diagonal(axis1=-2, axis2=-1)
 
-    def dense(self, model: AnyModel) -> Float[Array, "... parameters parameters"]:
+    def among(self, model: AnyModel, chosen: np.ndarray) -> Float[Array, "... chosen chosen"]:
+        """The covariance of the parameters that have these places in `params`."""
         if self.latent.ndim > 2:
-            return jax.vmap(Factors.dense)(self, model)
-        xp, (outputs, own, _) = namespace(self), self.by_own.shape
-        slopes = xp.concatenate([self.by_shared, self.by_own.reshape(outputs * own, -1)])
-        added = self.spread[:, :, None] * self.inverse * self.spread[:, None]
-        apart = contract("okl,op->okpl", added, np.eye(outputs, dtype=added.dtype))
-        apart = xp.pad(apart.reshape(outputs * own, -1), (len(self.by_shared), 0))
-        order = np.argsort(np.concatenate([places.ravel() for places in model._places]))
-        return (matmul(matmul(slopes, self.latent), slopes.T) + apart)[np.ix_(order, order)]
+            return jax.vmap(lambda factors, model: factors.among(model, chosen))(self, model)
+        xp, (shared, own) = namespace(self), model._places
+        row = np.argsort(np.append(shared, own))[chosen]
+        slopes = xp.concatenate([self.by_shared, self.by_own.reshape(own.size, -1)])[row]
+        output, term = np.divmod(np.maximum(row - len(shared), 0), own.shape[1])
+        spread = self.spread[output, term] * (row >= len(shared))
+        inverse = self.inverse[output[:, None] % len(self.inverse), term[:, None], term]
+        added = spread[:, None] * inverse * spread * (output[:, None] == output)
+        return matmul(matmul(slopes, self.latent), slopes.T) + added
 
 
 def modes_with_errors(model: AnyModel, factors: Factors, std: Float[Array, "... all"]) -> Modes:

@@ -31,7 +31,7 @@ def quantities(result: Result) -> list[Quantity]:
     model = on_host(result.model)
     with np.errstate(all="ignore"):
         if isinstance(model, Model):
-            return list(_of_blocks(model, np.asarray(result.covariance, float)))
+            return list(_of_blocks(model, result))
     found, modes = [], on_host(result.modes())
     if model.structure.delay:
         is_delay = np.char.startswith(model.param_names, "delay")
@@ -43,12 +43,16 @@ def quantities(result: Result) -> list[Quantity]:
     return found
 
 
-def _of_blocks(model: Model, covariance: np.ndarray) -> Iterator[Quantity]:
+def _of_blocks(model: Model, result: Result) -> Iterator[Quantity]:
     place, params = {name: i for i, name in enumerate(model.param_names)}, model._params
     outputs, count = model._shape[0], 0
 
     def error(places: list[int], slopes: np.ndarray) -> float:
-        return float(np.sqrt(abs(slopes @ covariance[np.ix_(places, places)] @ slopes)))
+        if result._is_separable:
+            own = on_host(result._covariance).among(model, np.array(places))
+        else:
+            own = np.asarray(result.covariance)[np.ix_(places, places)]
+        return float(np.sqrt(abs(slopes @ own @ slopes)))
 
     for column in sorted(set(model.inputs)):
         blocks = {i: block for i, block in enumerate(model.blocks) if model.inputs[i] == column}

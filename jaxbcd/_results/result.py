@@ -100,7 +100,7 @@ class Result(
         """
         if not self._is_separable:
             return self._covariance
-        return on_device(on_host(self._covariance).dense(self.model))
+        return on_device(on_host(self._covariance).among(self.model, np.arange(self.std.shape[-1])))
 
     @property
     def fit_percents(self) -> Float[Array, " outputs"]:

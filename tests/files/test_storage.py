@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+from systems import complex_noise, response_of, structure
 
 import jaxbcd as jb
 
@@ -32,6 +34,20 @@ def flawed_record():
     """The record behind the stored result of format version 2."""
     data, k = mid_run_record(), np.arange(120)
     return jb.Data(data.u, data.y + 0.002 * k + 3.0 * (k == 70), dt=1)
+
+
+def new_kinds():
+    """The data, structure and options behind each stored result of format version 3."""
+    rng, omega = np.random.default_rng(0), np.linspace(20, 700, 80)
+    clean = response_of(structure(0, (150, 420), 2, 2), omega)
+    lines = clean + 1e-3 * complex_noise(rng, clean.shape)
+    u, white = rng.standard_normal((2, 500))
+    y = signal.lfilter([0, 0.2], [1, -0.8], u) + 0.1 * signal.lfilter([1], [1, -0.7], white)
+    return {
+        "modal": (jb.FrequencyData(lines, omega=omega), jb.Modal(2), {}),
+        "outputs": (jb.FrequencyData(lines[..., :1], omega=omega), [(2, 1)] * 2, {}),
+        "noise": (jb.Data(u, y, 1.0), (1, 0), {"noise": (1, 0)}),
+    }
 
 
 def assert_same(first, second):
@@ -84,6 +100,24 @@ def test_a_result_of_version_2_opens_whole():
     assert abs(result.drift - 0.002) < 4 * result.drift_std
     errors = np.delete(data.y - result.simulate(data), 70)
     assert_allclose(np.mean(errors**2), result.cost, rtol=1e-6)
+
+
+def test_results_of_version_3_open_whole():
+    for name, (data, _, _) in new_kinds().items():
+        result = jb.load(STORED / f"result-3-{name}.json")
+        np.testing.assert_allclose(jb.cost(result.model, data), result.cost)
+        assert result.converged and np.isfinite(result.modes().frequency_std).all()
+        assert ("Noise" in str(result)) == (name == "noise") and result.notices == ()
+    modal = jb.load(STORED / "result-3-modal.json")
+    np.testing.assert_allclose(modal.modes().frequency, [150, 420], rtol=1e-3)
+    np.testing.assert_allclose(np.sqrt(modal.covariance.diagonal()), modal.std)
+
+
+@pytest.mark.parametrize("name", ["modal", "outputs", "noise"])
+def test_the_new_kinds_come_back_exactly(tmp_path, name):
+    result = jb.load(STORED / f"result-3-{name}.json")
+    for item in (result, result.model):
+        assert_same(round_trip(item, tmp_path), item)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
