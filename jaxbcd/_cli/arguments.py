@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -17,6 +18,12 @@ examples:
       a block for each input
   jaxbcd fit arm.dat --dt 0.01 --modes 2 --zeros 2 --save arm.json --json
       two modes and a direct term, saved, and printed as JSON
+  jaxbcd fit bode.csv --band 10:1000
+      a frequency response, between 10 and 1000 Hz
+  jaxbcd fit frame.mat --inputs 0:2 --output 2:30 --rate 1024 --uff modes.uff
+      the modes that 2 shakers and 28 sensors share, with their shapes
+  jaxbcd fit loop.csv --reference setpoint --inputs valve --output flow
+      a plant under feedback
 
 exit codes:
   0 converged; 1 did not converge (the model is still shown and saved); 2 refused
@@ -63,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
     fit = root.add_subparsers(required=True, metavar="COMMAND", parser_class=_FitParser).add_parser(
         "fit",
         help="fit a model to a file; jaxbcd fit --help lists the options",
-        description="Fit a continuous-time model to a record, and test it.",
+        description="Fit a continuous-time model to a record or a frequency response, and test it.",
         usage="jaxbcd fit FILE [options]",
         prog="jaxbcd fit",
         epilog=_EXAMPLES,
@@ -78,6 +85,9 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_reading(fit)
     _add_structure(fit)
+    _add_shared_modes(fit)
+    _add_time_records(fit)
+    _add_responses(fit)
     _add_results(fit)
     return root
 
@@ -170,9 +180,33 @@ def _add_structure(fit: argparse.ArgumentParser) -> None:
         help="poles at the origin; one number for all inputs, or one for each",
     )
     add(
+        "--unstable",
+        action="store_true",
+        help="allow unstable poles; a time record then needs --reference or --noise",
+    )
+
+
+def _add_shared_modes(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group(
+        "shared modes (for several outputs without --orders, and for --modes of a response)"
+    ).add_argument
+    add("--shared", action="store_true", help="use them for any record, as the next four flags do")
+    add("--rigid", type=partial(_count, least=0), metavar="N", help="the rigid-body modes")
+    add("--rank", choices=("1", "full"), help="of each mode's residue (default 1: a shape)")
+    add("--real-shapes", action="store_true", help="assume proportional damping")
+    add(
+        "--measured",
+        choices=("displacement", "velocity", "acceleration"),
+        metavar="WHAT",
+        help="displacement (the default), velocity or acceleration, for the flags above",
+    )
+
+
+def _add_time_records(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("time records").add_argument
+    add(
         "--offset",
         action=argparse.BooleanOptionalAction,
-        default=True,
         help="estimate a constant in the output, which is the default",
     )
     add("--drift", action="store_true", help="also estimate a linear trend in the output")
@@ -184,8 +218,23 @@ def _add_structure(fit: argparse.ArgumentParser) -> None:
     add(
         "--initial-state",
         choices=("zero", "steady", "estimate"),
-        default="estimate",
         help="at rest, settled at the first input, or estimated (the default)",
+    )
+    add("--noise", type=_noise, metavar="P,Q", help="the poles and zeros of a noise model, or auto")
+    add(
+        "--spectral",
+        action="store_true",
+        help="fit the record's frequency response, as several outputs with --reference need",
+    )
+
+
+def _add_responses(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("frequency responses").add_argument
+    add("--band", type=_band, metavar="LOW:HIGH", help="the lines to fit, in Hz; 10: has no end")
+    add(
+        "--weight",
+        choices=("relative", "uniform"),
+        help="the error to make least: relative, as on a Bode plot, or absolute",
     )
 
 
@@ -195,14 +244,15 @@ def _add_results(fit: argparse.ArgumentParser) -> None:
         "--validate",
         type=_share,
         metavar="SHARE",
-        help="hold the end of the record out of the fit, such as 0.3, and test on that",
+        help="hold out the end of a record, or lines of a response, such as 0.3, and test on that",
     )
     add("--save", type=_path, metavar="PATH", help="write the result, for jaxbcd.load")
     add("--plot", type=_path, metavar="PATH", help="draw a one-page report: .png, .pdf or .svg")
+    add("--uff", type=_path, metavar="PATH", help="write the modes, as Universal data sets 55")
     add(
         "--overwrite",
         action="store_true",
-        help="let --save and --plot replace files that jaxbcd did not write",
+        help="let --save, --plot and --uff replace files that jaxbcd did not write",
     )
     add("--json", action="store_true", help="print JSON in place of text")
     add("--quiet", action="store_true", help="show no progress")
@@ -215,9 +265,17 @@ def _block(text: str) -> Block:
     return Block(int(poles), int(zeros or 0), None if column is None else int(column))
 
 
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 1 <= int(text) <= 200:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 200")
+def _noise(text: str) -> tuple[int, int] | str:
+    if text == "auto":
+        return text
+    if not (parts := re.fullmatch(r"(\d+), ?(\d+)", text.strip())):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither auto nor POLES,ZEROS, such as 2,1")
+    return int(parts[1]), int(parts[2])
+
+
+def _count(text: str, least: int = 1) -> int:
+    if not text.isdecimal() or not least <= int(text) <= 200:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 200")
     return int(text)
 
 
@@ -245,6 +303,14 @@ def _delay(text: str) -> float | tuple[float, float]:
     if len(ends) > 2 or not 0 <= ends[0] <= ends[-1] < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a delay nor a range, such as 0:54")
     return ends[0] if ends[0] == ends[-1] else (ends[0], ends[1])
+
+
+def _band(text: str) -> tuple[float, float]:
+    first, colon, last = text.partition(":")
+    low, high = _number(first or "0"), _number(last or "inf")
+    if not colon or not 0 <= low < high:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH in Hz, such as 10:1000")
+    return low, high
 
 
 def _share(text: str) -> float:

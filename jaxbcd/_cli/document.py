@@ -3,78 +3,97 @@
 import json
 import math
 from dataclasses import asdict
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
 from jaxbcd._cli.arguments import version
-from jaxbcd._files.reading import Reading
+from jaxbcd._cli.choice import choice_in_words
+from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.verdict import verdict
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
+from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._results.status import Status
 from jaxbcd._selection.ranking import Candidate
-from jaxbcd._validation import Validation
+from jaxbcd._validation.findings import TESTS
 
 # Keys may be added within a version, but none is removed or changes its meaning.
 _VERSION = 1
 
 
-class Outcome(NamedTuple):
-    """All that a run found. `split` is the first sample that was held out."""
-
-    file: str
-    reading: Reading
-    result: Result
-    attempts: tuple[Candidate, ...]
-    validation: Validation
-    split: int | None
-
-
 def as_json(outcome: Outcome, notices: list[str]) -> str:
-    file, reading, result, attempts, validation, split = outcome
-    data = cast(Data, reading.data)
-    model, modes = result.model, result.modes()
+    result = outcome.result
+    model, blocks = result.model, as_blocks(result.model)
     params = zip(model.param_names, np.asarray(result.params), np.asarray(result.std), strict=True)
     document = {
         "format": "jaxbcd fit",
         "version": _VERSION,
         "jaxbcd": version(),
-        "data": {
-            "file": file,
-            "inputs": reading.headings.inputs,
-            "output": reading.headings.outputs[0],
-            "time": reading.headings.time,
-            "samples": len(data),
-            "dt": data.dt,
-            "hold": data.hold,
-        },
+        "data": _data(outcome),
         "status": Status(int(result.status)).name.lower(),
         "converged": result.converged,
         "fit_percent": result.fit_percent,
+        "fit_percents": result.fit_percents,
         "cost": result.cost,
+        "verdict": verdict(outcome),
+        "quantities": [one._asdict() | {"unit": unit} for one, unit in outcome.quantities],
+        "structure": " ".join(choice_in_words(outcome)),
         "blocks": [
             {"input": column, "num": block.num, "den": block.den, "delay": block.delay}
-            for block, column in zip(model.blocks, model.inputs, strict=True)
+            for block, column in zip(blocks.blocks, blocks.inputs, strict=True)
         ],
         "parameters": {name: {"value": value, "std": std} for name, value, std in params},
-        "modes": _rows(**vars(modes)),
+        "modes": _rows(**vars(result.modes())),
+        "shared_modes": asdict(model.structure) if isinstance(model, ModalModel) else None,
+        "noise": result.noise and vars(result.noise),
         "offset": {"value": result.offset, "std": result.offset_std},
         "drift": {"value": result.drift, "std": result.drift_std},
         "outliers": result._outliers and result.outliers,
         "initial_state": result.initial_state,
-        "validation": {
-            "held_out": split is not None,
-            "samples": validation.samples,
-            "fit_percent": validation.fit_percent,
-            "rmse": validation.rmse,
-            "independence": asdict(validation.independence),
-            "whiteness": asdict(validation.whiteness),
-            "no_feedback": asdict(validation.no_feedback),
-        },
-        "tried": list(map(_attempt, attempts)),
-        "notices": notices,
+        "validation": _validation(outcome),
+        "tried": list(map(_attempt, outcome.selection._in_turn)),
+        "notices": [*notices, *map(outcome.reworded, result.notices)],
     }
     return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def _data(outcome: Outcome) -> dict[str, Any]:
+    reading, whole = outcome.reading, outcome.record.whole
+    clock: dict[str, Any] = dict.fromkeys(("samples", "dt", "hold"))
+    if isinstance(data := reading.data, Data):
+        clock = {"samples": len(data), "dt": data.dt, "hold": data.hold}
+    response = None
+    if isinstance(whole, FrequencyData):
+        band = outcome.units.band_of(whole)
+        response = {"lines": len(whole), "band": band, "weight": outcome.record.weight}
+    return {
+        "file": outcome.file,
+        "inputs": reading.headings.inputs,
+        "output": reading.headings.outputs[0],
+        "outputs": reading.headings.outputs,
+        "references": reading.references,
+        "time": reading.headings.time,
+        **clock,
+        "response": response,
+        "units": {
+            "inputs": reading.input_units,
+            "outputs": reading.output_units,
+            "time": reading.time_unit,
+        },
+    }
+
+
+def _validation(outcome: Outcome) -> dict[str, Any]:
+    found = outcome.validation
+    scores = ("samples", "fit_percent", "rmse", "fit_percents", "rmses")
+    tests = {name: getattr(found, name) for name in TESTS}
+    return {
+        "held_out": outcome.record.split is not None,
+        **{name: getattr(found, name) for name in scores},
+        **{n: asdict(t) | {"verdict": outcome.reworded(t.verdict)} for n, t in tests.items()},
+    }
 
 
 def _attempt(attempt: Candidate) -> dict[str, Any]:
@@ -90,8 +109,10 @@ def _rows(**columns: Any) -> list[dict[str, Any]]:
 
 
 def _plain(value: Any) -> Any:
-    """Python's own types. JSON has no NaN or infinity, so those become null."""
+    """Python's own types. JSON has no NaN or infinity, which become null, nor complex numbers."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, complex):
+        value = {"real": value.real, "imag": value.imag}
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

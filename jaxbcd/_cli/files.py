@@ -6,12 +6,11 @@ import re
 import struct
 import tempfile
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from jaxbcd._base.atomic import write_atomically
-from jaxbcd._files.reading import Reading
-from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
+from jaxbcd._cli.outcome import Outcome
+from jaxbcd._exchange.extras import extra
 
 _MAKER = "jaxbcd report"
 # How each format of picture is told who made it.
@@ -20,7 +19,11 @@ _SIGNED: dict[str, dict[str, Any]] = {
     **{form: {"metadata": {"Creator": _MAKER}} for form in ("pdf", "svg")},
     **{form: {"pil_kwargs": {"comment": _MAKER}} for form in ("jpg", "jpeg")},
 }
-_SAVED = re.compile(rb'\s*\{\s*"format": ?"jaxbcd"')
+# How the text files of an earlier run begin.
+_OPENINGS = {
+    "--save": re.compile(rb'\s*\{\s*"format": ?"jaxbcd"'),
+    "--uff": re.compile(rb"\s*-1\s+55\s+jaxbcd\s"),
+}
 _PICTURE = (b"\x89PNG", b"%PDF", b"<?xml", b"\xff\xd8")
 # Reports of release 0.1 are unsigned, but a PNG shows by its size in pixels.
 _UNSIGNED_REPORT = b"IHDR" + struct.pack(">II", 1560, 864)
@@ -28,10 +31,10 @@ _END_BYTES = 65_536
 
 
 def check_destinations(
-    source: Path, save: Path | None, picture: Path | None, overwrite: bool
+    source: Path, save: Path | None, picture: Path | None, overwrite: bool, uff: Path | None = None
 ) -> None:
     taken = {"the input file": source}
-    for flag, path in {"--save": save, "--plot": picture}.items():
+    for flag, path in {"--save": save, "--plot": picture, "--uff": uff}.items():
         if path is not None:
             for role, other in taken.items():
                 if _is_same(path, other):
@@ -50,23 +53,27 @@ def check_destinations(
         from jaxbcd.plot._canvas import matplotlib
 
         matplotlib("figure")
+    if uff is not None:
+        extra("pyuff", "pyuff")
 
 
-def write_report(
-    path: Path, result: Result, reading: Reading, split: int | None, title: str
-) -> None:
+def write_report(path: Path, outcome: Outcome) -> None:
     from jaxbcd.plot._canvas import matplotlib
     from jaxbcd.plot._report import SIZE, report
 
     # A bare figure needs no display, whatever backend the user has set.
-    figure = matplotlib("figure").Figure(SIZE, layout="constrained")
+    figure, reading = matplotlib("figure").Figure(SIZE, layout="constrained"), outcome.reading
     report(
-        result,
-        cast(Data, reading.data),
-        split=split,
-        title=title,
-        input_names=reading.headings.inputs,
-        output_name=reading.headings.outputs[0],
+        outcome.result,
+        outcome.record.whole,
+        split=outcome.record.split,
+        title=Path(outcome.file).name,
+        input_names=reading.inputs,
+        output_names=reading.outputs,
+        input_units=reading.input_units,
+        output_units=reading.output_units,
+        time_unit=reading.time_unit,
+        reword=outcome.reworded,
         figure=figure,
     )
     write_picture(path, figure)
@@ -86,8 +93,8 @@ def _may_replace(flag: str, path: Path) -> bool:
         # A PDF names its maker near its end.
         file.seek(max(0, path.stat().st_size - _END_BYTES))
         tail = file.read()
-    if flag == "--save" or not head:
-        return not head or bool(_SAVED.match(head))
+    if flag in _OPENINGS or not head:
+        return not head or bool(_OPENINGS[flag].match(head))
     is_signed = head.startswith(_PICTURE) and _MAKER.encode() in head + tail
     return is_signed or (head.startswith(_UNSIGNED_REPORT, 12) and b"Matplotlib" in head)
 

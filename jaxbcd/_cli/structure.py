@@ -1,49 +1,80 @@
-"""From the flags that describe a structure to the arguments of `select`, and back to words."""
+"""From the flags that describe a structure to the arguments of `select`."""
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxbcd._cli.arguments import Block
-from jaxbcd._models.order import Order
-from jaxbcd._models.structure import Structure
+from jaxbcd._models.modal import Modal
 from jaxbcd._selection.channels import Channels
 
+_OF_SHARED_MODES = ("shared", "rigid", "rank", "real_shapes", "measured")
 
-def search_arguments(options: Namespace, inputs: int) -> dict[str, Any]:
-    """What `select` needs, beside the data, for a record with this many inputs."""
+
+def search_arguments(
+    options: Namespace, shape: tuple[int, int], is_response: bool
+) -> dict[str, Any]:
+    """What `select` needs beside the data, which has this many outputs and inputs."""
+    outputs, inputs = shape
     if options.orders and options.zeros is not None:
         raise ValueError("--zeros goes with --modes. Give --orders as POLES,ZEROS, such as 2,1.")
+    common = {name: getattr(options, name) for name in ("drift", "robust", "noise", "max_modes")}
+    common["stable"] = not options.unstable
+    common["offset"] = not is_response and options.offset is not False
+    common["initial_state"] = options.initial_state or ("zero" if is_response else "estimate")
     known = {"delay": options.delay, "integrators": options.integrators or 0}
-    shared = {
-        name: getattr(options, name) for name in ("offset", "initial_state", "drift", "robust")
-    }
-    if not options.orders and options.modes in (None, "auto"):
-        way = "modes" if options.modes else "auto"
-        return (
-            {"candidates": way, "max_modes": options.max_modes, "zeros": options.zeros}
-            | known
-            | shared
-        )
     channels = Channels.of(range(inputs), **known)
+    if _shares_modes(options, outputs, is_response):
+        modal = _modal(options, channels)
+        return {"candidates": [modal] if modal.modes else modal} | common
+    if options.uff and outputs == 1:
+        raise ValueError(
+            "--uff writes mode shapes, which plain orders on one output do not have. Pass "
+            "--shared, with --modes in place of any --orders."
+        )
+    if is_searched(options):
+        way = "modes" if options.modes else "auto"
+        return {"candidates": way, "zeros": options.zeros} | known | common
     if options.orders:
         named = channels.with_blocks(_wired(options.orders, inputs))
     else:
         named = channels.with_modes(options.modes, 1 if options.zeros is None else options.zeros)
-    return {"candidates": [named.orders], "inputs": named.inputs} | shared
+    return {"candidates": [named.orders], "inputs": named.inputs} | common
 
 
-def as_flags(structure: Structure) -> str:
-    """Like blocks are counted together, as in 3 of 2,1."""
+def is_searched(options: Namespace) -> bool:
+    """Whether the structure is left to the data."""
+    return not options.orders and options.modes in (None, "auto")
 
-    def name(order: Order, column: int) -> str:
-        extras = f" with {order.integrators} integrator(s)" * bool(order.integrators)
-        extras += " with a delay" * bool(order.delay)
-        return f"{order.poles},{order.zeros}" + f"@{column}" * any(structure.inputs) + extras
 
-    names = list(map(name, *structure))
-    counts = {name: names.count(name) for name in names}
-    return " + ".join(f"{count} of " * (count > 1) + name for name, count in counts.items())
+def _shares_modes(options: Namespace, outputs: int, is_response: bool) -> bool:
+    asked = [name.replace("_", "-") for name in _OF_SHARED_MODES if getattr(options, name)]
+    if asked and options.orders:
+        raise ValueError(f"--{asked[0]} is for shared modes. Give --modes in place of --orders.")
+    return not options.orders and bool(asked or outputs > 1 or (is_response and options.modes))
+
+
+def _modal(options: Namespace, channels: Channels) -> Modal:
+    if options.zeros is not None:
+        raise ValueError(
+            "Shared modes always have their zeros and a direct term. Drop --zeros, or give "
+            "--orders in place of --modes."
+        )
+    if any(options.integrators or ()) and (options.rigid or options.measured):
+        raise ValueError(
+            "--integrators sets the rigid-body modes and what is measured. Drop it, and give "
+            "--rigid and --measured."
+        )
+    known = channels.as_modal()
+    return replace(
+        known,
+        modes=None if is_searched(options) else options.modes,
+        rigid=options.rigid or known.rigid,
+        rank="full" if options.rank == "full" else 1,
+        shapes="real" if options.real_shapes else "complex",
+        measured=options.measured or known.measured,
+    )
 
 
 def _wired(blocks: Sequence[Block], count: int) -> list[tuple[int, int, int]]:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,6 @@ from scipy import signal
 import jaxbcd as jb
 from jaxbcd._cli import main
 from jaxbcd._cli.arguments import parser
-from jaxbcd._cli.console import in_flags
 from jaxbcd._cli.structure import search_arguments
 from jaxbcd._selection import search
 
@@ -93,6 +93,26 @@ def test_text_shows_the_model_and_the_verdicts(file, capsys):
     assert main(["fit", file, "--modes", "1", "--zeros", "0", "--validate", ".25", "--quiet"]) == 0
     out, err = capsys.readouterr()
     assert "Status: converged" in out and "Independence of the inputs: passed" in out and not err
+    _, values, structure, *_ = out.split("\n\n")
+    assert values.startswith("From 'Force' to 'Travel'")
+    assert structure == "Structure: 2 poles, as given."
+    gain = re.search(r"gain +(\S+) ± (\S+) \$/\$\n", values)
+    mode = re.search(r"mode 0 +(\S+) ± \S+ cycles per time unit +damping (\S+) ± \S+ %", values)
+    assert abs(float(gain[1]) - 2) < 3 * float(gain[2]) < 0.05
+    assert [float(mode[1]), float(mode[2])] == pytest.approx([1 / np.pi, 25], rel=0.02)
+    assert " ".join(out.split()).endswith("so the values above can be used.")
+
+
+def test_a_close_fit_that_fails_its_tests_says_how_much_that_matters(tmp_path, capsys):
+    u = np.random.default_rng(3).normal(size=N)
+    slow = signal.lfilter([0, 0.02], [1, -0.98], u)
+    file = write(tmp_path / "close.csv", u, signal.lfilter(B[0], A, u) + 0.3 * slow)
+    assert main(["fit", file, "--orders", "2,0", "--rate", "10"]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    share, fit = re.search(r"leaves (\S+) %", out)[1], re.search(r"Fit: (\S+) %", out)[1]
+    assert float(share) == pytest.approx(100 - float(fit), abs=0.06)
+    assert "inputs: failed" in out and "but it is small" in out.split("Verdict:")[1]
+    assert float(re.search(r"(\S+) ± \S+ Hz", out)[1]) == pytest.approx(1 / np.pi, rel=0.02)
 
 
 def test_a_record_that_is_mostly_a_transient_names_the_flag(tmp_path, capsys):
@@ -121,13 +141,17 @@ def test_automatic_choice_drops_what_the_data_do_not_need(tmp_path, capsys):
     file = write(tmp_path / "lag.csv", u, y + signal.lfilter([0.02], [1, -0.9], v))
     flags = ["--delay", "0", "--initial-state", "zero", "--no-offset", "--json"]
     assert main(["fit", file, *flags]) == 0
-    (block,) = json.loads(capsys.readouterr().out)["blocks"]
+    out, err = capsys.readouterr()
+    (block,), structure = json.loads(out)["blocks"], json.loads(out)["structure"]
+    assert re.match(r"1 pole\. .* It beat 2 poles \(\S+ %\), whose", structure)
+    assert "Fitting 2 poles\n" in err
     np.testing.assert_allclose([*block["num"], *block["den"]], [3, 1, 1], rtol=0.05)
 
 
 def test_flags_become_orders():
     def structure(flags, inputs):
-        found = search_arguments(parser().parse_args(["fit", "run.csv", *flags.split()]), inputs)
+        options = parser().parse_args(["fit", "run.csv", *flags.split()])
+        found = search_arguments(options, (1, inputs), is_response=False)
         return found["candidates"][0], found["inputs"]
 
     known = "--delay 0:5 2 --integrators 1 0"
@@ -149,7 +173,7 @@ def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, mo
     flags = ["--modes", "auto", "--max-modes", "2", "--zeros", "0", "--save", str(saved)]
     assert main(["fit", file, *flags]) == 130
     out, err = capsys.readouterr()
-    assert "Block 0, input 0" in out and "best so far" in err
+    assert "Block 0, input 'Force'" in out and "best so far" in err
     np.testing.assert_allclose(jb.load(saved).params, [0.25, 0.25, 2], rtol=0.02)
 
 
@@ -180,6 +204,22 @@ def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, mo
         ("--save missing/model.json", "cannot be written"),
         ("--save .", "folder"),
         ("--plot report.doc", ".png"),
+        ("--uff other.png --shared", "--overwrite"),
+        ("--uff modes.uff", "--shared"),
+        ("--band 1:2", "--spectral"),
+        ("--band 2:1", "LOW:HIGH"),
+        ("--weight uniform", "--spectral"),
+        ("--spectral --band 100:", "holds no line"),
+        ("--spectral --drift", "Drop --drift"),
+        ("--noise 2", "POLES,ZEROS"),
+        ("--noise 20,20 --orders 1,0", "--noise is 20,20"),
+        ("--noise auto --modes auto", "count them with --spectral"),
+        ("--noise auto --robust --orders 1,0", "--robust leaves"),
+        ("--unstable --orders 1,0", "pass --reference or set --noise auto"),
+        ("--shared --orders 2,1", "--modes in place of --orders"),
+        ("--shared --zeros 1", "Drop --zeros"),
+        ("--rigid 1 --measured acceleration", "Drop --rigid"),
+        ("--rigid 1 --integrators 1", "--integrators sets"),
     ],
 )
 def test_refusals_are_one_line_and_come_before_the_work(
@@ -199,12 +239,6 @@ def test_a_constant_input_names_the_flag_that_settles_it(tmp_path, capsys):
     file = write(tmp_path / "step.csv", np.ones(N), signal.lfilter(B[0], A, np.ones(N)))
     assert main(["fit", file]) == 2
     assert "--initial-state zero" in capsys.readouterr().err
-
-
-def test_messages_name_flags_and_not_arguments():
-    assert in_flags('Set initial_state="estimate".') == "Set --initial-state estimate."
-    assert in_flags("Use Order(...,\n  integrators=1) here") == "Use --integrators 1 here"
-    assert not any("=" in in_flags(status.message) for status in jb.Status)
 
 
 def test_help_and_version(capsys):

@@ -1,0 +1,194 @@
+"""The outcome of the command as text: what an engineer asks for first, and the verdict last."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from jaxbcd._cli.choice import choice_in_words
+from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.phrases import counted, printable, quoted, with_error
+from jaxbcd._cli.verdict import verdict
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.realisation import as_blocks
+from jaxbcd._records.data import Data
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._results.quantities import Quantity
+from jaxbcd._results.report import describe_outliers, formula, in_words
+from jaxbcd._results.status import Status
+from jaxbcd._validation import summary
+from jaxbcd._validation.outputs import output_model
+
+_MOST_NAMES, _MOST_FORMULAS = 4, 24
+_LABEL = len("time constant")
+
+
+def as_text(outcome: Outcome) -> str:
+    sections = [_heading, _values, _outputs, _structure, _coefficients, _tests, _conclusion]
+    return "\n\n".join(filter(None, ("\n".join(section(outcome)) for section in sections)))
+
+
+def _heading(outcome: Outcome) -> Iterator[str]:
+    reading, units, whole, parts = outcome.reading, outcome.units, outcome.record.whole, []
+    if isinstance(data := reading.data, Data):
+        period = "period" if data.t is None else "uneven, mean period"
+        parts.append(f"{len(data)} samples, {period} {float(data.dt):.6g} {units.time}".rstrip())
+    if isinstance(whole, FrequencyData):
+        (low, high), weight = units.band_of(whole), outcome.record.weight
+        parts.append(
+            f"a response at {len(whole)} lines from {low:.6g} to {high:.6g} {units.frequency}, "
+            + ("weighted by their noise" if weight == "std" else f"{weight} weight")
+        )
+    yield f"{printable(outcome.file)}: {'; '.join(parts)}"
+    if reading.references:
+        yield f"Under feedback, with the reference {_listed(reading.references, 'references')}"
+
+
+def _values(outcome: Outcome) -> Iterator[str]:
+    """Shared modes belong to all inputs, and everything else to one."""
+    reading, result = outcome.reading, outcome.result
+    outputs = _listed(reading.outputs, "outputs")
+    note = ", ± one standard error" + ", NOT CONVERGED" * (not result.converged)
+    for column in dict.fromkeys(one.input for one, _ in outcome.quantities):
+        inputs = reading.inputs if column is None else [reading.inputs[column]]
+        yield f"From {_listed(inputs, 'inputs')} to {outputs}{note}"
+        own = [(one, unit) for one, unit in outcome.quantities if one.input == column]
+        yield from _table(_row(outcome, one, unit) for one, unit in own if one.mode is None)
+        yield from _modes(outcome, [one for one, _ in own if one.mode is not None])
+        note = ""
+    if len(reading.outputs) == 1 and result._trend:
+        yield f"In {outputs} itself"
+        yield from _table(zip(_trend_names(outcome), _trends(outcome, 0), strict=True))
+
+
+def _row(outcome: Outcome, one: Quantity, unit: str) -> tuple[str, str]:
+    name, text = str(one.kind), f"{with_error(one.value, one.std)} {printable(unit)}".rstrip()
+    if one.kind == "gain":
+        name = "integrating gain" if one.integrators else name
+        name += "" if one.output is None else f" to {quoted(outcome.reading.outputs[one.output])}"
+    elif one.kind == "delay":
+        text += ", as given" * (not one.std)
+    elif one.value < 0:
+        text += ", unstable"
+    elif outcome.record.is_response and one.value > 0:
+        hertz = outcome.units.frequency_scale / (2 * math.pi * one.value)
+        text += f", a corner at {hertz:.4g} {outcome.units.frequency}"
+        text += f" ({2 * math.pi * hertz:.5g} rad/s)" * (outcome.units.frequency == "Hz")
+    return name, text
+
+
+def _modes(outcome: Outcome, listed: list[Quantity]) -> Iterator[str]:
+    """`listed` has the frequency and then the damping of each."""
+    yield from _table(
+        (
+            f"mode {frequency.mode}",
+            f"{with_error(frequency.value, frequency.std)} {outcome.units.frequency}",
+            f"damping {with_error(100 * damping.value, 100 * damping.std)} %"
+            + ", unstable" * (damping.value < 0)
+            + ", above half the sampling rate" * outcome.is_too_fast(frequency),
+        )
+        for frequency, damping in zip(listed[::2], listed[1::2], strict=True)
+    )
+
+
+def _trend_names(outcome: Outcome) -> list[str]:
+    return ["offset", "drift"][: outcome.result._trend]
+
+
+def _trends(outcome: Outcome, output: int) -> Iterator[str]:
+    result, unit = outcome.result, printable(outcome.units.outputs[output])
+    for power, name in enumerate(_trend_names(outcome)):
+        parts = (np.ravel(np.asarray(getattr(result, key))) for key in (name, f"{name}_std"))
+        value, std = (float(part[output]) for part in parts)
+        yield f"{with_error(value, std)} {outcome.units.rate(unit, power)}".rstrip()
+
+
+def _outputs(outcome: Outcome) -> Iterator[str]:
+    """Notices and tests name an output by its number here."""
+    if len(names := outcome.reading.outputs) == 1:
+        return
+    scores = {"fit": np.asarray(outcome.result.fit_percents)}
+    if outcome.record.split is not None:
+        scores["held out"] = outcome.validation.fit_percents
+    rows = [
+        (f"{i:<3}{printable(name)}", *(f"{each[i]:.1f} %" for each in scores.values()))
+        + tuple(_trends(outcome, i))
+        for i, name in enumerate(names)
+    ]
+    yield "Outputs"
+    yield from _table([("", *scores, *_trend_names(outcome)), *rows])
+
+
+def _structure(outcome: Outcome) -> Iterator[str]:
+    first, *rivals = choice_in_words(outcome)
+    yield _wrapped(first, "Structure: ")
+    yield from (_wrapped(rival, "  ", "    ") for rival in rivals)
+
+
+def _coefficients(outcome: Outcome) -> Iterator[str]:
+    result, reading = outcome.result, outcome.reading
+    blocks, names = as_blocks(result.model), result.model.param_names
+    if len(reading.outputs) == 1 and not isinstance(result.model, ModalModel):
+        rows = list(zip(names, *map(np.asarray, (result.params, result.std)), strict=True))
+        for index, (block, column) in enumerate(zip(blocks.blocks, blocks.inputs, strict=True)):
+            yield f"Block {index}, input {quoted(reading.inputs[column])}: {formula(block)}"
+            own = (row for row in rows if row[0].endswith(f"[{index}]"))
+            yield from _table((name, with_error(value, std)) for name, value, std in own)
+    elif len(reading.outputs) * len(blocks.blocks) <= _MOST_FORMULAS:
+        for output, name in enumerate(reading.outputs):
+            yield f"Blocks that add up to {quoted(name)}"
+            terms = zip(output_model(blocks, output).blocks, blocks.inputs, strict=True)
+            yield from (f"  {formula(b)} from {quoted(reading.inputs[c])}" for b, c in terms)
+    else:
+        yield f"For the {len(names)} coefficients and the shapes, pass --json, --save or --uff."
+    if result.noise is not None:
+        yield str(result.noise)
+    yield from describe_outliers([np.asarray(mask) for mask in result._outliers or ()])
+
+
+def _tests(outcome: Outcome) -> Iterator[str]:
+    result, found, record = outcome.result, outcome.validation, outcome.record
+    yield f"Status: {result.status}, after {counted(int(result.iterations), 'step')}"
+    if not result.converged:
+        yield _wrapped(outcome.reworded(Status(int(result.status)).message))
+    score = f"Fit: {float(result.fit_percent):.2f} %"
+    if record.split is not None:
+        part = counted(found.samples, "line" if record.is_response else "sample")
+        score += f", and {found.fit_percent:.2f} % on the {part} held out"
+    # The residual of a response is weighted, and so has no unit.
+    if not record.is_response:
+        unit, *others = set(outcome.units.outputs)
+        score += f"; RMSE {found.rmse:.4g} {'' if others else printable(unit)}".rstrip()
+    yield score
+    for title, test in found._shown.items():
+        if test is not found.noise_level or not math.isnan(test.p_value):
+            worst = f", worst at output {test.output}" * (test.output is not None)
+            yield f"{title}: {summary(test)}{worst}"
+            yield _wrapped(outcome.reworded(test.verdict))
+
+
+def _conclusion(outcome: Outcome) -> Iterator[str]:
+    yield from (_wrapped(outcome.reworded(text), "Notice: ") for text in outcome.result.notices)
+    yield _wrapped(verdict(outcome), "Verdict: ")
+
+
+def _listed(names: Sequence[str], plural: str) -> str:
+    return in_words(map(quoted, names)) if len(names) <= _MOST_NAMES else f"{len(names)} {plural}"
+
+
+def _table(rows: Iterable[Sequence[str]]) -> Iterator[str]:
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for first, *rest in table:
+        cells = [first.ljust(max(widths[0], _LABEL)), *map(str.ljust, rest, widths[1:])]
+        yield f"  {'  '.join(cells)}".rstrip()
+
+
+def _wrapped(text: str, first: str = "  ", rest: str = "  ") -> str:
+    """A flag is never broken at its hyphens, nor a number parted from its per cent sign."""
+    joined = text.replace(" %", "\N{NO-BREAK SPACE}%")
+    filled = textwrap.fill(
+        joined, 96, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
+    return filled.replace("\N{NO-BREAK SPACE}%", " %")

@@ -1,0 +1,125 @@
+"""Structures in words, and why the chosen one won."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from jaxbcd._cli.fewer_modes import fewest_modes
+from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.phrases import counted, quoted
+from jaxbcd._models.modal import Modal
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure
+from jaxbcd._results.report import in_words
+from jaxbcd._selection.ranking import Candidate
+
+# A block as `select` names it in its progress, which is all that it tells of a structure.
+_NAMED = re.compile(
+    r"(?:(?P<count>\d+) × )?\((?P<poles>\d+), (?P<zeros>\d+)(?:, integrators=(?P<integrators>\d+))?"
+    r"(?:, delay=\(?(?P<low>[^,()]+)(?:, (?P<high>[^,()]+)\))?)?\)(?: on u(?P<column>\d+))?"
+)
+# A lead in BIC below this is weak evidence.
+_CLEAR_LEAD = 6.0
+
+
+def choice_in_words(outcome: Outcome) -> Iterator[str]:
+    """The structure, and then a sentence on each of its nearest rivals."""
+    (chosen, *rivals), names = outcome.selection.rows, outcome.reading.inputs
+    model, is_modal = outcome.result.model, isinstance(outcome.result.model, ModalModel)
+    words = _of_modal(model.structure) if is_modal else _of_candidate(chosen, names)
+    if not outcome.is_searched:
+        yield f"{words}, as given."
+    elif not rivals:
+        yield f"{words}. It was the first to be tried, and gave no cause to try another."
+    else:
+        yield f"{words}. It was chosen from {len(rivals) + 1}, and fits {chosen.fit_percent:.2f} %."
+    simpler = [row for row in rivals if _size(row) < _size(chosen)]
+    others = [row for row in rivals if _size(row) >= _size(chosen)]
+    for group in filter(None, (simpler, others)):
+        rival = min(group, key=lambda row: (abs(_size(row) - _size(chosen)), row.score))
+        fit = f" ({rival.fit_percent:.2f} %)" * math.isfinite(rival.fit_percent)
+        yield f"It beat {_of_candidate(rival, names)}{fit}, {_why_not(rival, chosen)}."
+    if fewest := fewest_modes(outcome.selection):
+        yield f"Nearly as close is --modes {fewest[0].modes}, which fits {fewest[1]:.2f} %."
+
+
+def progress_in_words(text: str, names: Sequence[str]) -> str:
+    """A line of the progress of `select`."""
+    blocks = []
+    for found in _NAMED.finditer(text):
+        sizes = (int(found[name] or 0) for name in ("poles", "zeros", "integrators", "column"))
+        poles, zeros, integrators, column = sizes
+        delay = float(found["low"] or 0), float(found["high"] or found["low"] or 0)
+        blocks += [(Order(poles, zeros, integrators, delay), column)] * int(found["count"] or 1)
+    if blocks:
+        return f"Fitting {structure_in_words(Structure(*zip(*blocks, strict=True)), names)}"
+    return re.sub(r"(\d+) mode\(s\)", lambda found: counted(int(found[1]), "mode"), text)
+
+
+def structure_in_words(structure: Structure, names: Sequence[str]) -> str:
+    """`names` are those of the inputs. Shared modes come as blocks on the first."""
+    parts = {
+        column: _of_input([order for order, its in zip(*structure, strict=True) if its == column])
+        for column in sorted(set(structure.inputs))
+    }
+    if len(set(parts.values())) == 1:
+        return parts[structure.inputs[0]] + ", on each input" * (len(parts) > 1)
+    return "; ".join(f"{words} from {quoted(names[column])}" for column, words in parts.items())
+
+
+def _of_candidate(row: Candidate, names: Sequence[str]) -> str:
+    return structure_in_words(Structure(row.orders, row.inputs), names)
+
+
+def _of_modal(modal: Modal) -> str:
+    traits = ["real shapes"] * (modal.shapes == "real") + ["full rank"] * (modal.rank == "full")
+    parts = [counted(modal.modes or 0, "shared mode") + f" ({', '.join(traits)})" * bool(traits)]
+    parts += [counted(modal.rigid, "rigid-body mode")] * bool(modal.rigid)
+    return in_words([*parts, "a direct term", *_of_delay(modal.delay)])
+
+
+def _of_input(orders: list[Order]) -> str:
+    """The command gives all blocks on an input the same kind of delay."""
+    dynamic = [order for order in orders if order.poles]
+    delay = _of_delay(orders[0].delay)
+    if len(orders) == 1:
+        return in_words(_of_block(orders[0]) + delay)
+    if all(order.poles == 2 and not order.integrators for order in dynamic):
+        has_zeros = {order.zeros > 0 for order in dynamic}
+        if len(has_zeros) == 1:
+            modes = counted(len(dynamic), "mode") + " without zeros" * (not has_zeros.pop())
+            rigid = [order for order in orders if not order.poles and order.integrators]
+            parts = [modes, *(part for order in rigid for part in _of_block(order))]
+            is_direct = any(order.zeros == order._degree for order in orders)
+            return in_words(parts + ["a direct term"] * is_direct + delay)
+    kinds = Counter(in_words(_of_block(order)) for order in orders)
+    summed = ", plus ".join(f"{counted(count, 'block')} of {kind}" for kind, count in kinds.items())
+    return ", with ".join([summed, *delay])
+
+
+def _of_block(order: Order) -> list[str]:
+    counts = {"pole": order.poles, "integrator": order.integrators, "zero": order.zeros}
+    return [counted(count, noun) for noun, count in counts.items() if count] or ["a pure gain"]
+
+
+def _of_delay(delay: float | tuple[float, float]) -> list[str]:
+    return ["a delay" if isinstance(delay, tuple) else "a known delay"] * bool(delay)
+
+
+def _size(row: Candidate) -> int:
+    return sum(o.poles + o.zeros + 1 + isinstance(o.delay, tuple) for o in row.orders)
+
+
+def _why_not(rival: Candidate, chosen: Candidate) -> str:
+    lead = rival.score - chosen.score
+    if rival.status:
+        return f"whose fit did not converge ({rival.status})"
+    if _size(rival) > _size(chosen):
+        if lead >= 0:
+            return "whose extra terms gain no more than chance would"
+        return "which is closer, but not by enough to trust its extra terms"
+    if lead > _CLEAR_LEAD:
+        return "which misses more than noise accounts for"
+    return "but only just: the data hardly tell them apart"

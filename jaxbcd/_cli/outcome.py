@@ -1,0 +1,49 @@
+"""All that a run of the command found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from jaxbcd._cli.advice import in_flags
+from jaxbcd._cli.record import Record
+from jaxbcd._cli.units import Units
+from jaxbcd._files.reading import Reading
+from jaxbcd._records.data import Data
+from jaxbcd._results.quantities import Quantity, quantities
+from jaxbcd._results.result import Result
+from jaxbcd._selection.ranking import Selection
+from jaxbcd._validation import Validation
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`is_searched` says that the structure was chosen from the data, and not given."""
+
+    file: str
+    reading: Reading
+    record: Record
+    selection: Selection
+    is_searched: bool
+    validation: Validation
+
+    @property
+    def result(self) -> Result:
+        return self.selection.best
+
+    @property
+    def units(self) -> Units:
+        return Units.of(self.reading)
+
+    @cached_property
+    def quantities(self) -> list[tuple[Quantity, str]]:
+        """Each with its unit."""
+        return list(map(self.units.expressed, quantities(self.result)))
+
+    def is_too_fast(self, quantity: Quantity) -> bool:
+        """Whether it is a frequency above half the sampling rate, which may be an alias."""
+        if quantity.kind != "frequency" or not isinstance(data := self.reading.data, Data):
+            return False
+        return quantity.value > self.units.frequency_scale / (2 * float(data.dt))
+
+    def reworded(self, advice: str) -> str:
+        """The library's advice, with flags and in the record's units."""
+        return self.units.stated_in(in_flags(advice))

@@ -1,0 +1,87 @@
+"""How much it matters: what the model leaves unexplained, and whether its numbers can be used."""
+
+from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.phrases import quoted
+from jaxbcd._validation import ResidualTest
+
+# Unexplained shares, in per cent, up to which a model that misses something is good, or a guide.
+_SMALL, _MODERATE = 10.0, 30.0
+_NEARLY_ALL = 80.0
+# Held-out data that is missed this many times as far shows a fit to the noise, or a change.
+_FAR_WORSE = 2.0
+
+
+def verdict(outcome: Outcome) -> str:
+    result, found = outcome.result, outcome.validation
+    if not result.converged:
+        return f"The fit did not converge ({result.status}), so do not rely on the values above."
+    if not found.fit_percent > 0:
+        return (
+            "The model explains none of the data that it was tested on, so do not rely on the "
+            "values above."
+        )
+    sentences = [_unexplained(outcome), _of_use(outcome, 100 - found.fit_percent)]
+    if any(outcome.is_too_fast(one) for one, _ in outcome.quantities):
+        sentences.append(
+            "A mode above half the sampling rate may stand in for something slower, so do not "
+            "read it as a resonance. Try fewer poles, with --orders or --modes."
+        )
+    return " ".join(sentences)
+
+
+def _unexplained(outcome: Outcome) -> str:
+    found, names = outcome.validation, outcome.reading.outputs
+    variation = "output's variation" if len(names) == 1 else "outputs' variation"
+    whole = "response" if outcome.record.is_response else variation
+    where = "held-out " * (outcome.record.split is not None)
+    text = f"The model leaves {_percent(found.fit_percent)} of the {where}{whole} unexplained (rms)"
+    if len(names) == 1:
+        return f"{text}."
+    worst = found._comparison.worst
+    return f"{text}, and at most {_percent(found.fit_percents[worst])}, for {quoted(names[worst])}."
+
+
+def _of_use(outcome: Outcome, share: float) -> str:
+    result, found = outcome.result, outcome.validation
+
+    def fails(test: ResidualTest) -> bool:
+        return test.p_value < found.level
+
+    if share > _NEARLY_ALL:
+        return "That is nearly all, so take the values above as a hint at most."
+    if share > max(_SMALL, _FAR_WORSE * (100 - float(result.fit_percent))):
+        return (
+            "That is far more than where it was fitted, so the plant changed or the model follows "
+            "the noise. Do not rely on the values above."
+        )
+    if fails(found.independence) or fails(found.noise_level):
+        return f"Part of that is more than noise, {_of_misfit(share)}"
+    # A noise model or a reference is the remedy for feedback.
+    if fails(found.no_feedback) and result.noise is None and not outcome.reading.references:
+        return (
+            "It shows no missed dynamics, but it does show signs of feedback. If the loop was "
+            "closed, the values above may be biased: pass --reference or --noise auto."
+        )
+    if not found.independence.passed:
+        return "There is too little data to test whether that is noise, so check the values above."
+    if result.notices:
+        return "It looks like noise, but heed the notices before you use the values above."
+    colour = ", and the errors allow for its colour" * fails(found.whiteness)
+    return f"It looks like noise{colour}, so the values above can be used."
+
+
+def _of_misfit(share: float) -> str:
+    if share <= _SMALL:
+        return (
+            "but it is small. The values above can be used where that accuracy will do, though "
+            "they may be off by more than their errors, which cover only the noise."
+        )
+    if share <= _MODERATE:
+        return "so take the values above as a guide: they may be off by far more than their errors."
+    return "and it is large. Do not rely on the values above until the model fits better."
+
+
+def _percent(fit_percent: float) -> str:
+    """What a fit leaves."""
+    share = 100 - fit_percent
+    return "under 0.01 %" if share < 0.01 else f"{share:.{1 + (share < 1)}f} %"
