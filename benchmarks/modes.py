@@ -1,4 +1,4 @@
-"""Modal fits with no start: beside vector fitting on measured structures, and against their size."""
+"""Modal fits with no start: beside vector fitting on measured structures, and by their size."""
 
 import timing  # isort: skip
 import argparse
@@ -22,7 +22,8 @@ def flexible_structure(folder):
         v for k, v in io.loadmat(folder / "flexible_structure.mat").items() if k[0] != "_"
     )
     data = jb.Data(*np.split(columns - columns.mean(axis=0), [2], axis=1), 1 / 1024)[:6000]
-    frf = jb.FrequencyData.estimate(data)
+    # The peer gets 512 lines. On all 3,000 it takes many times as long.
+    frf = jb.FrequencyData.estimate(data, method="h1", segment=1024)
     return lambda: jb.fit(data, jb.Modal(MODES), initial_state="estimate"), frf
 
 

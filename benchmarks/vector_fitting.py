@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import skrf
+from skrf.vectorFitting import VectorFitting
 
 
 def vector_fit(hertz, response, pairs):
@@ -14,9 +15,7 @@ def vector_fit(hertz, response, pairs):
     square = np.zeros((len(hertz), ports * ports), complex)
     square[:, : outputs * inputs] = response.reshape(len(hertz), -1)
     frequency = skrf.Frequency.from_f(hertz, unit="hz")
-    fitting = skrf.VectorFitting(
-        skrf.Network(frequency=frequency, s=square.reshape(-1, ports, ports))
-    )
+    fitting = VectorFitting(skrf.Network(frequency=frequency, s=square.reshape(-1, ports, ports)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fitting.vector_fit(n_poles_real=0, n_poles_cmplx=pairs, enforce_dc=False)

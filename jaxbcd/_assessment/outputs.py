@@ -29,12 +29,10 @@ class Levels(NamedTuple):
 
 
 def noise_levels(problem: Separable, x: Float[Array, " unknowns"], found: Projection) -> Levels:
-    xp, places = namespace(x, found), problem.places[:, : problem.forced_slots]
+    xp, shapes = namespace(x, found), weighted_shapes(problem, found)
     parts, tiny = problem.layout.split(x), np.finfo(x.dtype).tiny ** 0.5
     den = as_blocks(problem, parts._replace(b=parts.a[:, :1])).den
     weights = xp.sqrt(found.weights * problem.count / (found.normal.error + tiny))
-    shapes = (found.coefficients[:, places] * (places >= 0) * weights[:, None, None]).T
-    shapes = shapes / (xp.sqrt((shapes**2).sum(axis=(0, 2), keepdims=True)) + tiny)
 
     def of_record(record: Record, residual: Array) -> tuple[Array, ...]:
         rows = residual.reshape(len(weights), -1, residual.shape[-1]) * weights[:, None, None]
@@ -54,6 +52,14 @@ def noise_levels(problem: Separable, x: Float[Array, " unknowns"], found: Projec
     # A level a little below 1 is mostly chance, and would make the errors too small.
     levels = (xp.maximum(part, xp.minimum(1, 4 * part - 1.6)) for part in (shared, own))
     return Levels(*(part.astype(x.dtype) for part in levels))
+
+
+def weighted_shapes(problem: Separable, found: Projection) -> Float[Array, "slots blocks outputs"]:
+    """The coefficients of each block's inputs, in units of the noise, and of unit length."""
+    xp, places = namespace(found), problem.places[:, : problem.forced_slots]
+    shapes = (found.coefficients[:, places] * (places >= 0)).T * xp.sqrt(found.weights)
+    lengths = xp.sqrt((shapes**2).sum(axis=(0, 2), keepdims=True))
+    return shapes / (lengths + np.finfo(shapes.dtype).tiny ** 0.5)
 
 
 def significance(

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxbcd._cli.choice import choice_in_words
 from jaxbcd._cli.outcome import Outcome
-from jaxbcd._cli.phrases import counted, printable, quoted, with_error
+from jaxbcd._cli.phrases import counted, printable, quoted
 from jaxbcd._cli.verdict import verdict
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._results.quantities import Quantity
-from jaxbcd._results.report import describe_outliers, formula, in_words
+from jaxbcd._results.report import describe_outliers, formula, in_words, with_error
 from jaxbcd._results.status import Status
 from jaxbcd._validation import summary
 from jaxbcd._validation.outputs import output_model

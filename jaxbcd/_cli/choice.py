@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from jaxbcd._cli.fewer_modes import fewest_modes
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.phrases import counted, quoted
 from jaxbcd._models.modal import Modal
@@ -41,8 +40,6 @@ def choice_in_words(outcome: Outcome) -> Iterator[str]:
         rival = min(group, key=lambda row: (abs(_size(row) - _size(chosen)), row.score))
         fit = f" ({rival.fit_percent:.2f} %)" * math.isfinite(rival.fit_percent)
         yield f"It beat {_of_candidate(rival, names)}{fit}, {_why_not(rival, chosen)}."
-    if fewest := fewest_modes(outcome.selection):
-        yield f"Nearly as close is --modes {fewest[0].modes}, which fits {fewest[1]:.2f} %."
 
 
 def progress_in_words(text: str, names: Sequence[str]) -> str:
@@ -116,7 +113,7 @@ def _why_not(rival: Candidate, chosen: Candidate) -> str:
     lead = rival.score - chosen.score
     if rival.status:
         return f"whose fit did not converge ({rival.status})"
-    if _size(rival) > _size(chosen):
+    if _size(rival) > _size(chosen) and rival.fit_percent > chosen.fit_percent - 0.01:
         if lead >= 0:
             return "whose extra terms gain no more than chance would"
         return "which is closer, but not by enough to trust its extra terms"

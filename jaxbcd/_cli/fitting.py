@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,7 +13,6 @@ from jaxbcd._cli.answer import as_text
 from jaxbcd._cli.choice import progress_in_words
 from jaxbcd._cli.console import Console
 from jaxbcd._cli.document import as_json
-from jaxbcd._cli.fewer_modes import without_spare_modes
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
@@ -67,8 +65,7 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
         save(options.save, result)
 
     console.progress("Testing the residual")
-    whole: Any = record.whole
-    split = record.split
+    whole, split = record.whole, record.split
     found = validate(result, whole) if split is None else validate_rest(result, whole, split)
     outcome = Outcome(options.file, reading, record, selection, is_searched(options), found)
     _hand_over(outcome, options, console)
@@ -87,10 +84,7 @@ def _search(reading: Reading, record: Record, options: Namespace, console: Conso
     def progress(text: str) -> None:
         console.progress(progress_in_words(text, reading.inputs))
 
-    def among(candidates: Any) -> Selection:
-        return select(record.fitted, progress=progress, **arguments | {"candidates": candidates})
-
-    return without_spare_modes(among(arguments["candidates"]), lambda modal: among([modal]))
+    return select(record.fitted, progress=progress, **arguments)
 
 
 def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:

@@ -29,7 +29,9 @@ def model_to_json(model: AnyModel | TransferFunction) -> dict[str, Any]:
         return {"blocks": list(map(_block_to_json, model.blocks)), "inputs": list(model.inputs)}
     outputs, inputs = model._shape
     sizes = {"outputs": outputs, "inputs": inputs, "dtype": model._own.dtype.name}
-    return {"modal": {"structure": asdict(model.structure), **sizes, "params": to_json(model.params)}}
+    return {
+        "modal": {"structure": asdict(model.structure), **sizes, "params": to_json(model.params)}
+    }
 
 
 def model_from_json(document: dict[str, Any]) -> AnyModel | TransferFunction:
@@ -37,7 +39,10 @@ def model_from_json(document: dict[str, Any]) -> AnyModel | TransferFunction:
         blocks = [_block_from_json(block) for block in document["blocks"]]
         is_block = document["kind"] == "TransferFunction"
         return blocks[0] if is_block else Model(blocks, document["inputs"])
-    params, structure = np.array(modal["params"], _TYPES[modal["dtype"]]), Modal(**modal["structure"])
+    params, structure = (
+        np.array(modal["params"], _TYPES[modal["dtype"]]),
+        Modal(**modal["structure"]),
+    )
     if not 0 < modal["outputs"] * modal["inputs"] <= params.size or structure.modes is None:
         raise ValueError("The sizes of the modal model do not match its parameters.")
     warn_if_truncated(params)

@@ -10,7 +10,7 @@ from jaxbcd._filters.discrete import (
     state_space_response,
 )
 from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
-from jaxbcd._filters.periodic import as_lines, as_parts, spectrum
+from jaxbcd._filters.periodic import as_lines, as_parts, at_lines, spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
 from jaxbcd._filters.response import growth_rate, outputs, respond
 from jaxbcd._filters.stability import is_stable, mirrored
@@ -29,6 +29,7 @@ __all__ = [
     "Hold",
     "as_lines",
     "as_parts",
+    "at_lines",
     "chunk_signals",
     "inner_products",
     "is_stable",

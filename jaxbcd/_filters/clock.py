@@ -37,8 +37,8 @@ class Clock:
 
     @property
     def needs_vector_code(self) -> bool:
-        """On uneven time or on lines the work is elementwise, and not matrix products."""
-        return self.t is not None or self.omega is not None
+        """On uneven time the work is elementwise, and not matrix products."""
+        return self.t is not None
 
     @property
     def first(self) -> Int[Array, ""] | int:

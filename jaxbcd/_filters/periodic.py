@@ -34,30 +34,27 @@ def _responses(
     omega: Float[Array, " lines"],
 ) -> Float[Array, "blocks channels 2*lines"]:
     """As `as_parts` has them. The work for each channel is in real numbers, which vectorise."""
-    den, num = (lax.complex(*_at_lines(part, omega)) for part in (blocks.den, blocks.num))
-    inverse = (den != 0) * (1 / jnp.where(den != 0, den, 1))
+    den, num = (lax.complex(*at_lines(part, omega)) for part in (blocks.den, blocks.num))
     if blocks.delay is not None:
         phase = omega * blocks.delay[:, None]
         lines *= lax.complex(jnp.cos(phase), -jnp.sin(phase))
-    total, signal = 0, lines
-    for polynomials, gain in ((channels.direct, inverse), (channels.nested, num * inverse)):
+    twice, terms, signal = jnp.repeat(omega, 2), [], lines * (den != 0)
+    for polynomials, gain in ((channels.direct, 1), (channels.nested, num)):
         if polynomials is not None:
-            signal = signal * gain
+            signal = signal * gain / jnp.where(den != 0, den, 1)
             if channels.last_is_rate:
                 polynomials = jnp.pad(polynomials, ((0, 0), (0, 0), (0, 1)))
                 polynomials = polynomials.at[:, -1].set(jnp.roll(polynomials[:, -1], 1, axis=1))
-            # Without the barriers XLA would form these anew for each channel.
-            x, y = lax.optimization_barrier((signal.real, signal.imag))
-            pairs = (jnp.stack(pair, axis=-1) for pair in ((x, y), (-y, x), (omega, omega)))
-            same, turned, twice = lax.optimization_barrier(
-                [lax.collapse(p, p.ndim - 2) for p in pairs]
+            # XLA forms a quotient once, and anything cheaper anew for each channel.
+            same, turned, at = (
+                part / (1 + 0 * twice) for part in (as_parts(signal), as_parts(1j * signal), twice)
             )
-            real, imaginary = _at_lines(polynomials, twice)
-            total += real * same[:, None] + imaginary * turned[:, None]
-    return jnp.asarray(total)
+            real, imaginary = at_lines(polynomials, at)
+            terms.append(real * same[:, None] + imaginary * turned[:, None])
+    return sum(terms[1:], terms[0])
 
 
-def _at_lines(
+def at_lines(
     polynomials: Float[Array, "... size"], omega: Float[Array, " lines"]
 ) -> tuple[Float[Array, "... lines"], Float[Array, "... lines"]]:
     """The real and the imaginary part at jω, by Horner's rule in −ω²."""

@@ -2,12 +2,11 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import scan
+from jaxbcd._base.control import scan, set_at
 
 
 def is_stable(
@@ -38,11 +37,12 @@ def is_stable(
 
 def mirrored(a: Float[Array, "... order"], poles: Int[Array, " ..."]) -> Float[Array, "... order"]:
     """Reflect unstable poles in the imaginary axis. Above two poles, only make `a` positive."""
+    xp = namespace(a, poles)
     if a.shape[-1] < 2:
-        return jnp.abs(a)
+        return xp.abs(a)
     opposed = (poles == 2) & (a[..., 1] < 0)
-    spread = jnp.sqrt(jnp.where(opposed, a[..., 0] ** 2 - 4 * a[..., 1], 1))
-    return jnp.abs(a).at[..., 0].set(jnp.where(opposed, spread, jnp.abs(a[..., 0])))
+    spread = xp.sqrt(xp.where(opposed, a[..., 0] ** 2 - 4 * a[..., 1], 1))
+    return set_at(xp.abs(a), (..., 0), xp.where(opposed, spread, xp.abs(a[..., 0])))
 
 
 def _shifted(polynomial: Float[Array, "... size"], shift: Float[Array, ""]) -> Array:

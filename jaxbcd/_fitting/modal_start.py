@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._assessment.outputs import significance
+from jaxbcd._assessment.verdict_outputs import is_poor, standing
 from jaxbcd._base.arrays import namespace, on_device, on_host
 from jaxbcd._base.compiling import is_staged
 from jaxbcd._base.control import constant
@@ -17,7 +17,14 @@ from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._objective import Conversion, Separable, pose_outputs, unknowns_of
 from jaxbcd._objective.sharing import fit_percents
 from jaxbcd._records.measurements import observed_samples
-from jaxbcd._start.modal_search import SPARE, ModalSearch, Modes, count_modes, find_modes
+from jaxbcd._start.modal_search import (
+    SPARE,
+    ModalSearch,
+    Modes,
+    count_modes,
+    find_modes,
+    without_spare_modes,
+)
 
 # Empty places cost time too, so a count tries the smaller rooms first.
 _ROOMS = (16, 32, 64)
@@ -26,7 +33,7 @@ _ROOMS = (16, 32, 64)
 def modal_start(plan: Plan, task: Task, problem: Separable) -> Float[Array, " unknowns"]:
     wanted = task.start.structure.modes
     search, conversion = _search_in(plan, task, wanted + SPARE)
-    found, placed = find_modes(search, conversion.vector(conversion.model), wanted)
+    found, placed = find_modes(search, conversion.vector(conversion.model), wanted, is_poor)
     return found[slowest_first(search.only(placed), found)[: problem.layout.size]]
 
 
@@ -53,9 +60,10 @@ def with_counted_modes(
             if last:
                 x[: len(last.x)], placed[: len(last.placed)] = last.x, last.placed
             watch = note and partial(_tell, note, search, conversion)
-            last, is_full = count_modes(search, x, placed, significance, watch)
+            last, is_full = count_modes(search, x, placed, standing, watch)
             if not is_full:
                 break
+        last = without_spare_modes(search, last, standing)
         return replace(plan, searches=False), task._replace(start=_model(search, conversion, last))
 
 

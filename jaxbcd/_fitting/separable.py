@@ -25,6 +25,7 @@ from jaxbcd._objective import (
     confined,
     pose_outputs,
     project,
+    projected,
 )
 from jaxbcd._objective.posing_outputs import orders_of
 from jaxbcd._objective.sharing import fit_percents
@@ -72,7 +73,7 @@ def solve_separable(plan: Plan, task: Task) -> tuple[Result, SharedSolution]:
     if isinstance(task.start, ModalModel):
         order = slowest_first(problem, run.x)
         run, limits = run._replace(x=run.x[order]), Limits(*(side[order] for side in limits))
-    found = project(problem, run.x, problem.present)
+    found = projected(problem, run.x)
     levels = noise_levels(problem, run.x, found)
     last = constant((problem, run, limits, found))
     worth = significance(last[0], last[1].x, last[3], constant(levels))
@@ -92,7 +93,7 @@ def near_separable(plan: Plan, solution: SharedSolution, task: Task) -> Result:
     if not isinstance(task.start, ModalModel):
         limits = _limits(task, conversion, conversion.vector(task.start))
     x = stationary_near(problem, x, limits, solution.held)
-    found = project(problem, x, problem.present)
+    found = projected(problem, x)
     moved = solution._replace(run=solution.run._replace(x=x))
     return _as_result(plan, task, posed, moved, found, noise_levels(problem, x, found))
 

@@ -4,6 +4,7 @@ from jaxbcd._objective.gauge import confined
 from jaxbcd._objective.instruments import with_loops
 from jaxbcd._objective.isolation import isolated, unknowns_of
 from jaxbcd._objective.layout import InitialState, Layout, Limits, trend_terms
+from jaxbcd._objective.moments import signal_products
 from jaxbcd._objective.normal import (
     Normal,
     hessian,
@@ -18,12 +19,17 @@ from jaxbcd._objective.posing import check_options, pose
 from jaxbcd._objective.posing_outputs import Conversion, Scales, is_separable, pose_outputs
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
-from jaxbcd._objective.projection import Projection, leading_residuals, outputs_of, project
+from jaxbcd._objective.projection import (
+    Projection,
+    leading_residuals,
+    outputs_of,
+    project,
+    projected,
+)
 from jaxbcd._objective.sensitivity import (
     anticipate_signals,
     linearised,
     prediction,
-    regressors,
     residual,
     whitened_signals,
     with_loop_closed,
@@ -44,6 +50,7 @@ __all__ = [
     "leading_residuals",
     "outputs_of",
     "project",
+    "projected",
     "Separable",
     "InitialState",
     "Known",
@@ -65,7 +72,7 @@ __all__ = [
     "predict",
     "prediction",
     "prepared",
-    "regressors",
+    "signal_products",
     "residual",
     "settled",
     "squared_error",

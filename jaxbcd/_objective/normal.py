@@ -17,6 +17,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import gram, matmul, solve_where
 from jaxbcd._filters import Channels, ChunkedSignals, chunk_signals, inner_products, respond
+from jaxbcd._objective.moments import signal_products
 from jaxbcd._objective.problem import Problem, Record, over_group
 from jaxbcd._objective.sensitivity import (
     as_blocks,
@@ -175,23 +176,25 @@ def settled(
 
 
 def _from_signals(problem: Problem, x: Array, record: Record, instrumental: bool) -> Normal:
-    slopes = None
-    if not record.is_instrumented:
-        jacobian, error = linearised(problem, x, record)
+    if instrumental:
+        products, with_regressor = _with_instruments(problem, x, record)
     else:
-        jacobian, error, slopes = whitened_signals(problem, x, record)
-    signals = jnp.concatenate([jacobian, error[None]])
-    products = gram(signals)
+        products, with_regressor = signal_products(problem, x, record), None
     weight = jnp.diag(products)[:-1]
-    with_regressor = None
-    if instrumental and slopes is not None:
-        with_regressor = gram(jacobian, slopes)
-    elif instrumental:
-        with_regressor = _instrumental(problem, x, record, jacobian, error)
     size = _size_of_terms(problem, x, record, weight, jnp.sum(record.y**2))
     total = products[-1, -1]
     rounding = 8 * jnp.finfo(x.dtype).eps * (total + jnp.sqrt(total) * size)
     return Normal(total, products[:-1, -1], products[:-1, :-1], weight, rounding, with_regressor)
+
+
+def _with_instruments(problem: Problem, x: Array, record: Record) -> tuple[Array, Array]:
+    if record.is_instrumented:
+        jacobian, error, slopes = whitened_signals(problem, x, record)
+        with_regressor = gram(jacobian, slopes)
+    else:
+        jacobian, error = linearised(problem, x, record)
+        with_regressor = _instrumental(problem, x, record, jacobian, error)
+    return gram(jnp.concatenate([jacobian, error[None]])), with_regressor
 
 
 def _instrumental(

@@ -82,11 +82,11 @@ def pose_outputs(
         whole = replace(layout, initial_state=initial_state)
         groups, members, scales = _of_time_records(records, inputs, whole, trend, warm_up)
     is_biproper = zeros == poles + integrators
-    is_smooth = spectral or any(data.hold != "zoh" for data in records)
+    has_rate = zeros == degree if spectral else is_biproper & any(d.hold != "zoh" for d in records)
     sharing = Sharing(
         modal,
         has_direct=delayed or bool(np.any(is_biproper & (poles + integrators > 0))),
-        has_rate=delayed and bool(is_biproper.any()) and is_smooth,
+        has_rate=delayed and bool(has_rate.any()),
         records=len(records),
         trend=trend,
         has_states=initial_state == "estimate",

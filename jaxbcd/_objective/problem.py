@@ -140,7 +140,9 @@ class Problem:
 
     def of_blocks(self, blocks: Any, columns: tuple[int, ...]) -> Self:
         """The structure of the listed blocks, which then read these columns."""
-        poles, integrators = (namespace(blocks).asarray(v) for v in (self.poles, self.integrators))
+        poles, integrators = (
+            namespace(blocks, v).asarray(v) for v in (self.poles, self.integrators)
+        )
         layout = replace(self.layout, blocks=len(blocks))
         counts: Any = {"poles": poles[blocks], "integrators": integrators[blocks]}
         return replace(self, **counts, columns=columns, layout=layout)

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.compiling import compiled
+from jaxbcd._base.compiling import compiled, is_staged
 from jaxbcd._base.linear import einsum, inverse_where, matmul
 from jaxbcd._filters import Channels, respond
 from jaxbcd._objective import isolation, normal
@@ -69,6 +69,16 @@ def project(
     return _projection(problem, x, wanted, False)
 
 
+def projected(problem: Separable, x: Float[Array, " unknowns"]) -> Projection:
+    """With all regressors that are present."""
+    if is_staged(problem, x):
+        return project(problem, x, problem.present)
+    if (key := np.asarray(x).tobytes()) not in problem.last_projection:
+        problem.last_projection.clear()
+        problem.last_projection[key] = project(problem, x, problem.present)
+    return problem.last_projection[key]
+
+
 @compiled(to_host=True)
 def outputs_of(problem: Separable, x: Array, coefficients: Coefficients) -> tuple[Outputs, ...]:
     """At every sample, stacked by group."""
@@ -86,7 +96,7 @@ def leading_residuals(
     """
     if not isinstance(problem, Separable):
         return problem.each(lambda record: residual(problem, x, record)[None, None])
-    found = found or project(problem, x, problem.present)
+    found = found or projected(problem, x)
     xp, outputs = namespace(found), len(found.weights)
     stacks = [xp.moveaxis(stack, 1, 0) for stack in found.residuals]
     rows = xp.concatenate([stack.reshape(outputs, -1) for stack in stacks], axis=1)
@@ -251,7 +261,9 @@ def _applied(rows: Float[Array, "outputs n"], matrices: Float[Array, "#outputs n
 
 @normal.normal_equations.register
 def _normal_equations(problem: Separable, x: Array, instrumental: bool = False) -> Normal:
-    return _projection(problem, x, problem.present, instrumental).normal
+    if instrumental:
+        return _projection(problem, x, problem.present, True).normal
+    return projected(problem, x).normal
 
 
 @normal.squared_error.register
@@ -261,7 +273,7 @@ def _squared_error(problem: Separable, x: Array) -> Float[Array, ""]:
 
 @normal.steepest_descent.register
 def _steepest_descent(problem: Separable, x: Array) -> Float[Array, " unknowns"]:
-    return project(problem, x, problem.present).normal.descent
+    return projected(problem, x).normal.descent
 
 
 @isolation.isolated.register

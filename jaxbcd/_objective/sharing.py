@@ -9,6 +9,7 @@ combination of its own block's. A Jacobian over the samples is therefore never f
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -60,6 +61,11 @@ class Separable(Problem):
     zeros: Int[Array, " blocks"]
     wanted: Int[Array, " blocks"]
     sharing: Sharing = field(metadata={"static": True})
+
+    @cached_property
+    def last_projection(self) -> dict[bytes, Any]:
+        """By its vector, outside a transform. A solver mostly ends where it last evaluated."""
+        return {}
 
     @property
     def has_offset(self) -> bool:
@@ -124,7 +130,7 @@ class Separable(Problem):
         return xp.concatenate([of_inputs[self.slots[:, :forced]], of_states.ravel(), trends])
 
     def of_blocks(self, blocks: Any, columns: tuple[int, ...]) -> "Separable":
-        xp = namespace(blocks)
+        xp = namespace(blocks, self.wiring, self.zeros, self.wanted)
         wiring, zeros, wanted = (
             xp.asarray(v)[blocks] for v in (self.wiring, self.zeros, self.wanted)
         )
@@ -256,6 +262,8 @@ def _shifts(problem: Separable, blocks: Blocks) -> Float[Array, "blocks row term
     if not layout.delayed:
         return by_a
     beyond = problem.terms + layout.degree
-    channel = jnp.where(term < blocks.degree[:, None], term + 1, beyond)
+    # On lines an improper signal needs no channel of its own.
+    top = jnp.full_like(blocks.degree, layout.degree) if problem.is_spectral else blocks.degree
+    channel = jnp.where(term < top[:, None], term + 1, beyond)
     by_delay = -jax.nn.one_hot(channel, problem.channels, dtype=dtype)
     return jnp.concatenate([by_a, by_delay[:, None]], axis=1)

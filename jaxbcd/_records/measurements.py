@@ -57,7 +57,9 @@ def time_scales(records: Records) -> tuple[Any, Any]:
 def within_stated_noise(records: Records, cost: Any) -> Any:
     """Whether V is what `std` leads one to expect. An estimate's noise is smooth in frequency."""
     stated = are_responses(records) and all(f.std is not None and f.weight is None for f in records)
-    return stated & (cost > 0.5) & (cost < 1.25)
+    # An estimate has few independent lines, and an uncertain `std`, so its V varies more.
+    most = 2 if stated and all(frf.coherence is not None for frf in records) else 1.25
+    return stated & (cost > 0.5) & (cost < most)
 
 
 def observed_samples(records: Records) -> int:

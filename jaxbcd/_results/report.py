@@ -1,5 +1,6 @@
 """The text of a printed result."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.modes import Modes
 from jaxbcd._results.status import Status
 
+_MOST_DIGITS = 7
+
 
 def paragraph(text: str, first: str = "  ") -> str:
     return textwrap.fill(text, 96, initial_indent=first, subsequent_indent="  ")
@@ -20,6 +23,26 @@ def in_words(items: Any) -> str:
     """As in "1, 2 and 3"."""
     *first, last = map(str, items)
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def with_error(value: float, std: float) -> str:
+    """The error to two digits, and the value to the same place. An error of zero is none."""
+    if not (math.isfinite(value) and math.isfinite(std)):
+        return f"{value:.3g} ± unknown"
+    if not std:
+        return f"{value:.6g}"
+    size, place = _exponent(max(abs(value), std), _MOST_DIGITS), _exponent(std, 2) - 1
+    if size - place >= _MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g} ± {std:.1g}"
+    power = 0 if -4 <= size < _MOST_DIGITS - 1 else size
+    pair = (round(x, -place) / 10.0**power + 0.0 for x in (value, std))
+    text = " ± ".join(f"{x:.{max(power - place, 0)}f}" for x in pair)
+    return f"({text})e{power}" if power else text
+
+
+def _exponent(number: float, digits: int) -> int:
+    """Its power of ten, once it is rounded to these digits."""
+    return int(f"{number:.{digits - 1}e}".partition("e")[2])
 
 
 def listed_runs(samples: int, runs: int, first_runs: np.ndarray) -> str:

@@ -15,6 +15,7 @@ from jaxbcd._selection.search import Search
 _ROOMS = (2, 8)
 _MOST_IN_TIME = 4
 _PATIENCE = 2
+_SHARP = 0.1
 # Beyond this, what is left is the rounding of a table.
 _EXACT_PERCENT = 99.95
 _LONGEST_DELAY = 0.05  # As a share of a time record.
@@ -25,17 +26,22 @@ def climb(search: Search, channels: Channels, most_modes: int, finds_delay: bool
 
     A response that no such order explains gets shared modes, if they are far closer.
     """
-    best = _best_order(search, channels)
-    is_simple = is_adequate(best) and all(block.order.poles < 2 for block in best.model.blocks)
-    if finds_delay and not is_simple and (longest := _longest_delay(search.criterion.records)):
-        delayed = _best_order(search, channels.with_delay((0.0, float(f"{longest:.2g}"))))
-        best = delayed if _is_preferred(search, delayed, best) else best
+    best, modal = _climbed(search, channels), None
     is_uniform = len(set(channels.known.values())) == 1
     if are_responses(search.criterion.records) and is_uniform and not is_adequate(best):
         modal = search.shared_modes(channels.as_modal(), most_modes)
-        if modal.is_far_closer_than(best):
+        # Delays are slow to seek, and modes that imitate one are well damped.
+        if modal.is_far_closer_than(best) and np.median(modal.model.modes().damping) < _SHARP:
             return modal
-        search.note = ""
+    best = _pruned(search, best)
+    is_simple = is_adequate(best) and all(block.order.poles < 2 for block in best.model.blocks)
+    if finds_delay and not is_simple and (longest := _longest_delay(search.criterion.records)):
+        delayed = _climbed(search, channels.with_delay((0.0, float(f"{longest:.2g}"))))
+        delayed = _pruned(search, delayed)
+        best = delayed if _is_preferred(search, delayed, best) else best
+    if modal and not is_adequate(best) and modal.is_far_closer_than(best):
+        return modal
+    search.note = ""
     return best
 
 
@@ -57,12 +63,16 @@ def _is_preferred(search: Search, challenger: Attempt, holder: Attempt) -> bool:
     return search.criterion.beats(challenger, holder)
 
 
-def _best_order(search: Search, channels: Channels) -> Attempt:
+def _climbed(search: Search, channels: Channels) -> Attempt:
     rungs = _rungs(channels, search.criterion.records)
     best, misses = search.fit(*next(rungs)), 0
     while not is_adequate(best) and misses < _PATIENCE and (rung := next(rungs, None)):
         attempt = search.fit(*rung)
         best, misses = (attempt, 0) if _is_preferred(search, attempt, best) else (best, misses + 1)
+    return best
+
+
+def _pruned(search: Search, best: Attempt) -> Attempt:
     for block in range(len(best.model.blocks)):
         for change in ({"poles": 1, "zeros": 1}, {"poles": 0, "zeros": 1}):
             while lower := _lowered(Structure.of(best.model), block, **change):

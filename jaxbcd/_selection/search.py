@@ -234,9 +234,10 @@ class Search:
         last = best
         while last.result and (start := simpler(last.result)) is not None:
             last = self.fit(start, last.room)
-            if self.criterion.beats(best, last):
+            if not self.criterion.beats(best, last):
+                best = last if last.converged or not best.converged else best
+            elif last.converged:
                 break
-            best = last if last.converged or not best.converged else best
         return best
 
 

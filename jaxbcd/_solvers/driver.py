@@ -6,12 +6,12 @@ from numbers import Real
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace, varying_alike
-from jaxbcd._base.control import choose, while_loop
+from jaxbcd._base.control import choose, constant, set_at, while_loop
 from jaxbcd._objective import Problem
 
 State = TypeVar("State")
@@ -66,6 +66,7 @@ def drive(
     unrolled: bool,
 ) -> tuple[Run, State]:
     """Continue `run` until the solver is done, fails, or has had its `turns`."""
+    xp = namespace(run, state)
 
     def going(carry: tuple[Run, State, Array]) -> Bool[Array, ""]:
         return carry[0].exhausted & (carry[2] < turns)
@@ -73,15 +74,15 @@ def drive(
     def advance(carry: tuple[Run, State, Array]) -> tuple[Run, State, Array]:
         run, state, turn = carry
         x, state, error, done, counts = step(run.x, state)
-        place = jnp.where(counts, run.steps, len(run.history))
-        history = run.history.at[place].set(error, mode="drop")
-        sound = jnp.isfinite(x).all()
-        goes_on = ~done & sound & jnp.isfinite(error)
-        x, steps = jnp.where(sound, x, run.x), run.steps + counts
+        place, is_kept = xp.minimum(run.steps, len(run.history) - 1), run.steps < len(run.history)
+        history = set_at(run.history, place, xp.where(counts & is_kept, error, run.history[place]))
+        sound = xp.isfinite(x).all()
+        goes_on = ~done & sound & xp.isfinite(error)
+        x, steps = xp.where(sound, x, run.x), run.steps + counts
         return Run(x, history, steps, goes_on, run.aimed_unstable), state, turn + 1
 
-    begun = run._replace(exhausted=jnp.array(True))
-    return loop(going, advance, (begun, state, jnp.array(0)), turns, unrolled)[:2]
+    begun = run._replace(exhausted=xp.array(True))
+    return loop(going, advance, (begun, state, xp.array(0)), turns, unrolled)[:2]
 
 
 def loop(
@@ -112,14 +113,16 @@ def relative_change(
     problem: Problem, step: Array, x: Array, weight: Float[Array, " unknowns"]
 ) -> Float[Array, ""]:
     """‖step‖ / ‖x‖, with each unknown weighted by its effect, so that units do not matter."""
-    size = jnp.sum((weight * x**2)[: problem.layout.shared])
-    change = jnp.sum(weight * step**2) / jnp.maximum(size, jnp.finfo(x.dtype).tiny)
-    return jnp.sqrt(lax.stop_gradient(change))
+    xp = namespace(step, weight)
+    size = xp.sum((weight * x**2)[: problem.layout.shared])
+    change = xp.sum(weight * step**2) / xp.maximum(size, np.finfo(x.dtype).tiny)
+    return xp.sqrt(constant(change))
 
 
 def is_small(change: Float[Array, ""], tol: Any) -> Bool[Array, ""]:
     """Whether a relative change is below `tol`, or as near to it as the precision allows."""
-    return (tol > 0) & ~(change > jnp.maximum(tol, 4 * jnp.finfo(change.dtype).eps))
+    xp = namespace(change, tol)
+    return (tol > 0) & ~(change > xp.maximum(tol, 4 * np.finfo(change.dtype).eps))
 
 
 def as_tolerance(tol: Any) -> float:

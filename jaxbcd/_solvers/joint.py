@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import as_count, is_traced, namespace
-from jaxbcd._base.compiling import compiled
-from jaxbcd._base.control import choose
+from jaxbcd._base.compiling import compiled, is_staged
+from jaxbcd._base.control import choose, constant
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem, normal_equations, prepared
 from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive, is_small, relative_change
@@ -100,7 +98,10 @@ def minimise(
     numbers = Stopping(xp.asarray(stopping.steps, np.int32), *shares)
     steps = _USUAL_STEPS if is_traced(stopping.steps) else int(stopping.steps)
     recorded = steps if unrolled else max(steps, _USUAL_STEPS)
-    return _levenberg_marquardt(problem, x, Limits(lower, upper), numbers, recorded, unrolled)
+    arguments = problem, x, Limits(lower, upper), numbers, recorded, unrolled
+    # Beside an evaluation of many outputs, Python costs little, and saves compiling that again.
+    is_driven = problem.layout.is_projected and not is_staged(arguments[:4])
+    return (_levenberg_marquardt if is_driven else _as_program)(*arguments)
 
 
 class _Point(NamedTuple):
@@ -133,20 +134,20 @@ class _State(NamedTuple):
     is_first: Bool[Array, ""]
 
 
-@compiled(4, 5, to_host=True)
 def _levenberg_marquardt(
     problem: Problem, x: Array, limits: Limits, stopping: Stopping, recorded: int, unrolled: bool
 ) -> Minimum:
-    linear = jnp.isinf(limits.lower) & jnp.isinf(limits.upper) & problem.layout.linear
+    xp = namespace(x)
+    linear = xp.isinf(limits.lower) & xp.isinf(limits.upper) & problem.layout.linear
 
     def propose(point: _Point, damping: Array, radius: Array, refreshes: Array) -> _Trial:
         """δ = (Σφ̂φ̂ᵀ + λD)⁻¹ Σφ̂e, within the trust region."""
         normal, region = point.normal, trusted(problem, point.x, limits)
-        extra = jnp.where(linear, 0, damping) * _damping_scale(problem, point)
-        damped, weight = normal.information + jnp.diag(extra), normal.weight + extra
+        extra = xp.where(linear, 0, damping) * _damping_scale(problem, point)
+        damped, weight = normal.information + xp.diag(extra), normal.weight + extra
         step = bounded_solve(weight, point.x, region, radius, unrolled, damped, normal.descent)
         return _Trial(
-            jnp.where(refreshes, point.x, snapped(point.x + step, point.x, region)),
+            xp.where(refreshes, point.x, snapped(point.x + step, point.x, region)),
             _gain(normal, step),
             relative_change(problem, step, point.x, normal.weight),
             refreshes,
@@ -165,19 +166,19 @@ def _levenberg_marquardt(
 
         slopes = old.descent, found.normal.descent
         radius = next_radius(problem, state.radius, x, found.x - x, *slopes)
-        ratio = jnp.where(judged, gain / jnp.where(judged, tried.promised, 1), 1)
-        keeps_damping = tried.refreshes | jnp.any(radius < state.radius)
-        damping = jnp.where(keeps_damping, state.damping, _adapted(state.damping, accepted, ratio))
-        newly_held = jnp.any((radius == 0) & (state.radius > 0))
-        damping = jnp.where(newly_held, _FIRST_DAMPING, damping)
+        ratio = xp.where(judged, gain / xp.where(judged, tried.promised, 1), 1)
+        keeps_damping = tried.refreshes | xp.any(radius < state.radius)
+        damping = xp.where(keeps_damping, state.damping, _adapted(state.damping, accepted, ratio))
+        newly_held = xp.any((radius == 0) & (state.radius > 0))
+        damping = xp.where(newly_held, _FIRST_DAMPING, damping)
 
-        outdated = point.slope_error > jnp.where(accepted, 0.1, 1e-3)
+        outdated = point.slope_error > xp.where(accepted, 0.1, 1e-3)
         trial = propose(point, damping, radius, outdated & (state.is_first | ~tried.refreshes))
-        unjudged = jnp.where(judged | tried.refreshes | newly_held, 0, state.unjudged + 1)
+        unjudged = xp.where(judged | tried.refreshes | newly_held, 0, state.unjudged + 1)
         # Steps shrink at a steady rate, which foretells the one after this.
-        rate = jnp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
-        error = jnp.where(state.is_first, evaluated.error, point.normal.error)
-        state = _State(point, trial, damping, radius, unjudged, jnp.array(False))
+        rate = xp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
+        error = xp.where(state.is_first, evaluated.error, point.normal.error)
+        state = _State(point, trial, damping, radius, unjudged, xp.array(False))
         return Step(point.x, state, error, _is_done(state, rate, stopping, problem.count))
 
     x = feasible(problem, x, limits)
@@ -187,24 +188,28 @@ def _levenberg_marquardt(
     # A step too small for the cost to judge needs no check, and gains digits for free.
     error, _, _, weight, rounding, _ = point.normal
     harmless = (trial.promised < rounding) & (trial.change < 1e-6)
-    harmless &= stays_stable(problem, trial.x, limits) & jnp.isfinite(trial.x).all()
+    harmless &= stays_stable(problem, trial.x, limits) & xp.isfinite(trial.x).all()
     run = run._replace(
-        x=jnp.where(harmless, trial.x, run.x), steps=jnp.minimum(run.steps, stopping.steps)
+        x=xp.where(harmless, trial.x, run.x), steps=xp.minimum(run.steps, stopping.steps)
     )
-    return Minimum(run, jnp.where(jnp.isnan(error), jnp.inf, error + rounding), rounding, weight)
+    return Minimum(run, xp.where(xp.isnan(error), np.inf, error + rounding), rounding, weight)
+
+
+_as_program = compiled(4, 5, to_host=True)(_levenberg_marquardt)
 
 
 def _first_state(x: Float[Array, " unknowns"]) -> _State:
     """The start is the first trial, so that the normal equations are compiled only once."""
-    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-    blank = Normal(zero, zeros, jnp.outer(zeros, zeros), zeros, zero)
+    xp = namespace(x)
+    zero, zeros = xp.zeros((), x.dtype), xp.zeros_like(x)
+    blank = Normal(zero, zeros, xp.outer(zeros, zeros), zeros, zero)
     return _State(
         point=_Point(x, blank, zero),
-        trial=_Trial(x, zero, zero, jnp.array(True)),
+        trial=_Trial(x, zero, zero, xp.array(True)),
         damping=zero + _FIRST_DAMPING,
-        radius=zeros + jnp.inf,
-        unjudged=jnp.array(0),
-        is_first=jnp.array(True),
+        radius=zeros + np.inf,
+        unjudged=xp.array(0),
+        is_first=xp.array(True),
     )
 
 
@@ -212,16 +217,17 @@ def _is_done(
     state: _State, rate: Float[Array, ""], stopping: Stopping, count: Array
 ) -> Bool[Array, ""]:
     """Whether the next trial is not worth evaluating, given the `rate` at which steps shrink."""
+    xp = namespace(state)
     point, trial, damping, radius, unjudged, _ = state
     # A step that damping or a kink has shortened says little about the distance left.
-    converged = is_small(trial.change * jnp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
+    converged = is_small(trial.change * xp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
     # At a sharp resonance, a tiny change of frequency can still be a share of a standard error.
     unnoticed = (1e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
-    converged &= ~(trial.promised * jnp.clip(rate, 0.1, 1) ** 2 > unnoticed)
-    converged &= ~jnp.any((radius > 0) & (radius <= 1.01 * jnp.abs(trial.x - point.x)))
+    converged &= ~(trial.promised * xp.clip(rate, 0.1, 1) ** 2 > unnoticed)
+    converged &= ~xp.any((radius > 0) & (radius <= 1.01 * xp.abs(trial.x - point.x)))
     stalled = (stopping.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
     error = point.normal.error
-    least = stopping.negligible * error + _HOPELESS * jnp.maximum(error - stopping.to_beat, 0)
+    least = stopping.negligible * error + _HOPELESS * xp.maximum(error - stopping.to_beat, 0)
     unrewarding = (trial.promised > 0) & (trial.promised < least) & (damping < 1)
     return (converged | stalled | unrewarding) & ~trial.refreshes
 
@@ -232,47 +238,49 @@ def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Po
     A block's slopes in its a_j and delay are linear in its numerator. So they are rescaled with
     it, which is exact unless it also changes shape.
     """
+    xp = namespace(x, normal)
     layout = problem.layout
     step = solve_where(linear, normal.information, normal.descent, normal.weight)
     members = layout.owner == np.arange(layout.blocks)[:, None]
     new = x + step
-    products = normal.weight * layout.linear * jnp.stack([x * x, x * new, new * new])
-    old_size, overlap, new_size = jnp.sum(members * products[:, None], axis=-1)
-    factor = jnp.where(old_size > 0, overlap / jnp.where(old_size > 0, old_size, 1), 1)
-    slope_error = jnp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
+    products = normal.weight * layout.linear * xp.stack([x * x, x * new, new * new])
+    old_size, overlap, new_size = xp.sum(members * products[:, None], axis=-1)
+    factor = xp.where(old_size > 0, overlap / xp.where(old_size > 0, old_size, 1), 1)
+    slope_error = xp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
     if layout.noise:
         # The slopes in the noise model are made of the residual, which has changed too.
-        slope_error = jnp.maximum(slope_error, _gain(normal, step) / normal.error)
-    scale = jnp.where(layout.linear | (layout.owner < 0), 1, factor[layout.owner])
+        slope_error = xp.maximum(slope_error, _gain(normal, step) / normal.error)
+    scale = xp.where(layout.linear | (layout.owner < 0), 1, factor[layout.owner])
     carried = Normal(
         normal.error - _gain(normal, step),
-        scale * (normal.descent - jnp.sum(normal.information * step, axis=1)),
+        scale * (normal.descent - xp.sum(normal.information * step, axis=1)),
         scale[:, None] * normal.information * scale,
         scale**2 * normal.weight,
-        normal.rounding + 8 * jnp.finfo(x.dtype).eps * jnp.sum(normal.weight * step**2),
+        normal.rounding + 8 * np.finfo(x.dtype).eps * xp.sum(normal.weight * step**2),
     )
-    return _Point(new, carried, lax.stop_gradient(slope_error))
+    return _Point(new, carried, constant(slope_error))
 
 
 def _gain(normal: Normal, step: Float[Array, " unknowns"]) -> Float[Array, ""]:
     """The fall in the error that the linearised model expects of a step."""
-    return jnp.sum(step * (2 * normal.descent - jnp.sum(normal.information * step, axis=1)))
+    xp = namespace(normal, step)
+    return xp.sum(step * (2 * normal.descent - xp.sum(normal.information * step, axis=1)))
 
 
 def _adapted(damping: Array, accepted: Array, ratio: Array) -> Float[Array, ""]:
     """The damping after a step that gained the share `ratio` of what it promised."""
-    raised = jnp.clip(damping, 1e-8, _MOST_DAMPING)
-    after_success = jnp.where(
-        ratio > 0.5, damping / 10, jnp.where(ratio < 0.2, raised * 3, damping)
-    )
-    return lax.stop_gradient(jnp.where(accepted, after_success, raised * 10))
+    xp = namespace(damping, ratio)
+    raised = xp.clip(damping, 1e-8, _MOST_DAMPING)
+    after_success = xp.where(ratio > 0.5, damping / 10, xp.where(ratio < 0.2, raised * 3, damping))
+    return constant(xp.where(accepted, after_success, raised * 10))
 
 
 def _damping_scale(problem: Problem, point: _Point) -> Float[Array, " unknowns"]:
     """D: Marquardt's diagonal, plus a term that restrains the a_j which hardly move the output."""
+    xp = namespace(point)
     normal = point.normal
     is_a = problem.layout.join(True, False, False, False, False) & (normal.weight > 0)
     sizes = problem.layout.join(problem.sizes(problem.layout.split(point.x).a), 1, 1, 1, 1)
     is_a &= sizes != 0
-    relative = jnp.where(is_a, jnp.abs(normal.error) / jnp.where(is_a, sizes, 1) ** 2, 0)
+    relative = xp.where(is_a, xp.abs(normal.error) / xp.where(is_a, sizes, 1) ** 2, 0)
     return normal.weight + relative

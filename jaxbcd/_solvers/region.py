@@ -2,10 +2,10 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import solve_where
 from jaxbcd._filters import is_invertible, is_stable, mirrored
 from jaxbcd._objective import Limits, Problem
@@ -24,50 +24,54 @@ def movable(problem: Problem, limits: Limits) -> Bool[Array, " blocks"]:
 
 def stays_stable(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Bool[Array, ""]:
     """The plant, unless it need not; and the inverse of the noise model."""
+    xp = namespace(problem, x)
     parts, noise = problem.layout.split(x), problem.layout.noise
-    stays = jnp.array(True) if noise is None else is_invertible(parts.noise[noise[0] :])
+    stays = xp.array(True) if noise is None else is_invertible(parts.noise[noise[0] :])
     if not problem.stable:
         return stays
-    return stays & jnp.all(is_stable(parts.a, problem.poles) | ~movable(problem, limits))
+    return stays & xp.all(is_stable(parts.a, problem.poles) | ~movable(problem, limits))
 
 
 def reflected(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
     """`x` within its limits, with unstable poles mirrored as far as `mirrored` can."""
+    xp = namespace(x, limits)
     parts = problem.layout.split(x)
     a = mirrored(parts.a, problem.poles) if problem.stable else parts.a
-    return jnp.clip(problem.layout.join(a, *parts[1:]), *limits)
+    return xp.clip(problem.layout.join(a, *parts[1:]), *limits)
 
 
 def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Array:
     """A start within the limits. What mirroring leaves unstable gets equal real poles."""
+    xp = namespace(problem, x)
     layout = problem.layout
     if not problem.stable:
-        return jnp.clip(x, *limits)
-    parts = layout.split(reflected(problem, jnp.clip(x, *limits), limits))
+        return xp.clip(x, *limits)
+    parts = layout.split(reflected(problem, xp.clip(x, *limits), limits))
     power = np.arange(1, layout.poles + 1)
-    leading = jnp.sum(jnp.where(problem.is_last_pole, parts.a, 0), axis=1)
-    lag = jnp.where(leading > 0, leading, 1) ** (1 / jnp.maximum(problem.poles, 1).astype(x.dtype))
+    leading = xp.sum(xp.where(problem.is_last_pole, parts.a, 0), axis=1)
+    lag = xp.where(leading > 0, leading, 1) ** (1 / xp.maximum(problem.poles, 1).astype(x.dtype))
     binomials = [[math.comb(n, j) for j in power] for n in range(layout.poles + 1)]
-    equal = jnp.array(binomials, x.dtype)[problem.poles] * lag[:, None] ** power.astype(x.dtype)
-    a = jnp.where(is_stable(parts.a, problem.poles)[:, None], parts.a, equal)
-    return jnp.clip(layout.join(a, *parts[1:]), *limits)
+    equal = xp.array(binomials, x.dtype)[problem.poles] * lag[:, None] ** power.astype(x.dtype)
+    a = xp.where(is_stable(parts.a, problem.poles)[:, None], parts.a, equal)
+    return xp.clip(layout.join(a, *parts[1:]), *limits)
 
 
 def trusted(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> Limits:
     """Limits that also keep each a_j of its present size; if stable, positive and off the walls."""
+    xp = namespace(problem, x)
     layout, a = problem.layout, problem.layout.split(x).a
-    below = jnp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-    above = jnp.pad(a[:, 1:], ((0, 0), (0, 1)))
+    below = xp.pad(a[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+    above = xp.pad(a[:, 1:], ((0, 0), (0, 1)))
     slowest = problem.duration / _WALL
-    least = jnp.clip(
-        jnp.where(problem.is_last_pole, below * _WALL, above / slowest), a / _MOST_GROWTH, a
+    least = xp.clip(
+        xp.where(problem.is_last_pole, below * _WALL, above / slowest), a / _MOST_GROWTH, a
     )
-    most = jnp.clip(below * slowest, a, a * _MOST_GROWTH)
+    most = xp.clip(below * slowest, a, a * _MOST_GROWTH)
     if not problem.stable:
         least, most = (a + side * (_MOST_GROWTH - 1) * problem.sizes(a) for side in (-1, 1))
     return Limits(
-        jnp.clip(layout.join(least, *[-np.inf] * 5), *limits),
-        jnp.clip(layout.join(most, *[np.inf] * 5), *limits),
+        xp.clip(layout.join(least, *[-np.inf] * 5), *limits),
+        xp.clip(layout.join(most, *[np.inf] * 5), *limits),
     )
 
 
@@ -81,27 +85,29 @@ def bounded_solve(
     descent: Float[Array, " unknowns"],
 ) -> Float[Array, " unknowns"]:
     """Solve for a step from `x`; pin what oversteps to its limit, and solve for the rest."""
-    least, most = jnp.maximum(limits.lower - x, -radius), jnp.minimum(limits.upper - x, radius)
+    xp = namespace(x, matrix)
+    least, most = xp.maximum(limits.lower - x, -radius), xp.minimum(limits.upper - x, radius)
 
     def solve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         step, free, _, passes = state
-        pinned = jnp.where(free, 0, step)
-        right = descent - jnp.sum(matrix * pinned, axis=1)
+        pinned = xp.where(free, 0, step)
+        right = descent - xp.sum(matrix * pinned, axis=1)
         wanted = pinned + solve_where(free, matrix, right, weight)
         inside = (wanted >= least) & (wanted <= most)
-        return jnp.clip(wanted, least, most), free & inside, inside.all(), passes + 1
+        return xp.clip(wanted, least, most), free & inside, inside.all(), passes + 1
 
-    pushed_out = jnp.where(descent > 0, most <= 0, least >= 0)
-    start = (jnp.zeros_like(x), ~pushed_out, jnp.array(False), jnp.array(0))
+    pushed_out = xp.where(descent > 0, most <= 0, least >= 0)
+    start = (xp.zeros_like(x), ~pushed_out, xp.array(False), xp.array(0))
     step = loop(lambda s: ~s[2] & (s[3] < _PINNING_PASSES), solve, start, _PINNING_PASSES, unrolled)
-    return jnp.where(jnp.isfinite(step[0]).all(), step[0], 0)
+    return xp.where(xp.isfinite(step[0]).all(), step[0], 0)
 
 
 def snapped(aim: Float[Array, " unknowns"], x: Float[Array, " unknowns"], limits: Limits) -> Array:
     """The end of a step from `x`, exactly on a limit where only rounding keeps it off."""
-    slack = 2 * jnp.finfo(x.dtype).eps * (jnp.abs(aim) + jnp.abs(x))
-    inner = jnp.where(aim >= limits.upper - slack, limits.upper, aim)
-    return jnp.where(aim <= limits.lower + slack, limits.lower, inner)
+    xp = namespace(aim)
+    slack = 2 * np.finfo(x.dtype).eps * (xp.abs(aim) + xp.abs(x))
+    inner = xp.where(aim >= limits.upper - slack, limits.upper, aim)
+    return xp.where(aim <= limits.lower + slack, limits.lower, inner)
 
 
 def kink_width(x: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
@@ -117,9 +123,10 @@ def next_radius(
     The cost can have a kink where a delay is a whole number of samples, and Newton steps then
     jump to and fro. So a delay whose slope turns without fading has its radius cut, at last to 0.
     """
+    xp = namespace(step, radius)
     if not problem.layout.delayed:
         return radius
     is_delay = problem.layout.join(False, False, True, False, False)
-    turned = is_delay & (step * after < 0) & (jnp.abs(after) > jnp.abs(before) / 2)
-    radius = jnp.where(turned, jnp.abs(step) / 4, jnp.maximum(radius, 1.5 * jnp.abs(step)))
-    return jnp.where(radius < kink_width(x) / 32, 0, radius)
+    turned = is_delay & (step * after < 0) & (xp.abs(after) > xp.abs(before) / 2)
+    radius = xp.where(turned, xp.abs(step) / 4, xp.maximum(radius, 1.5 * xp.abs(step)))
+    return xp.where(radius < kink_width(x) / 32, 0, radius)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import varying_alike
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import gram, solve_where
-from jaxbcd._objective import Problem, Record, regressors
+from jaxbcd._base.linear import solve_where
+from jaxbcd._objective import Problem, signal_products
 
 _MOST_STEPS = 20
 # The iteration has settled when a step changes Σe² by less than this share.
@@ -27,13 +27,9 @@ def reweighted(
     free &= problem.layout.join(True, True, False, False, False)
     rounding = jnp.finfo(x.dtype).eps ** 1.4 * problem.energy
 
-    def sums(x: Array, record: Record) -> Array:
-        rows, error = regressors(problem, x, record)
-        return gram(jnp.concatenate([rows, error[None]]))
-
     def step(state: tuple) -> tuple:
         turn, x, last, best, least, _ = state
-        products = problem.total(lambda record: sums(x, record))
+        products = problem.total(lambda record: signal_products(problem, x, record, True))
         matrix, error = products[:-1, :-1], products[-1, -1]
         change = solve_where(free, matrix, products[:-1, -1], matrix.diagonal())
         done = ~(abs(error - last) > _SETTLED * error + rounding) & (turn > 1)

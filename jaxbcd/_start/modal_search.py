@@ -8,9 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import is_traced, namespace
-from jaxbcd._base.control import choose, for_loop, when, while_loop
-from jaxbcd._base.linear import contract
-from jaxbcd._objective import Projection, Scales, Separable, confined, leading_residuals, project
+from jaxbcd._base.control import choose, for_loop, map_rows, when, while_loop
+from jaxbcd._base.linear import contract, inverse_where, matmul, root, solve_where
+from jaxbcd._objective import (
+    Projection,
+    Scales,
+    Separable,
+    confined,
+    leading_residuals,
+    project,
+    projected,
+)
 from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.scoring import Scorer
 
@@ -72,7 +80,7 @@ class ModalSearch:
         if isinstance(self.modal.delay, tuple):
             x = when(scans, lambda: self._with_best_delay(problem, x, limits), x)
         x = when(stopping.steps > 0, lambda: minimise(problem, x, limits, stopping).run.x, x)
-        return Modes(x, placed, project(problem, x, problem.present))
+        return Modes(x, placed, projected(problem, x))
 
     def proposals(self, modes: Modes) -> Proposals:
         """The best atoms that do not overlap, each with the participation that suits it."""
@@ -113,14 +121,43 @@ class ModalSearch:
         least = self.xp.argmin(self.xp.where(placed, worth, np.inf))
         return placed & (np.arange(len(placed)) != least)
 
+    def net_losses(self, modes: Modes) -> Float[Array, " blocks"]:
+        """Between what each block is worth now, and if the others' poles could move at no cost.
+
+        Modes of rank one split to imitate a higher rank, and each half looks strong by the first.
+        """
+        xp, problem, found = self.xp, self.problem, modes.found
+        if self.modal.rank != 1:
+            return found.losses
+        places, sums = problem.places[:, : problem.forced_slots], found.normal
+
+        def recovered(row: tuple[Any, Array]) -> Array:
+            block, own = row
+            inverses = found.inverse[:, own[:, None], own]
+            precision = map_rows(lambda inverse: inverse_where(own >= 0, inverse), inverses)
+            moves = found.coupling[:, own]
+            pulls = matmul(weights * precision, moves).reshape(-1, len(modes.x))
+            slope = matmul(found.coefficients[:, own].ravel(), pulls)
+            matrix = sums.information + matmul(moves.reshape(pulls.shape).T, pulls)
+            others = (sums.weight > 0) & (problem.layout.owner != block) & is_pole
+            return (slope * solve_where(others, matrix, slope, matrix.diagonal())).sum()
+
+        weights = found.weights[:, None, None]
+        is_pole = problem.layout.join(True, False, True, False, False)
+        rows = xp.arange(len(places)), xp.asarray(places)
+        return root(found.losses * (found.losses - map_rows(recovered, rows)))
+
     def _with_best_delay(self, problem: Separable, x: Array, limits: Any) -> Array:
         xp, place = self.xp, np.arange(len(x)) == problem.layout.places.delay[0, 0]
         low, high = (xp.where(place, side, 0).sum() for side in limits)
-        count = xp.clip(xp.ceil(np.pi * (high - low) / _DELAY_STEP), 1, _MOST_DELAYS)
+        count = _trial_delays(high - low)
 
         def attempt(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            trial = xp.where(place, low + (index + 0.5) / count * (high - low), x).astype(x.dtype)
-            error = project(problem, trial, problem.present).normal.error
+            # The present delay comes last, since the solver will mostly go on from it.
+            moved = x + (count - 1 - index - 0.5 * (x >= high)) / count * (high - low)
+            moved = xp.where(moved > high, moved - (high - low), moved)
+            trial = xp.where(place, moved, x).astype(x.dtype)
+            error = projected(problem, trial).normal.error
             return choose(error < best[1], (trial, error), best)
 
         first = x, xp.full((), np.inf, x.dtype)
@@ -135,8 +172,38 @@ class _State(NamedTuple):
     done: Any
 
 
-def find_modes(search: ModalSearch, x: Array, wanted: int) -> tuple[Array, Array]:
-    """The vector with this many modes, and which blocks hold them. One loop, so one solver."""
+def find_modes(
+    search: ModalSearch, x: Array, wanted: int, is_poor: Callable[..., Array]
+) -> tuple[Array, Array]:
+    """The vector with this many modes, and which blocks hold them.
+
+    A delay is chosen before the modes that bear on it, so others are tried if the fit `is_poor`.
+    """
+    if not isinstance(ends := search.modal.delay, tuple):
+        return _grown(search, x, wanted, True)[:2]
+    xp, (low, high) = search.xp, (end / search.scales.time for end in ends)
+    place = np.arange(len(x)) == search.problem.layout.places.delay[0, 0]
+    count = _trial_delays(high - low)
+
+    def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        turn, best, _ = state
+        start = xp.where(place & (turn > 0), low + (turn - 0.5) / count * (high - low), x)
+        found = _grown(search, start.astype(x.dtype), wanted, turn == 0)
+        best = choose((turn == 0) | (found[2] < best[2]), found, best)
+        problem = search.only(best[1])
+        return turn + 1, best, is_poor(problem, best[0], projected(problem, best[0]))
+
+    first = xp.asarray(0), (x, xp.asarray(search.is_mode), xp.zeros_like(x[0])), xp.array(True)
+    return while_loop(lambda state: state[2] & (state[0] <= count), attempt, first)[1][:2]
+
+
+def _trial_delays(width: Any) -> Any:
+    xp = namespace(width)
+    return xp.clip(xp.ceil(np.pi * width / _DELAY_STEP), 1, _MOST_DELAYS)
+
+
+def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Array, Array, Array]:
+    """Also the error. It `seeks` a first delay, or takes that of `x`. One loop, so one solver."""
     xp, room = search.xp, int(search.is_mode.sum())
 
     def advance(state: _State) -> _State:
@@ -147,13 +214,16 @@ def find_modes(search: ModalSearch, x: Array, wanted: int) -> tuple[Array, Array
         is_futile = grows & (count >= wanted) & ~(proposals.score[0] > _PROMISING * weakest)
         done, grows = is_futile & (count == wanted), grows & ~is_futile
         more = search.with_more(modes, proposals, xp.where(count < wanted, wanted, room) - count)
-        fewer = modes.x, search.without_least(modes.placed, modes.found.losses)
+        prunes = ~grows & (count > wanted)
+        worth = when(prunes, lambda: search.net_losses(modes), modes.found.losses)
+        fewer = modes.x, search.without_least(modes.placed, worth)
         x, placed = choose(turn == 0, modes[:2], choose(grows, more, fewer))
         count = placed.sum()
         is_whole = count == wanted
         stopping = choose(count >= wanted, _FINE, _ROUGH)
-        stopping = stopping._replace(steps=xp.where(~grows & (count > wanted), 0, stopping.steps))
-        scans = (turn == 0) | (grows & is_whole)
+        idles = (~grows & (count > wanted)) | ((turn == 0) & ~xp.asarray(seeks))
+        stopping = stopping._replace(steps=xp.where(idles, 0, stopping.steps))
+        scans = ((turn == 0) & seeks) | (grows & is_whole)
         modes = when(~done, lambda: search.relaxed(x, placed, stopping, scans), modes)
         error = modes.found.normal.error
         gains = is_whole & ~done & (error < best[2] * (1 - 1e-3))
@@ -167,24 +237,20 @@ def find_modes(search: ModalSearch, x: Array, wanted: int) -> tuple[Array, Array
     x, no = search.empty(x), xp.array(False)
     blank = Modes(x, nowhere, project.zeros(search.only(nowhere), x, search.problem.present))
     first = _State(xp.asarray(0), blank, (x, nowhere, xp.full((), np.inf, x.dtype)), no, no)
-    return while_loop(lambda s: ~s.done & (s.turn < 4 * wanted + 12), advance, first).best[:2]
+    return while_loop(lambda s: ~s.done & (s.turn < 4 * wanted + 12), advance, first).best
 
 
 def count_modes(
     search: ModalSearch,
     x: Array,
     placed: Array,
-    significance: Callable[..., Array],
+    standing: Callable[..., Array],
     watch: Callable[[Modes], None] | None,
 ) -> tuple[Modes, bool]:
-    """Modes for as long as they stand out from the noise; and whether the room ran out first.
+    """More modes until the new ones do not count; and whether the room ran out first.
 
-    Above 1, the `significance` of a block is beyond chance. To `watch` them, modes come singly.
+    A block counts if its `standing` is above 1. To `watch` them, modes come singly.
     """
-
-    def worth(modes: Modes) -> Any:
-        return np.where(modes.placed, significance(search.only(modes.placed), *modes[::2]), 0)
-
     modes, most, misses = search.relaxed(x, placed, _ROUGH, True), 0, 0
     patience = 3 if watch else 2
     while misses < patience and (vacant := search.is_mode.sum() - modes.placed.sum()):
@@ -193,10 +259,18 @@ def count_modes(
         modes = search.relaxed(*more, _FINE, misses > 0)
         if watch:
             watch(modes)
-        count = np.sum(worth(modes) > 1)
+        count = int(np.sum(_worth(search, modes, standing) > 1))
         most, misses = max(count, most), 0 if count > most else misses + 1
-    if misses < patience and most >= modes.placed.sum() - SPARE:
-        return modes, True
-    while modes.placed.sum() > 1 and np.any((found := worth(modes))[modes.placed] <= 1):
-        modes = search.relaxed(modes.x, search.without_least(modes.placed, found), _ROUGH)
-    return modes, False
+    return modes, not misses or (misses < patience and most > int(modes.placed.sum()) - SPARE)
+
+
+def without_spare_modes(search: ModalSearch, modes: Modes, standing: Callable[..., Array]) -> Modes:
+    while modes.placed.sum() > 1:
+        if np.all((worth := _worth(search, modes, standing))[modes.placed] > 1):
+            break
+        modes = search.relaxed(modes.x, search.without_least(modes.placed, worth), _ROUGH)
+    return modes
+
+
+def _worth(search: ModalSearch, modes: Modes, standing: Callable[..., Array]) -> Any:
+    return np.where(modes.placed, standing(search.only(modes.placed), modes.x, modes.found), 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbcd._base.arrays import as_count
 from jaxbcd._records.data import Data
+from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._records.measurements import Measured, observed_samples
 from jaxbcd._results.result import Result
 from jaxbcd._validation.comparison import Comparison, Start, compare, only_at
@@ -75,7 +76,7 @@ def validate(
     )
 
 
-def validate_rest(result: Result, data: Data, split: int) -> Validation:
+def validate_rest(result: Result, data: Data | FrequencyData, split: int) -> Validation:
     """Run on from the fitted `data[:split]` and score the rest, of which nothing is estimated.
 
     Of a response, the lines from `split` on are scored.

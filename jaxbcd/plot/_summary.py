@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._results.quantities import Quantity, quantities
-from jaxbcd._results.report import formula
+from jaxbcd._results.report import formula, with_error
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._validation import Validation
@@ -102,14 +102,14 @@ def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
             unit = labels.gain_unit(output, one.input or 0)
             per = f" per {labels.time_unit or 'time'}" * one.integrators
             unit += per * bool(unit)
-        value = f"{_with_error(one.value, one.std)} {unit}".strip()
+        value = f"{with_error(one.value, one.std)} {unit}".strip()
         yield from _wrapped(f"{name:<13} {value}{source(one)}")
     yield from _trends(result, output, labels)
     rows = [("mode", labels.frequency, "damping (%)")]
     kinds = ([one for one in listed if one.kind == kind] for kind in ("frequency", "damping"))
     for one, damping in zip(*kinds, strict=True):
-        percent = _with_error(100 * damping.value, 100 * damping.std)
-        rows.append((str(one.mode), _with_error(one.value, one.std), percent + source(one)))
+        percent = with_error(100 * damping.value, 100 * damping.std)
+        rows.append((str(one.mode), with_error(one.value, one.std), percent + source(one)))
     width = max(len(row[1]) for row in rows)
     for mode, hertz, percent in rows if len(rows) > 1 else ():
         yield from _wrapped(f"{mode:>4}  {hertz:<{width}}  {percent}")
@@ -125,15 +125,7 @@ def _trends(result: Result, output: int, labels: Labels) -> Iterator[str]:
     ]
     for name, values, std, unit in trends[: result._trend * (result.offset.size == outputs)]:
         value, error = (float(np.ravel(np.asarray(part))[output]) for part in (values, std))
-        yield f"{name:<14}{_with_error(value, error)} {unit}"
-
-
-def _with_error(value: float, std: float) -> str:
-    """To the digits that the error leaves a meaning."""
-    if not (value and std and np.isfinite([value, std]).all()):
-        return f"{value:.6g}" + f" ± {std:.2g}" * bool(std)
-    digits = np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(std)) + 2, 2, 7)
-    return f"{value:#.{int(digits)}g}".rstrip(".") + f" ± {std:.2g}"
+        yield f"{name:<14}{with_error(value, error)} {unit}"
 
 
 def _advice(result: Result, found: Validation) -> list[str]:

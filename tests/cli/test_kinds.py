@@ -1,7 +1,6 @@
 """Responses, several outputs, noise models and closed loops, through the command."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,11 +9,9 @@ from scipy import signal
 import jaxbcd as jb
 from jaxbcd._cli import main
 from jaxbcd._cli.arguments import parser
-from jaxbcd._cli.fewer_modes import without_spare_modes
 from jaxbcd._cli.record import record_to_fit
 from jaxbcd._cli.structure import search_arguments
 from jaxbcd._files.reading import Reading, Signals
-from jaxbcd._selection.ranking import Candidate, Selection
 
 pytest.importorskip("pandas")
 
@@ -109,22 +106,6 @@ def test_held_out_lines_are_spread_evenly_and_idle_lines_stay_idle():
 def test_flags_become_shared_modes(flags, outputs, is_response, expected):
     found = search_arguments(options_of(flags), (outputs, 1), is_response)
     assert found["candidates"] == expected and found["offset"] is not is_response
-
-
-@pytest.mark.parametrize("converges", [True, False])
-def test_modes_that_only_spoil_the_fit_are_left_out(converges):
-    def selection_of(percents, converged):
-        modals = [jb.Modal(modes) for modes in percents]
-        rows = [
-            Candidate(tuple(m._orders), (), percents[m.modes], 0, None, 0, None) for m in modals
-        ]
-        model = jb.ModalModel._blank(modals[0], 2, 1, float)
-        return Selection(tuple(rows), SimpleNamespace(model=model, converged=converged))
-
-    counted = selection_of({4: 96.0, 3: 95.9, 2: 95.2, 1: 60.0}, False)
-    found = without_spare_modes(counted, lambda modal: selection_of({modal.modes: 95.3}, converges))
-    expected = [95.3, 96.0, 95.9, 60.0] if converges else [96.0, 95.9, 95.2, 60.0]
-    assert [row.fit_percent for row in found.rows] == expected
 
 
 @pytest.mark.slow

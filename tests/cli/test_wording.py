@@ -11,9 +11,10 @@ import jaxbcd as jb
 from jaxbcd._cli.advice import in_flags
 from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.choice import progress_in_words
-from jaxbcd._cli.phrases import quoted, with_error
+from jaxbcd._cli.phrases import quoted
 from jaxbcd._cli.units import Units
 from jaxbcd._results.quantities import Quantity
+from jaxbcd._results.report import with_error
 from jaxbcd._selection.ranking import name_of
 
 SPEAKERS = """

@@ -91,7 +91,7 @@ def test_only_blocks_of_one_input_and_delay_are_combined():
         (lambda: TF([1], [0, 0]), "den is zero"),
         (lambda: TF([np.nan], [1, 1]), "num is NaN"),
         (lambda: TF([1j], [1, 1]), "complex"),
-        (lambda: TF([[1], [2]], [1, 1]), "flat list"),
+        (lambda: TF([1], [[1, 1], [2, 1]]), "flat list"),
         (lambda: TF([1], [1, 1], -1), "not negative"),
         (lambda: TF([1], [1, 1], (0, 3)), "delay_range"),
         (lambda: Order(1, 2), "improper"),

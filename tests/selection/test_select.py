@@ -103,12 +103,13 @@ def test_an_interrupt_carries_the_best_model_so_far():
 def test_coloured_noise_buys_no_mode_and_a_real_one_is_kept():
     rng, samples = np.random.default_rng(3), 400
     u = rng.normal(size=samples)
-    mode = oracle.simulate(jb.Model([oracle.mode(0.2, 0.25)]), u, np.arange(400.0))
+    model = jb.Model([oracle.mode(0.2, 0.25)])
+    mode = oracle.simulate(model, u, np.arange(400.0))
     criterion = Criterion((jb.Data(u, mode, 1),), None, False)
 
     def beats(larger, smaller):
         return criterion.beats(
-            Attempt(None, None, 0, 12, larger), Attempt(None, None, 0, 6, smaller)
+            Attempt(model, None, 0, 12, larger), Attempt(model, None, 0, 6, smaller)
         )
 
     noise = signal.lfilter([1], [1, -0.95], rng.normal(size=samples))
