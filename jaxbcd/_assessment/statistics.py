@@ -26,6 +26,8 @@ class Sums(NamedTuple):
     column_sums: Float[Array, " unknowns"]  # Σφ̂
     error: Float[Array, ""]  # Σe²
     error_sum: Float[Array, ""]  # Σe
+    # With a reference, φ̂ above is the instrument ζ. These are Σζφ̂ᵀ and Σφ̂φ̂ᵀ of the slopes.
+    with_slopes: tuple[Float[Array, "unknowns unknowns"], ...] = ()
 
 
 class Residual(NamedTuple):
@@ -77,33 +79,32 @@ def statistics(
     covariance = xp.where(positive, covariance, variance * inverse)
     if not problem.is_instrumented:
         return Statistics(sums, inverse, covariance, variance, residuals)
-    correction, strength = _of_instruments(problem, x, seen, sums.information)
+    correction, strength = _of_instruments(problem, seen, sums)
     covariance = gram(gram(correction, covariance), correction)
     return Statistics(sums, inverse, covariance, variance, residuals, strength)
 
 
 def _of_instruments(
-    problem: Problem, x: Array, seen: Array, information: Array
+    problem: Problem, seen: Array, sums: Sums
 ) -> tuple[Float[Array, "unknowns unknowns"], Float[Array, ""]]:
     """(Σζφ̂ᵀ)⁻¹ Σζζᵀ, which is 1 for perfect instruments; and their `strength`."""
-    xp = namespace(problem, x)
-
-    def of_record(record: Record) -> tuple[Array, ...]:
-        instruments, _, slopes = whitened_signals(problem, x, record)
-        assert slopes is not None
-        return tuple(problem.spread(gram(rows, slopes), record) for rows in (instruments, slopes))
-
-    crossed, direct = problem.total(of_record)
+    xp, information, (crossed, direct) = namespace(sums), sums.information, sums.with_slopes
     bread = inverse_where(seen, crossed, information.diagonal())
     variances = (matmul(bread, information) * bread).sum(axis=1)
     shares = inverse_where(seen, direct).diagonal() / xp.where(variances > 0, variances, np.inf)
-    share = xp.where(seen & (np.arange(len(x)) < problem.layout.plant), shares, 1).min()
+    share = xp.where(seen & (np.arange(len(seen)) < problem.layout.plant), shares, 1).min()
     by_chance = usable_lags(problem.count, LAGS).sum() / problem.count
     return matmul(bread, information), share / xp.maximum(1 - share, 1e-6) / by_chance
 
 
 def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tuple[Sums, Residual]:
-    jacobian, error = linearised(problem, x, record)
+    with_slopes: tuple[Array, ...] = ()
+    if record.is_instrumented:
+        jacobian, error, slopes = whitened_signals(problem, x, record)
+        assert slopes is not None
+        with_slopes = tuple(problem.spread(gram(r, slopes), record) for r in (jacobian, slopes))
+    else:
+        jacobian, error = linearised(problem, x, record)
     xp, seen = namespace(error), record.seen.astype(error.dtype)
     squares = squares_of(record, error, seen, problem.layout.trend > 0)
     others = xp.stack([error, seen, seen * record.clock.times(len(error)), *squares])
@@ -117,7 +118,7 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
     local = (information, late[:-1, :-1], variance, products[:-1, -1], of_slopes[:, -1])
     spread = (problem.spread(part, record) for part in local)
     residual = Residual(error, colour, xp.concatenate([of_slopes, of_others[:3]]), of_others[3:])
-    return Sums._make((*spread, products[-1, -1], of_others[0, -1])), residual
+    return Sums._make((*spread, products[-1, -1], of_others[0, -1], with_slopes)), residual
 
 
 def _sums_of_lines(

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -10,12 +11,14 @@ from jaxbcd._base.control import constant, map_rows
 from jaxbcd._fitting.task import Plan
 from jaxbcd._objective import Limits, Problem, residual, settled
 from jaxbcd._results.noise_model import NoiseModel
-from jaxbcd._start.coloured import first_noise_model
+from jaxbcd._solvers import Stopping, minimise
+from jaxbcd._start.coloured import first_noise_model, prefiltered
 
 NoiseOrders = tuple[int, int] | Literal["auto"] | None
 
 _WIDEST_CHOICE = (4, 2)
 _MOST_TERMS = 24
+_ROUGH = Stopping(30, 1e-7, 1e-3)
 
 
 def as_noise_orders(noise: Any) -> tuple[int, int] | None:
@@ -39,6 +42,10 @@ def with_noise_model(
     if not problem.is_whitened:
         return starts, limits, None
     xp, free = namespace(problem, starts), problem.without_noise(limits.free)
+    if plan.chooses_noise and not plan.searches:
+        # The orders must suit the noise, and not what a poor start leaves.
+        region, filtered = jax.tree.map(problem.without_noise, limits), prefiltered(problem)
+        starts = minimise(*constant((filtered, starts[0], region)), _ROUGH).run.x[None]
     if plain.layout.per_record:
         # Those of a search belong to filtered records.
         own = free & (np.arange(len(free)) >= layout.plant)

@@ -203,7 +203,7 @@ def _trial_delays(width: Any) -> Any:
 
 
 def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Array, Array, Array]:
-    """Also the error. It `seeks` a first delay, or takes that of `x`. One loop, so one solver."""
+    """Also the error. It `seeks` the delay, or descends from that of `x`. One loop, so one solver."""
     xp, room = search.xp, int(search.is_mode.sum())
 
     def advance(state: _State) -> _State:
@@ -223,7 +223,7 @@ def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Arra
         stopping = choose(count >= wanted, _FINE, _ROUGH)
         idles = (~grows & (count > wanted)) | ((turn == 0) & ~xp.asarray(seeks))
         stopping = stopping._replace(steps=xp.where(idles, 0, stopping.steps))
-        scans = ((turn == 0) & seeks) | (grows & is_whole)
+        scans = ((turn == 0) | (grows & is_whole)) & seeks
         modes = when(~done, lambda: search.relaxed(x, placed, stopping, scans), modes)
         error = modes.found.normal.error
         gains = is_whole & ~done & (error < best[2] * (1 - 1e-3))
