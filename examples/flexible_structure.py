@@ -31,7 +31,7 @@ def main(argv=None):
     percents = 100 * (1 - np.linalg.norm(errors, axis=0) / np.linalg.norm(y - y.mean(0), axis=0))
     print(f"Held out: {percents.mean():.2f} % on average, and {percents.min():.2f} % at worst")
     pictures = {
-        "singular-values": jb.plot.singular_values(result, data),
+        "singular-values": jb.plot.singular_values(result, data, hertz=True),
         "mac": jb.plot.mac(result),
         "shapes": jb.plot.shapes(result),
     }

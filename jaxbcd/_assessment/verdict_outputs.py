@@ -91,13 +91,13 @@ def standing(problem: Separable, x: Array, found: Projection) -> Float[Array, " 
     """Above 1, a mode counts. This runs outside a transform only.
 
     What a close fit of a real structure leaves is mostly non-linearity and drift, and further
-    modes would mop that up without end. There a mode must stand far out, and not shadow another.
+    modes would mop that up without end. There a mode must stand far out.
     """
-    worth, error = significance(problem, x, found), found.normal.error
-    if not (_is_close(problem, found) and _depends(problem, x, found)):
-        return worth
-    clear: Any = np.maximum(worth / _FAR_OUT, found.losses / (_LARGE_SHARE * error))
-    return np.minimum(worth, clear) * np.where(_shadows(problem, x, found), 1 / (1 + worth), 1)
+    worth: Any = significance(problem, x, found)
+    if _is_close(problem, found) and _depends(problem, x, found):
+        clear = np.maximum(worth / _FAR_OUT, found.losses / (_LARGE_SHARE * found.normal.error))
+        worth = np.minimum(worth, clear)
+    return worth / (1 + worth * _shadows(problem, x, found))
 
 
 def _shadows(problem: Separable, x: Array, found: Projection) -> Bool[Array, " blocks"]:

@@ -203,7 +203,7 @@ def _trial_delays(width: Any) -> Any:
 
 
 def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Array, Array, Array]:
-    """Also the error. It `seeks` the delay, or descends from that of `x`. One loop, so one solver."""
+    """Also the error. It `seeks` the delay, or descends from that of `x`. It has one solver."""
     xp, room = search.xp, int(search.is_mode.sum())
 
     def advance(state: _State) -> _State:

@@ -146,3 +146,13 @@ def test_what_does_not_go_together_is_refused(record, options, cause):
     u, y, _ = signals()
     with pytest.raises(ValueError, match=cause):
         jb.fit(jb.Data(u, y, **{"dt": 1.0, **record}), [(2, 0)], **options)
+
+
+@pytest.mark.slow
+def test_the_orders_of_the_noise_do_not_depend_on_a_poor_start():
+    u, e = np.random.default_rng(0).standard_normal((2, 4000))
+    (b,), a, _ = signal.cont2discrete(([2], [0.25, 0.25, 1]), 0.05)
+    y = signal.lfilter(b, a, u) + signal.lfilter([0.02], [1, -0.8], e)
+    result = jb.fit(jb.Data(u, y, 0.05), jb.TransferFunction([1], [0.2, 0.4, 1]), noise="auto")
+    np.testing.assert_allclose(np.trim_zeros(np.array(result.noise.ar)), [1, -0.8], atol=0.03)
+    assert not np.any(result.noise.ma[1:])

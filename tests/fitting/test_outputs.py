@@ -239,3 +239,30 @@ def test_what_does_not_go_together_is_refused(form, options, cause):
 def test_modes_are_not_counted_under_jit():
     with pytest.raises(ValueError, match=r"Modal\(14\)"):
         jax.jit(lambda data: jb.fit(data, jb.Modal()))(one_shaker()[0])
+
+
+@pytest.mark.slow
+def test_a_count_ignores_modes_that_only_mop_up():
+    """Each input meets a slightly different structure, as when a shaker is moved."""
+    moved = response_of((1.002 * MODES[0], *MODES[1:]), OMEGA) - response_of(MODES, OMEGA)
+    frf = jb.FrequencyData(response(share=1e-3, extra=moved * [0, 1]), omega=OMEGA)
+    result = jb.fit(frf, jb.Modal())
+    np.testing.assert_allclose(result.modes().frequency, abs(MODES[0]), rtol=3e-3)
+    assert any("still depends" in notice for notice in result.notices)
+
+
+def test_a_count_that_reaches_its_limit_still_drops_spare_modes():
+    selection = jb.select(jb.FrequencyData(response(), omega=OMEGA), "modes", max_modes=4)
+    assert len(selection.best.modes()) == 3
+
+
+@pytest.mark.slow
+def test_a_delay_is_found_where_the_modes_turn_the_sign_of_a_mass():
+    s, peaks = 2j * np.pi * np.geomspace(2, 2000, 1200), 2 * np.pi * np.array([214, 477, 1452])
+    modes = [-0.79, -0.74, -0.42] / (s[:, None] ** 2 + 0.03 * peaks * s[:, None] + peaks**2)
+    clean = (1 / s**2 + modes.sum(axis=1)) * np.exp(-3.05e-4 * s)
+    noise = 0.02 * abs(clean) * complex_noise(np.random.default_rng(0), len(s))
+    frf = jb.FrequencyData(clean + noise, omega=s.imag, std=0.02 * abs(clean))
+    result = jb.fit(frf, jb.Modal(3, rigid=1, delay=(0, 1e-3)))
+    assert result.model.delay == pytest.approx(3.05e-4, rel=0.02)
+    np.testing.assert_allclose(result.modes().frequency, peaks, rtol=1e-3)

@@ -144,3 +144,12 @@ def test_modes_within_a_line_of_the_spectrum_are_not_resolved():
 def test_bad_arguments_name_their_cause(candidates, options, cause):
     with pytest.raises(ValueError, match=cause):
         jb.select(jb.Data(np.ones(50), np.ones(50), 1), candidates, **options)
+
+
+def test_auto_goes_past_a_failed_structure_to_a_simpler_one():
+    """On a short, rounded table, two poles and a delay find an alias, and two poles run off."""
+    u = np.resize(np.repeat([0.5, 2.0], 7), 40)
+    y = signal.lfilter([0, 0.5], [1, -0.75], u).round(4)
+    (block,) = jb.select(jb.Data(u, y, 0.002), "auto").best.model.blocks
+    assert block.order == Order(1, 0)
+    assert_allclose([*block.num, block.den[0]], [2, -0.002 / np.log(0.75)], rtol=1e-4)
