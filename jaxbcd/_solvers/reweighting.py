@@ -15,7 +15,7 @@ from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Problem, signal_products
 
 _MOST_STEPS = 20
-# The iteration has settled when a step changes Σe² by less than this share.
+# The iteration has settled when a step promises less than this share of Σe².
 _SETTLED = 1e-2
 
 
@@ -28,14 +28,14 @@ def reweighted(
     rounding = jnp.finfo(x.dtype).eps ** 1.4 * problem.energy
 
     def step(state: tuple) -> tuple:
-        turn, x, last, best, least, _ = state
+        turn, x, best, least, _ = state
         products = problem.total(lambda record: signal_products(problem, x, record, True))
         matrix, error = products[:-1, :-1], products[-1, -1]
         change = solve_where(free, matrix, products[:-1, -1], matrix.diagonal())
-        done = ~(abs(error - last) > _SETTLED * error + rounding) & (turn > 1)
+        done = ~(jnp.sum(change * products[:-1, -1]) > _SETTLED * error + rounding) & (turn > 1)
         best, least = jnp.where(error < least, x, best), jnp.fmin(error, least)
-        return turn + 1, x + change, error, best, least, done
+        return turn + 1, x + change, best, least, done
 
     endless = jnp.array(np.inf, x.dtype)
-    first = varying_alike((0, x, endless, x, endless, jnp.array(False)), problem)
-    return lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[5], step, first)[3:5]
+    first = varying_alike((0, x, x, endless, jnp.array(False)), problem)
+    return lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[4], step, first)[2:4]

@@ -49,18 +49,23 @@ def linear_minima(
         share = ((turn % delays + 0.5) / delays).astype(x.dtype)
         seeks = np.arange(layout.blocks)[:, None] == seekers[turn % turns // delays]
         delay = xp.where(seeks, low + share * (high - low), layout.split(minima.x[0]).delay)
-        a = _spread_poles(problem, orders, *xp.asarray(_FIRST, x.dtype)[turn // turns])
+        a = _spread_poles(problem, orders, *xp.asarray(_FIRST, x.dtype)[xp.maximum(turn, 0) // turns])
         start = xp.clip(layout.join(a, 0, delay, 0, 0).astype(x.dtype), *limits)
         start = _mirrored(problem, reweighted(problem, start, limits.free)[0], orders)
-        stopping = Stopping(40, 1e-7, 0.1 / problem.count, minima.error[0])
-        run, error, _, _ = minimise(problem, start, limits, stopping)
-        minima = choose(
-            turn == 0, Minima.only(run.x, error), with_minimum(problem, minima, run.x, error)
-        )
-        last = (turn + 1) % turns == 0
-        return turn + 1, minima, when(last, lambda: is_adequate(problem, minima.x[0]), last)
 
-    first = xp.asarray(0, np.int32), Minima.only(x, np.inf), xp.array(False)
+        def refined() -> Minima:
+            to_beat = xp.where(turn == 0, np.inf, minima.error[0])
+            stopping = Stopping(40, 1e-7, 0.1 / problem.count, to_beat)
+            run, error, _, _ = minimise(problem, start, limits, stopping)
+            among = with_minimum(problem, minima, run.x, error)
+            return choose(turn == 0, Minima.only(run.x, error), among)
+
+        found = when(turn >= 0, refined, Minima.only(xp.clip(start, *limits)))
+        last = (turn + 1) % turns == 0
+        return turn + 1, found, when(last, lambda: is_adequate(problem, found.x[0]), last)
+
+    # With no delay to seek, a linear fit is mostly adequate as it is. Turn −1 tries that.
+    first = xp.asarray(0 if ranged else -1, np.int32), Minima.only(x), xp.array(False)
     return while_loop(lambda s: ~s[2] & (s[0] < len(_FIRST) * turns), attempt, first)[1]
 
 
