@@ -42,9 +42,7 @@ def mirror(folder):
 
 
 def beside_vector_fitting(folder):
-    timing.header(
-        "structure", "vector fitting", "warm", "first call", "error in the response: its; ours"
-    )
+    timing.header("structure", "vector fitting", "warm", "first call", "error: its; ours")
     for case in (flexible_structure, mirror):
         jax.clear_caches()
         fit, frf = case(folder)
@@ -62,7 +60,8 @@ def beside_vector_fitting(folder):
             f"{warm['peer']:.1f} s",
             f"{warm['ours']:.2f} s, {warm['peer'] / warm['ours']:.1f}×",
             f"{first['ours']:.1f} s, {first['ours'] / warm['peer']:.1f} times as long",
-            "; ".join(f"{error:.2f} %" for error in errors),
+            # A time record and its windowed estimate are not the same data.
+            "; ".join(f"{error:.2f} %" for error in errors) if case is mirror else "",
         )
 
 

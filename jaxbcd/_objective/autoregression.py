@@ -28,7 +28,9 @@ def past_products(
     """Of each signal at the lags from 0 on, then of the `others` as they are, and of a constant."""
     xp = namespace(signals)
     past = [rows for signal in signals for rows in earlier(signal, range(lags + 1))]
-    return gram(xp.stack([*past, *others, xp.ones_like(past[0])]) * with_past(record, lags))
+    rows = xp.stack([*past, *others, xp.ones_like(past[0])])
+    rows *= with_past(record, lags)
+    return gram(rows)
 
 
 def usable_lags(count: Float[Array, ""], lags: int) -> Bool[Array, " lags+1"]:

@@ -102,13 +102,8 @@ def _whitened_signals(problem: Problem, x: Array, record: Record) -> Whitened:
     layout, parts, plain_x = problem.layout, problem.layout.split(x), problem.without_noise(x)
     own = record._replace(loop=None, explained=None)
     rows, error = _linearised(problem.plain, plain_x, own)
-    if record.is_instrumented:
-        rows = jnp.concatenate([_instruments(problem, x, record), rows])
-    rows, error, by_noise = whitened(problem, parts.noise, record, rows, error)
-    both = rows.reshape(1 + record.is_instrumented, -1, len(error))
-    first, *second = (
-        jnp.concatenate([r[: layout.plant], by_noise, r[layout.plant :]]) for r in both
-    )
+    stacks = [_instruments(problem, x, record), rows] if record.is_instrumented else [rows]
+    (first, *second), error = whitened(problem, parts.noise, record, stacks, error)
     if second or problem.stable:
         return Whitened(first, error, second[0] if second else None)
     # A predictor cannot look ahead, which costs it the growth of the unstable modes over a sample.

@@ -23,22 +23,22 @@ Rows = Float[Array, "rows samples"]
 
 
 def whitened(
-    problem: Problem, noise: Float[Array, " p+q"], record: Record, rows: Rows, error: Array
-) -> tuple[Rows, Float[Array, " samples"], Float[Array, "p+q samples"]]:
-    """`rows` and `error` after the filter, and the slopes of the prediction in D and C.
+    problem: Problem, noise: Float[Array, " p+q"], record: Record, stacks: list[Rows], error: Array
+) -> tuple[list[Rows], Float[Array, " samples"]]:
+    """`stacks` of slopes after the filter, each with those in D and C added; and `error` after it.
 
     The first outputs of a record serve only as the past of the others.
     """
-    both = jnp.concatenate([rows, error[None]])
     if problem.layout.noise is None:
         used = usable_lags(record.observations, _LAGS)[None]
         taps = error_filter(predictor(past_products(record, error[None], _LAGS), used)[0])
-        white = moving_sum(taps, both) * with_past(record, _LAGS)
-        return white[:-1], white[-1], white[:0]
-    poles, zeros = problem.layout.noise
+        *stacks, error = (moving_sum(taps, s) * with_past(record, _LAGS) for s in (*stacks, error))
+        return stacks, error
+    (poles, zeros), plant, count = problem.layout.noise, problem.layout.plant, sum(map(len, stacks))
     d, c = jnp.append(1, noise[:poles]), noise[poles:]
     by_d = [-past for past in earlier(error[None], range(1, poles + 1))]
-    white = all_pole(c, jnp.concatenate([moving_sum(d, both), *by_d]) * with_past(record, poles))
-    innovation = white[len(rows)]
-    by_c = earlier(all_pole(c, innovation[None]), range(1, zeros + 1))
-    return white[: len(rows)], innovation, jnp.concatenate([white[len(both) :], *by_c])
+    filtered = [moving_sum(d, rows) for rows in (*stacks, error[None])]
+    white = all_pole(c, jnp.concatenate([*filtered, *by_d]) * with_past(record, poles))
+    by_noise = white[count + 1 :], *earlier(all_pole(c, white[count][None]), range(1, zeros + 1))
+    parts = jnp.split(white[:count], len(stacks))
+    return [jnp.concatenate([r[:plant], *by_noise, r[plant:]]) for r in parts], white[count]

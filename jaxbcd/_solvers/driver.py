@@ -119,6 +119,11 @@ def relative_change(
     return xp.sqrt(constant(change))
 
 
+def foretold(change: Float[Array, ""], rate: Float[Array, ""]) -> Float[Array, ""]:
+    """The change after this one, since steps shrink at a steady rate."""
+    return change * namespace(change, rate).clip(rate, 0.01, 1)
+
+
 def is_small(change: Float[Array, ""], tol: Any) -> Bool[Array, ""]:
     """Whether a relative change is below `tol`, or as near to it as the precision allows."""
     xp = namespace(change, tol)

@@ -12,7 +12,15 @@ from jaxbcd._base.compiling import compiled, is_staged
 from jaxbcd._base.control import choose, constant
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem, normal_equations, prepared
-from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive, is_small, relative_change
+from jaxbcd._solvers.driver import (
+    Run,
+    Step,
+    as_tolerance,
+    drive,
+    foretold,
+    is_small,
+    relative_change,
+)
 from jaxbcd._solvers.region import (
     bounded_solve,
     feasible,
@@ -175,7 +183,6 @@ def _levenberg_marquardt(
         outdated = point.slope_error > xp.where(accepted, 0.1, 1e-3)
         trial = propose(point, damping, radius, outdated & (state.is_first | ~tried.refreshes))
         unjudged = xp.where(judged | tried.refreshes | newly_held, 0, state.unjudged + 1)
-        # Steps shrink at a steady rate, which foretells the one after this.
         rate = xp.where(accepted & ~tried.refreshes, trial.change / tried.change, 1)
         error = xp.where(state.is_first, evaluated.error, point.normal.error)
         state = _State(point, trial, damping, radius, unjudged, xp.array(False))
@@ -220,7 +227,7 @@ def _is_done(
     xp = namespace(state)
     point, trial, damping, radius, unjudged, _ = state
     # A step that damping or a kink has shortened says little about the distance left.
-    converged = is_small(trial.change * xp.clip(rate, 0.01, 1), stopping.tol) & (damping < 1e-2)
+    converged = is_small(foretold(trial.change, rate), stopping.tol) & (damping < 1e-2)
     # At a sharp resonance, a tiny change of frequency can still be a share of a standard error.
     unnoticed = (1e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
     converged &= ~(trial.promised * xp.clip(rate, 0.1, 1) ** 2 > unnoticed)

@@ -15,7 +15,7 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, prepared
 from jaxbcd._solvers import steps
-from jaxbcd._solvers.driver import Run, Step, drive, is_small, loop, relative_change
+from jaxbcd._solvers.driver import Run, Step, drive, foretold, is_small, loop, relative_change
 from jaxbcd._solvers.region import (
     bounded_solve,
     feasible,
@@ -74,6 +74,7 @@ def visit(
         sums = normal_equations(block, trial, is_srivc)
         accepts = jnp.isfinite(sums.error) & (is_srivc | ~(sums.error > last.ceiling))
         radius = next_radius(block, state.radius, theta, trial - theta, last.descent, sums.descent)
+        before = relative_change(block, trial - theta, theta, sums.weight)
         theta = jnp.where(accepts, trial, theta)
 
         solve = partial(bounded_solve, sums.weight, trial, limits, radius, unrolled)
@@ -85,7 +86,9 @@ def visit(
         here = _Accepted(sums.weight, sums.descent, sums.error + sums.rounding, aimed_unstable)
         last, halvings = choose(accepts, here, last), jnp.where(accepts, 0, state.halvings + 1)
         takes = accepts & (state.taken < most)
-        small = is_small(relative_change(block, trial - theta, theta, last.weight), tol)
+        change = relative_change(block, trial - theta, theta, last.weight)
+        change = foretold(change, change / before) if block.is_instrumented else change
+        small = is_small(change, tol)
         # Nothing judges a step of SRIVC, so its last needs no further look.
         ends = takes & (small | (is_srivc & (state.taken + 1 == most)))
         done = ends | small | (accepts & ~takes) | (halvings > _MOST_HALVINGS)

@@ -49,7 +49,8 @@ def linear_minima(
         share = ((turn % delays + 0.5) / delays).astype(x.dtype)
         seeks = np.arange(layout.blocks)[:, None] == seekers[turn % turns // delays]
         delay = xp.where(seeks, low + share * (high - low), layout.split(minima.x[0]).delay)
-        a = _spread_poles(problem, orders, *xp.asarray(_FIRST, x.dtype)[xp.maximum(turn, 0) // turns])
+        spread = xp.asarray(_FIRST, x.dtype)[xp.maximum(turn, 0) // turns]
+        a = _spread_poles(problem, orders, *spread)
         start = xp.clip(layout.join(a, 0, delay, 0, 0).astype(x.dtype), *limits)
         start = _mirrored(problem, reweighted(problem, start, limits.free)[0], orders)
 

@@ -74,6 +74,13 @@ class ModalSearch:
         mixed = np.cos(np.outer(np.arange(layout.blocks), np.arange(1, layout.terms + 1) ** 2))
         return layout.join(0, mixed, layout.split(x).delay, 0, 0).astype(x.dtype)
 
+    def blank(self, x: Float[Array, " unknowns"]) -> Modes:
+        """No modes, and an infinite error: the first state of a loop."""
+        x, nowhere = self.empty(x), self.xp.zeros_like(self.is_mode)
+        found = project.zeros(self.only(nowhere), x, self.problem.present)
+        endless = found.normal._replace(error=found.normal.error + np.inf)
+        return Modes(x, nowhere, found._replace(normal=endless))
+
     def relaxed(self, x: Array, placed: Array, stopping: Stopping, scans: Any = False) -> Modes:
         problem = self.only(placed)
         x, limits = confined(problem, x, self.scales)
@@ -167,7 +174,7 @@ class ModalSearch:
 class _State(NamedTuple):
     turn: Any
     modes: Modes
-    best: tuple[Array, Array, Array]
+    best: Modes
     grows: Any
     done: Any
 
@@ -188,12 +195,11 @@ def find_modes(
     def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         turn, best, _ = state
         start = xp.where(place & (turn > 0), low + (turn - 0.5) / count * (high - low), x)
-        found = _grown(search, start.astype(x.dtype), wanted, turn == 0)
-        best = choose((turn == 0) | (found[2] < best[2]), found, best)
-        problem = search.only(best[1])
-        return turn + 1, best, is_poor(problem, best[0], projected(problem, best[0]))
+        new = _grown(search, start.astype(x.dtype), wanted, turn == 0)
+        best = choose((turn == 0) | (new.found.normal.error < best.found.normal.error), new, best)
+        return turn + 1, best, is_poor(search.only(best.placed), best.x, best.found)
 
-    first = xp.asarray(0), (x, xp.asarray(search.is_mode), xp.zeros_like(x[0])), xp.array(True)
+    first = xp.asarray(0), search.blank(x), xp.array(True)
     return while_loop(lambda state: state[2] & (state[0] <= count), attempt, first)[1][:2]
 
 
@@ -202,8 +208,8 @@ def _trial_delays(width: Any) -> Any:
     return xp.clip(xp.ceil(np.pi * width / _DELAY_STEP), 1, _MOST_DELAYS)
 
 
-def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Array, Array, Array]:
-    """Also the error. It `seeks` the delay, or descends from that of `x`. It has one solver."""
+def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> Modes:
+    """It `seeks` the delay, or descends from that of `x`. One loop, so one solver."""
     xp, room = search.xp, int(search.is_mode.sum())
 
     def advance(state: _State) -> _State:
@@ -223,20 +229,19 @@ def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> tuple[Arra
         stopping = choose(count >= wanted, _FINE, _ROUGH)
         idles = (~grows & (count > wanted)) | ((turn == 0) & ~xp.asarray(seeks))
         stopping = stopping._replace(steps=xp.where(idles, 0, stopping.steps))
-        scans = ((turn == 0) | (grows & is_whole)) & seeks
+        scans = (turn == 0) & seeks
         modes = when(~done, lambda: search.relaxed(x, placed, stopping, scans), modes)
-        error = modes.found.normal.error
-        gains = is_whole & ~done & (error < best[2] * (1 - 1e-3))
-        is_first = is_whole & xp.isinf(best[2])
-        best = choose(gains | (is_first & ~done), (modes.x, modes.placed, error), best)
+        error, least = modes.found.normal.error, best.found.normal.error
+        gains = is_whole & ~done & (error < least * (1 - 1e-3))
+        is_first = is_whole & xp.isinf(least)
+        best = choose(gains | (is_first & ~done), modes, best)
         grows = (count <= wanted) | (grows & (count < room))
         return _State(turn + 1, modes, best, grows, done | (is_whole & ~gains))
 
-    zeros, nowhere = xp.zeros((_AT_ONCE, 1), x.dtype), xp.zeros_like(search.is_mode)
+    zeros = xp.zeros((_AT_ONCE, 1), x.dtype)
     none = Proposals(zeros.repeat(2, 1), zeros.repeat(search.problem.layout.terms, 1), zeros[:, 0])
-    x, no = search.empty(x), xp.array(False)
-    blank = Modes(x, nowhere, project.zeros(search.only(nowhere), x, search.problem.present))
-    first = _State(xp.asarray(0), blank, (x, nowhere, xp.full((), np.inf, x.dtype)), no, no)
+    blank, no = search.blank(x), xp.array(False)
+    first = _State(xp.asarray(0), blank, blank, no, no)
     return while_loop(lambda s: ~s.done & (s.turn < 4 * wanted + 12), advance, first).best
 
 
