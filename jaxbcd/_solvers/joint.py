@@ -229,8 +229,8 @@ def _is_done(
     # A step that damping or a kink has shortened says little about the distance left.
     converged = is_small(foretold(trial.change, rate), stopping.tol) & (damping < 1e-2)
     # At a sharp resonance, a tiny change of frequency can still be a share of a standard error.
-    unnoticed = (1e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
-    converged &= ~(trial.promised * xp.clip(rate, 0.1, 1) ** 2 > unnoticed)
+    unnoticed = (5e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
+    converged &= ~(trial.promised > unnoticed)
     converged &= ~xp.any((radius > 0) & (radius <= 1.01 * xp.abs(trial.x - point.x)))
     stalled = (stopping.tol > 0) & ((unjudged > _MOST_UNJUDGED) | (damping > _MOST_DAMPING))
     error = point.normal.error

@@ -270,10 +270,15 @@ def count_modes(
 
 
 def without_spare_modes(search: ModalSearch, modes: Modes, standing: Callable[..., Array]) -> Modes:
+    """The halves of a split mode both look strong until the steps have all but ended."""
+    tight, is_settled = Stopping(40, 1e-7, 1 / search.problem.count), False
     while modes.placed.sum() > 1:
-        if np.all((worth := _worth(search, modes, standing))[modes.placed] > 1):
+        all_count = np.all((worth := _worth(search, modes, standing))[modes.placed] > 1)
+        if all_count and is_settled:
             break
-        modes = search.relaxed(modes.x, search.without_least(modes.placed, worth), _ROUGH)
+        placed = modes.placed if all_count else search.without_least(modes.placed, worth)
+        modes = search.relaxed(modes.x, placed, tight if all_count else _ROUGH)
+        is_settled = bool(all_count)
     return modes
 
 
