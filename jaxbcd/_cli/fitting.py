@@ -93,12 +93,15 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
             f"The poles in --uff are in radians per {unit or 'time unit'}, and other programs take "
             "that for a second. If it is not, give --rate."
         )
-    console.result(as_json(outcome, console.notices) if options.json else as_text(outcome))
-    if options.plot:
-        console.progress("Drawing the report")
-        write_report(options.plot, outcome)
-    if options.uff:
-        to_uff(options.uff, outcome.result)
+    try:
+        console.result(as_json(outcome, console.notices) if options.json else as_text(outcome))
+    finally:
+        # Even if the reader of the text has gone, as `head` does.
+        if options.plot:
+            console.progress("Drawing the report")
+            write_report(options.plot, outcome)
+        if options.uff:
+            to_uff(options.uff, outcome.result)
 
 
 def _fault(result: Result) -> str:

@@ -25,7 +25,8 @@ def reweighted(
 ) -> tuple[Float[Array, " unknowns"], Float[Array, ""]]:
     """The best iterate, and its Σe². Delays stay as they are."""
     free &= problem.layout.join(True, True, False, False, False)
-    rounding = jnp.finfo(x.dtype).eps ** 1.4 * problem.energy
+    # On exact data these undamped steps find the last digits, which damped ones would not.
+    rounding = jnp.finfo(x.dtype).eps ** 2 * problem.energy
 
     def step(state: tuple) -> tuple:
         turn, x, best, least, _ = state

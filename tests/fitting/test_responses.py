@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize
 from systems import central_difference, complex_noise
@@ -45,6 +45,8 @@ def random_polynomial(rng, degree, decades, flips):
 
 
 @given(st.integers(0, 2**31), st.sampled_from([(2, 1), (5, 2), (8, 7)]), st.sampled_from([1, 4]))
+@example(61913055, (8, 7), 1)
+@example(47, (8, 7), 1)
 def test_exact_responses_give_back_their_parameters(seed, order, decades):
     rng, omega = np.random.default_rng(seed), np.logspace(-1, decades + 1, 300)
     den = random_polynomial(rng, order[0], decades, False)
