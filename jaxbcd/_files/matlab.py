@@ -29,10 +29,13 @@ def mat_variables(raw: bytes) -> Variables:
         whole = io.BytesIO(raw)
         # One at a time, as SciPy cannot list a file with an object in it.
         for name, part in varmats_from_mat(whole) if raw.startswith(b"MATLAB") else [("", whole)]:
-            if name == "None":
-                variables["a MATLAB object"] = None
+            try:
+                listed = whosmat(part)
+            except TypeError:
+                # An object has no shape. Before SciPy 1.18 it has no name either.
+                variables["a MATLAB object" if name == "None" else name] = None
                 continue
-            for name, shape, kind in whosmat(part):
+            for name, shape, kind in listed:
                 if name.startswith("__"):
                     continue
                 variables[name] = None
