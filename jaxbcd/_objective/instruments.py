@@ -23,7 +23,8 @@ LAGS = 16
 # The loop is simulated by transforms, damped by this many e-folds so that it cannot wrap around.
 _DAMPING = 6.0
 # A controller fits exactly in many ways. This picks one that varies smoothly with the data.
-_RIDGE = 1e-6
+# A larger one would blur the lags of a finely sampled loop, and weaken the instruments.
+_RIDGE = 1e-9
 
 
 def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
