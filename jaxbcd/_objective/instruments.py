@@ -24,7 +24,7 @@ LAGS = 16
 _DAMPING = 6.0
 # A controller fits exactly in many ways. This picks one that varies smoothly with the data.
 # A larger one would blur the lags of a finely sampled loop, and weaken the instruments.
-_RIDGE = 1e-9
+_RIDGE = 1e-7
 
 
 def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
