@@ -118,8 +118,9 @@ def test_gradients_match_differences(way):
     value, slope = jax.jit(jax.value_and_grad(estimate))(point)
     direction = np.random.default_rng(3).standard_normal(point.shape)
     np.testing.assert_allclose(value, estimate(point), rtol=1e-5)
-    expected = central_difference(estimate, point, direction, 1e-4)
-    np.testing.assert_allclose(np.sum(slope * direction), expected, rtol=1e-4)
+    # A longer step would break the controller's exact law, where the estimate bends sharply.
+    expected = central_difference(estimate, point, direction, 1e-6)
+    np.testing.assert_allclose(np.sum(slope * direction), expected, rtol=1e-5)
 
 
 @pytest.mark.slow
