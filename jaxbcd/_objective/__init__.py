@@ -22,7 +22,6 @@ from jaxbcd._objective.problem import Problem, Record, summed
 from jaxbcd._objective.projection import (
     Projection,
     leading_residuals,
-    outputs_of,
     project,
     projected,
 )
@@ -48,7 +47,6 @@ __all__ = [
     "pose_outputs",
     "Projection",
     "leading_residuals",
-    "outputs_of",
     "project",
     "projected",
     "Separable",
