@@ -69,7 +69,7 @@ def diagnose(
             flaws = find_flaws(record, residual.error, floor)
             sound = record.seen & ~(flaws.spikes | flaws.frozen)
             error = residual.error * sound
-            squares = xp.stack(squares_of(record, error, sound, problem.layout.trend > 0))
+            squares = squares_of(record, error, sound, problem.layout.trend > 0)
             return _listed(xp.stack(flaws), record), error, running_sums(squares, record)
 
         flawless = (

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import scan, when
-from jaxbcd._base.linear import fft_length, gram, matmul
+from jaxbcd._base.linear import fft_length, gram, matmul, transposed
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
@@ -91,12 +91,14 @@ def lagged_products(
 ) -> Float[Array, " lags"]:
     """Σ earlier_k later_(k+l) for each lag l, as one product of chunks. By default both are one."""
     xp = namespace(earlier, later)
-    zeros = xp.zeros(-len(earlier) % lags + lags, earlier.dtype)
-    first, second = (
-        xp.concatenate([signal, zeros]).reshape(-1, lags)
-        for signal in (earlier, earlier if later is None else later)
-    )
-    pairs = matmul(first[:-1].T, xp.concatenate([second[:-1], second[1:]], axis=1))
+    later, zeros = earlier if later is None else later, xp.zeros(2 * lags, earlier.dtype)
+    length = -(-len(earlier) // lags) * lags
+
+    def chunks(signal: Array) -> Array:
+        return xp.concatenate([signal, zeros[: length - len(signal)]]).reshape(-1, lags)
+
+    first = transposed(chunks(earlier))
+    pairs = xp.concatenate([matmul(first, chunks(part)) for part in (later, later[lags:])], axis=1)
     # Rereading the rows one longer turns diagonals into columns.
     return xp.concatenate([pairs.ravel(), zeros[:lags]]).reshape(lags, -1)[:, : lags + 1].sum(0)
 

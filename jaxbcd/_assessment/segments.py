@@ -1,9 +1,10 @@
 """Sums over the equal segments of a record, wherever its padding puts them."""
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
@@ -13,7 +14,7 @@ from jaxbcd._base.linear import gram, matmul
 from jaxbcd._objective import Record
 
 SEGMENTS = 32
-_PIECE = 16
+_WIDTHS = (64, 80, 48, 40, 32)
 _GRAM_PIECES = 8
 
 
@@ -37,29 +38,40 @@ def products_and_late(signals: list[Array], record: Record) -> tuple[Array, Arra
     late = ((starts >= middle)[:, None, None] * by_piece).sum(axis=0)
     if record.clock.padding is not None or middle not in starts:
         start = middle - (middle - starts[0]) % width
-        late += gram(piece(start) * ((start + np.arange(width) >= middle) & (start < middle)))
+        late += gram(
+            xp.where((start + np.arange(width) >= middle) & (start < middle), piece(start), 0)
+        )
     return by_piece.sum(axis=0) + gram(head), late
 
 
-def running_sums(
-    rows: Float[Array, "rows samples"], record: Record
-) -> Float[Array, "rows segments"]:
-    """Up to the end of each segment: whole pieces of a fixed width, and a part of one more."""
-    xp, samples, first = namespace(rows, record), rows.shape[1], record.clock.first
+def running_sums(signals: list[Array], record: Record) -> Float[Array, "rows segments"]:
+    """Of the signals' rows, up to the end of each segment."""
+    xp, samples, first = namespace(signals, record), len(record.y), record.clock.first
     whole, rest = divmod(xp.asarray(samples - first, "int32"), SEGMENTS)
     index = np.arange(1, SEGMENTS + 1, dtype=np.int32)
-    ends = (first + whole * index + rest * index // SEGMENTS)[:, None]
+    ends = first + whole * index + rest * index // SEGMENTS
+    # Stacked first, the signals would be written out, and push the rest from the cache.
+    signals = [rows.reshape(-1, samples) for rows in signals]
     if xp is np:
         # NumPy has this built in, and is slow at short sums.
-        begins = np.r_[first, ends[:-1, 0]]
-        return xp.cumsum(xp.add.reduceat(rows, begins, axis=1) * (begins < ends[:, 0]), axis=1)
-    # Without the barrier XLA would form the rows anew for each reader.
-    rows, count = lax.optimization_barrier(rows), samples // _PIECE
-    pieces = rows[:, : count * _PIECE].reshape(len(rows), count, _PIECE).sum(axis=-1)
-    before = (xp.arange(count) < ends // _PIECE).astype(rows.dtype)
-    places = ends // _PIECE * _PIECE + np.arange(_PIECE, dtype=np.int32)
-    partly = xp.take(rows, places, axis=1, mode="clip") * (places < ends)
-    return matmul(lax.optimization_barrier(pieces), before.T) + partly.sum(axis=-1)
+        begins = np.r_[first, ends[:-1]]
+        sums = np.concatenate([np.add.reduceat(rows, begins, axis=1) for rows in signals])
+        return xp.cumsum(sums * (begins < ends), axis=1)
+    # Whole pieces of a fixed width, and a part of one more.
+    # A width that leaves a remainder costs a copy.
+    width = next((w for w in _WIDTHS if samples % w == 0), min(_WIDTHS[0], samples))
+    count, begins = samples // width, ends // width * width
+    starts = xp.minimum(begins, samples - width)
+    places = starts[:, None] + np.arange(width, dtype=np.int32)
+    is_part = (places >= begins[:, None]) & (places < ends[:, None])
+    # Without the barrier XLA would form the slopes anew for each reader.
+    signals[0] = lax.optimization_barrier(signals[0])
+    pieces = [rows[:, : count * width].reshape(-1, count, width).sum(axis=2) for rows in signals]
+    at_starts = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=width, axis=1), (None, 0))
+    masked = [at_starts(rows, starts) * is_part[:, None] for rows in signals]
+    parts = [matmul(part, np.ones(width, part.dtype)).T for part in masked]
+    before = xp.cumsum(xp.pad(xp.concatenate(pieces), ((0, 0), (1, 0))), axis=1)
+    return before[:, ends // width] + xp.concatenate(parts)
 
 
 def squares_of(record: Record, error: Array, seen: Array, has_offset: bool) -> list[Array]:

@@ -105,20 +105,19 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
         with_slopes = tuple(problem.spread(gram(r, slopes), record) for r in (jacobian, slopes))
     else:
         jacobian, error = linearised(problem, x, record)
-    xp, seen = namespace(error), record.seen.astype(error.dtype)
+    seen = record.seen.astype(error.dtype)
     squares = squares_of(record, error, seen, problem.layout.trend > 0)
-    others = xp.stack([error, seen, seen * record.clock.times(len(error)), *squares])
-    of_slopes, of_others = running_sums(jacobian, record), running_sums(others, record)
-    (products, late), colour = (
-        products_and_late([jacobian, error[None]], record),
-        colour_of(record, error),
+    sums = running_sums(
+        [jacobian, error, seen, seen * record.clock.times(len(error)), *squares], record
     )
+    products, late = products_and_late([jacobian, error[None]], record)
+    colour, totals = colour_of(record, error), sums[: len(products), -1]
     information = products[:-1, :-1]
     variance = gradient_variance(colour, jacobian, information)
-    local = (information, late[:-1, :-1], variance, products[:-1, -1], of_slopes[:, -1])
+    local = (information, late[:-1, :-1], variance, products[:-1, -1], totals[:-1])
     spread = (problem.spread(part, record) for part in local)
-    residual = Residual(error, colour, xp.concatenate([of_slopes, of_others[:3]]), of_others[3:])
-    return Sums._make((*spread, products[-1, -1], of_others[0, -1], with_slopes)), residual
+    residual = Residual(error, colour, sums[:-3], sums[-3:])
+    return Sums._make((*spread, products[-1, -1], totals[-1], with_slopes)), residual
 
 
 def _sums_of_lines(

@@ -52,6 +52,7 @@ def verdict(
 
     in_model = limits.free & (np.arange(len(x)) < problem.layout.plant)
     singular = is_singular(in_model, sums.information, found.inverse)
+    singular |= _has_idle_poles(problem, x, limits.free, sums, rounding)
     # Under too few sinusoids only the transient from rest tells models apart, and it fades.
     late = inverse_where(in_model, sums.late_information)
     fades = is_singular(in_model, sums.late_information, late)
@@ -152,6 +153,15 @@ def is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
     return namespace(inflation).any(
         which & ~((inflation > 0) & (inflation < 0.02 / ridge(matrix.dtype)))
     )
+
+
+def _has_idle_poles(
+    problem: Problem, x: Array, free: Array, sums: Sums, rounding: Array
+) -> Bool[Array, ""]:
+    """Whether a block is so faint that rounding would hide a doubling of any of its a_j."""
+    split = problem.layout.split
+    effects = split(sums.information.diagonal()).a * problem.sizes(split(x).a) ** 2
+    return (split(free).a.any(axis=1) & (effects.max(axis=1) < rounding)).any()
 
 
 def _is_well_determined(problem: Problem, x: Array, found: Statistics) -> Bool[Array, ""]:

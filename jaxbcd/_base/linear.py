@@ -37,6 +37,11 @@ def gram(
     return matmul(rows, others.T)
 
 
+def transposed(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
+    """A copy in the new layout: XLA's products with a transposed factor take twice as long."""
+    return lax.optimization_barrier(matrix.T) if is_traced(matrix) else matrix.T
+
+
 def combination(
     weights: Float[Array, " rows"], rows: Float[Array, "rows samples"]
 ) -> Float[Array, " samples"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbcd._base.linear import matmul
+from jaxbcd._base.linear import matmul, transposed
 from jaxbcd._filters.bank import StateSpace
 from jaxbcd._filters.bounded import Matrices, beyond_harmless, bounded_states, unstable_part
 from jaxbcd._filters.chunks import Lags, cut, over_lags
@@ -21,7 +21,7 @@ CHUNK = 16
 
 def respond_even(
     system: StateSpace,
-    held: Float[Array, "blocks samples terms"],
+    held: Float[Array, "#blocks samples terms"],
     clock: Clock,
     delay: Float[Array, " blocks"] | None,
 ) -> Float[Array, "blocks channels samples"]:
@@ -36,17 +36,22 @@ def respond_even(
 
 
 def by_chunks(
-    lags: Lags, held: Float[Array, "blocks samples terms"], unstable: Matrices | None = None
+    lags: Lags, held: Float[Array, "#blocks samples terms"], unstable: Matrices | None = None
 ) -> Float[Array, "blocks channels samples"]:
-    """One system may serve all blocks. Its `unstable` part runs backwards."""
+    """One system, or one input, may serve all blocks. Its `unstable` part runs backwards."""
     count, samples, inputs = len(lags.whole), held.shape[1], cut(held, CHUNK)
-    forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
+    if len(inputs) == 1:
+        weights = transposed(lags.to_next_state.reshape(-1, inputs.shape[2]))
+        forcing = matmul(inputs[0], weights).reshape(inputs.shape[1], count, -1)
+        inputs = jnp.broadcast_to(inputs, (count, *inputs.shape[1:]))
+    else:
+        forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
     if unstable is None:
         states = states_from_rest(lags.whole, forcing)
     else:
         states = bounded_states(lags.whole, forcing, unstable)
     known = jnp.concatenate([inputs, states.swapaxes(0, 1)], axis=-1)
-    to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.transpose(1, 3, 2, 0)], 1)
+    to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.swapaxes(1, 2)], 1)
     # Without the barrier XLA transposes the long factor, and then the product again.
     by_chunk = lax.optimization_barrier(matmul(known, to_output.reshape(count, known.shape[2], -1)))
     signals = by_chunk.reshape(*known.shape[:2], -1, CHUNK).swapaxes(1, 2)
@@ -54,13 +59,13 @@ def by_chunks(
 
 
 def _toeplitz(
-    markov: Float[Array, "chunk blocks channels terms"],
+    markov: Float[Array, "blocks channels terms chunk"],
 ) -> Float[Array, "blocks span channels chunk"]:
     """The map from the inputs of a chunk to its outputs."""
-    chunk, count, channels, _ = markov.shape
+    count, channels, _, chunk = markov.shape
     # Rows of 2·chunk, read back one shorter, each start a lag later. A gather is slower to
     # transpose, and a product with a constant is one that XLA cannot compile for some GPUs.
-    padded = jnp.pad(markov.transpose(1, 3, 2, 0), ((0, 0), (0, 0), (0, 0), (0, chunk)))
+    padded = jnp.pad(markov.swapaxes(1, 2), ((0, 0), (0, 0), (0, 0), (0, chunk)))
     repeated = jnp.tile(padded, chunk)[..., :-chunk].reshape(*padded.shape[:3], chunk, -1)
     return repeated[..., :chunk].swapaxes(2, 3).reshape(count, -1, channels, chunk)
 

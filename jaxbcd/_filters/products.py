@@ -9,7 +9,9 @@ sum of products of two channels is Σ E[m] Z[m] E[m]ᵀ over the lags of one chu
 and the sums with u run over all samples that have m or more after them in their chunk.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +19,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbcd._base.linear import einsum, matmul
+from jaxbcd._base.linear import matmul, transposed
 from jaxbcd._filters.bank import Blocks, Channels, state_space
-from jaxbcd._filters.chunks import Lags, cut, over_lags
+from jaxbcd._filters.chunks import Lags, cut, lag_by_lag, over_lags
 from jaxbcd._filters.clock import Clock
-from jaxbcd._filters.exponential import product
 from jaxbcd._filters.recursion import states_from_rest
 
 _CHUNK = 32
-# Which samples of a chunk have m or more after them.
-_HAS_LAG = np.add.outer(np.arange(_CHUNK), np.arange(_CHUNK)) < _CHUNK
 
 
 @jax.tree_util.register_dataclass
@@ -37,16 +36,16 @@ class ChunkedSignals:
     A row is one term of one held signal. Sums of the output with itself are left at zero.
 
     Attributes:
-        chunks: A row for each chunk, with the span of each signal in turn.
-        earlier: The products of each sample with the `_CHUNK` samples before it, as far as those
-            are in its chunk.
+        chunks: Each signal, with a row for each chunk.
+        earlier: For each signal, the products of each sample with the `_CHUNK` samples before it,
+            as far as those are in its chunk.
         same: The part of Z that holds no state.
         energy: The sum of squares of the output.
     """
 
-    chunks: Float[Array, "chunks signals*span"]
-    earlier: Float[Array, "signals*span rows*chunk"]
-    same: Float[Array, "lags rows rows"]
+    chunks: tuple[Float[Array, "chunks span"], ...]
+    earlier: tuple[Float[Array, "span rows*chunk"], ...]
+    same: Float[Array, "rows rows lags"]
     energy: Float[Array, ""]
 
 
@@ -63,19 +62,19 @@ def chunk_signals(
 ) -> ChunkedSignals:
     """Prepare for `inner_products`."""
     front = ((0, 0), (quick_length(len(output)) - len(output), 0), (0, 0))
-    u, y = (cut(jnp.pad(clock.held(signals), front), _CHUNK) for signals in (inputs, output[None]))
-    count, _, span = u.shape
-    chunks = jnp.concatenate([*u, *y], axis=1)
-    with_inputs = matmul(_transposed(jnp.concatenate(list(u), axis=1)), chunks).T
-    with_output = jnp.pad(with_inputs[-span:].T, ((0, span), (0, 0)))
-    rows = (count + 1) * clock.terms
-    pairs = jnp.concatenate([with_inputs, with_output], axis=1).reshape(rows, _CHUNK, rows, _CHUNK)
+    chunks = [cut(jnp.pad(clock.held(row[None]), front), _CHUNK)[0] for row in (*inputs, output)]
+    # Without the barrier XLA would pad a signal anew for each reader.
+    chunks = lax.optimization_barrier(chunks)
+    span, rows = clock.terms * _CHUNK, clock.terms * len(chunks)
+    with_inputs = _with_each(transposed(jnp.concatenate(chunks[:-1], axis=1)), chunks)
+    with_output = jnp.pad(with_inputs[:, -span:].T, ((0, 0), (0, span)))
+    pairs = jnp.concatenate([with_inputs, with_output]).reshape(rows, _CHUNK, rows, _CHUNK)
     sample = np.arange(_CHUNK)
     before = sample[:, None] + sample - _CHUNK
     earlier = jnp.where(before[..., None, None] >= 0, pairs[:, before, :, sample], 0)
-    same = einsum("mj,jab->mab", _HAS_LAG.astype(u.dtype), pairs[:, sample, :, sample])
-    earlier = earlier.transpose(2, 0, 3, 1).reshape((count + 1) * span, -1)
-    return ChunkedSignals(chunks, earlier, same, matmul(output, output))
+    same = _over_later_lags(pairs[:, sample, :, sample].transpose(1, 2, 0))
+    earlier = earlier.transpose(2, 0, 3, 1).reshape(len(chunks), span, -1)
+    return ChunkedSignals(tuple(chunks), tuple(earlier), same, matmul(output, output))
 
 
 def inner_products(
@@ -91,47 +90,60 @@ def inner_products(
     Block i reads signal `sources[i]`, with no delay; a single block may serve all of them, with
     other channels for each. The wanted channels must read inputs.
     """
-    terms, count = clock.terms, len(sources)
+    terms, count, reads = clock.terms, len(sources), np.array(sources)
     lags = over_lags(state_space(blocks, channels, terms), clock.dt, terms, _CHUNK)
-    wiring = np.eye(signals.same.shape[-1] // terms, dtype=signals.same.dtype)[list(sources)]
-    sums, own = _sums(lags, wiring, signals), np.eye(count, dtype=wiring.dtype)
-    effects = jnp.concatenate([_spread(lags.observed, own), _spread(lags.markov, wiring)], axis=-1)
-    output = np.zeros((_CHUNK, 1, effects.shape[-1]), sums.dtype)
-    output[0, 0, -terms] = 1
-    weighted = matmul(effects[:, :wanted], sums)
-    return einsum("mcw,mdw->cd", weighted, jnp.concatenate([effects, output], axis=1))
+    own, mixed = _sums(lags, sources, signals)
+    first = slice(wanted // lags.markov.shape[1])
+
+    def with_inputs_of_blocks(by_row: Array) -> Array:
+        by_signal = by_row.reshape(*by_row.shape[:-2], -1, terms, _CHUNK)
+        return jnp.stack([by_signal[..., source, :, :] for source in sources], axis=-3)
+
+    # E Z, in the columns of the states and in those of the signals.
+    observed, markov = lags.observed[first], lags.markov[first]
+    crossed = jnp.moveaxis(with_inputs_of_blocks(mixed.reshape(-1, *mixed.shape[2:])), 0, 2)
+    same = signals.same.reshape(-1, terms, *signals.same.shape[1:])[reads[first]]
+    with_states = lag_by_lag(observed, own[first, ..., None]) + lag_by_lag(markov, crossed[first])
+    with_rows = lag_by_lag(observed, mixed[first]) + lag_by_lag(markov, same)
+    with_states, with_rows = (z.reshape(wanted, -1, _CHUNK) for z in (with_states, with_rows))
+
+    by_lag = lag_by_lag(lags.observed, with_states.reshape(wanted, count, -1, 1, _CHUNK))
+    by_lag += lag_by_lag(lags.markov, with_inputs_of_blocks(with_rows)[..., None, :])
+    products = matmul(by_lag.reshape(-1, _CHUNK), np.ones(_CHUNK, by_lag.dtype))
+    return jnp.concatenate([products.reshape(wanted, -1), with_rows[:, -terms, :1]], axis=1)
 
 
 def _sums(
-    lags: Lags, wiring: Float[np.ndarray, "blocks signals"], signals: ChunkedSignals
-) -> Array:
-    """Z, at each lag."""
-    count, chunks = len(wiring), len(signals.chunks)
-    weights = jnp.broadcast_to(lags.to_next_state, (count, *lags.to_next_state.shape[1:]))
-    weights = _spread(weights, wiring)
-    forcing = matmul(signals.chunks, _transposed(weights)).reshape(chunks, count, -1)
-    states = states_from_rest(lags.whole, forcing).reshape(chunks, -1)
-    by_state = _transposed(states)
-    own, first = matmul(by_state, states), matmul(by_state, signals.chunks)
-    first = first.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
-    within = matmul(weights, signals.earlier)
-    within = within.reshape(count, len(own) // count, -1, _CHUNK).transpose(3, 0, 1, 2)
-    at_sample = first + product(lags.growths, first) + within
-    mixed = matmul(_HAS_LAG.astype(own.dtype), at_sample.reshape(_CHUNK, -1))
-    mixed = mixed.reshape(_CHUNK, len(own), -1)
-    return jnp.block(
-        [[jnp.broadcast_to(own, (_CHUNK, *own.shape)), mixed], [mixed.swapaxes(1, 2), signals.same]]
+    lags: Lags, sources: tuple[int, ...], signals: ChunkedSignals
+) -> tuple[Float[Array, "blocks states blocks*states"], Float[Array, "blocks states rows lags"]]:
+    """The parts of Z that hold a state."""
+    count, (size, span) = len(sources), lags.to_next_state.shape[1:]
+    weights = jnp.broadcast_to(lags.to_next_state, (count, size, span))
+    forcing, within = [], []
+    # Neighbours that read one signal share their products.
+    for source, neighbours in groupby(range(count), sources.__getitem__):
+        begin, *others = neighbours
+        own = weights[begin : begin + 1 + len(others)].reshape(-1, span)
+        forcing.append(matmul(signals.chunks[source], transposed(own)))
+        within.append(matmul(own, signals.earlier[source]))
+    by_chunk = jnp.concatenate(forcing, axis=1)
+    states = states_from_rest(lags.whole, by_chunk.reshape(-1, count, size)).reshape(by_chunk.shape)
+    by_state = transposed(states)
+    first = _with_each(by_state, signals.chunks).reshape(count, size, -1, _CHUNK)
+    at_sample = (
+        first + lag_by_lag(lags.growths, first) + jnp.concatenate(within).reshape(first.shape)
+    )
+    mixed = _over_later_lags(at_sample)
+    return matmul(by_state, states).reshape(count, size, -1), mixed
+
+
+def _over_later_lags(by_sample: Float[Array, "... chunk"]) -> Float[Array, "... lags"]:
+    """For each lag m, the sum over the samples of a chunk that have m or more after them."""
+    has_lag = np.add.outer(np.arange(_CHUNK), np.arange(_CHUNK)) < _CHUNK
+    return matmul(by_sample.reshape(-1, _CHUNK), has_lag.astype(by_sample.dtype)).reshape(
+        by_sample.shape
     )
 
 
-def _transposed(matrix: Float[Array, "... rows columns"]) -> Float[Array, "... columns rows"]:
-    """A copy in the new layout: products with a transposed factor take twice as long."""
-    return lax.optimization_barrier(matrix.swapaxes(-1, -2))
-
-
-def _spread(
-    by_block: Float[Array, "*lags blocks rows columns"], wiring: Float[np.ndarray, "blocks places"]
-) -> Float[Array, "*lags blocks*rows places*columns"]:
-    """One matrix, with that of each block at its place and zeros elsewhere."""
-    *lags, count, rows, _ = by_block.shape
-    return (by_block[..., None, :] * wiring[:, None, :, None]).reshape(*lags, count * rows, -1)
+def _with_each(rows: Float[Array, "rows chunks"], chunks: Sequence[Array]) -> Array:
+    return jnp.concatenate([matmul(rows, signal) for signal in chunks], axis=1)

@@ -1,6 +1,7 @@
 """One entry to the filters, whatever the clock."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbcd._filters.bank import Blocks, Channels, state_space
@@ -13,9 +14,11 @@ from jaxbcd._filters.uneven import respond_uneven
 
 @jax.jit
 def respond(
-    blocks: Blocks, channels: Channels, inputs: Float[Array, "blocks samples"], clock: Clock
+    blocks: Blocks, channels: Channels, inputs: Float[Array, "#blocks samples"], clock: Clock
 ) -> Float[Array, "blocks channels samples"]:
-    """The channels of each block, driven by that block's input."""
+    """The channels of each block, driven by that block's input, or by one that all share."""
+    if clock.hold == "periodic" or clock.t is not None:
+        inputs = jnp.broadcast_to(inputs, (len(blocks.den), inputs.shape[1]))
     if clock.hold == "periodic":
         return respond_periodic(blocks, channels, inputs, clock)
     system, held = state_space(blocks, channels, clock.terms), clock.held(inputs)
@@ -37,7 +40,7 @@ def growth_rate(blocks: Blocks, duration: Float[Array, ""]) -> tuple[Array, Arra
 
 
 def outputs(
-    blocks: Blocks, inputs: Float[Array, "blocks samples"], clock: Clock
+    blocks: Blocks, inputs: Float[Array, "#blocks samples"], clock: Clock
 ) -> Float[Array, "blocks samples"]:
     """The output of each block."""
     return respond(blocks, Channels(blocks.num[:, None]), inputs, clock)[:, 0]

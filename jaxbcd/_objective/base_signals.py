@@ -29,9 +29,7 @@ def base_signals(problem: Separable, blocks: Blocks, record: Record) -> Signals:
     channels, clock = _channels(problem, blocks, 0), record.clock
     if clock.omega is not None:
         unit = (clock.present(samples) & (np.arange(samples) % 2 == 0)).astype(record.y.dtype)
-        return respond(blocks, channels, jnp.tile(unit, (len(blocks.den), 1)), clock).reshape(
-            -1, samples
-        )
+        return respond(blocks, channels, unit[None], clock).reshape(-1, samples)
     wiring = problem.wiring.reshape(-1, len(record.u))
     each, channels = jax.tree.map(lambda leaf: jnp.repeat(leaf, sources, 0), (blocks, channels))
     inputs = matmul(wiring, record.u)
@@ -46,7 +44,7 @@ def base_signals(problem: Separable, blocks: Blocks, record: Record) -> Signals:
         is_lowest = np.isin(np.arange(problem.channels), (0, problem.terms))[:, None]
         rows = [driven + (level * ~integrates)[..., None] * is_lowest]
     if problem.impulses:
-        steps = step_at_onset(record, len(blocks.den))
+        steps = step_at_onset(record)
         rows.append(respond(blocks._replace(delay=None), _channels(problem, blocks, 1), *steps))
     rows.append(powers_of_time(record, problem.sharing.trend))
     return jnp.concatenate([part.reshape(-1, samples) for part in rows])

@@ -1,16 +1,17 @@
 """The problem that is left for some blocks while the others are frozen."""
 
 from dataclasses import replace
-from functools import partial, singledispatch
+from functools import reduce, singledispatch
+from operator import add
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import combination
 from jaxbcd._objective.layout import Layout
 from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._objective.sensitivity import block_outputs, with_loop_closed
@@ -45,7 +46,7 @@ def _with_targets(problem: Problem, x: Array, blocks: Int[Array, " chosen"]) -> 
             frozen = x[unknowns_of(problem.layout, others)]
             rest = _part_of(problem, others)
             shares = block_outputs(rest, frozen, _read_by(problem, record, others))
-            target -= record.observed(combination(jnp.ones(count, x.dtype), shares))
+            target -= record.observed(reduce(add, shares))
         return _read_by(problem, record, blocks)._replace(y=target, chunked=None)
 
     return problem.each(of_record)
@@ -61,8 +62,11 @@ def _read_by(problem: Problem, record: Record, blocks: Int[Array, " chosen"]) ->
     if not any(problem.columns):
         return record
     columns = jnp.asarray(np.array(problem.columns))[blocks]
-    # XLA would repeat a gather inside each of its readers, which then lose their vector code.
-    chosen = jax.nn.one_hot(columns, len(record.u), dtype=record.u.dtype)
-    u, explained = jax.tree.map(partial(combination, chosen), (record.u, record.explained))
+
+    def chosen(rows: Array) -> Array:
+        # XLA would repeat a gather inside each of its readers, which then lose their vector code.
+        return jnp.concatenate([lax.dynamic_slice_in_dim(rows, column, 1) for column in columns])
+
+    u, explained = jax.tree.map(chosen, (record.u, record.explained))
     level = None if record.level is None else record.level[columns]
     return record._replace(u=u, level=level, explained=explained)

@@ -34,7 +34,7 @@ def block_outputs(
         signals += steady * parts.b[:, :1]
     if problem.layout.states:
         released = _released(blocks, parts, ramping)
-        signals += outputs(released, *step_at_onset(record, len(signals)))
+        signals += outputs(released, *step_at_onset(record))
     return signals
 
 
@@ -141,8 +141,9 @@ def anticipate_signals(
 def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Array]:
     layout, parts = problem.layout, problem.parts(x, record)
     blocks, first_b = as_blocks(problem, parts), layout.poles
-    inputs = _inputs(problem, record)
-    rows = respond(blocks, gradient_channels(problem, blocks), inputs, record.clock)
+    rows = respond(
+        blocks, gradient_channels(problem, blocks), _inputs(problem, record), record.clock
+    )
     steady, ramping = _levels(problem, record)
     if record.level is not None and not problem.layout.trend:
         rows = rows.at[:, first_b].add(steady)
@@ -150,7 +151,7 @@ def _linearised(problem: Problem, x: Array, record: Record) -> tuple[Array, Arra
     if layout.states:
         channels = _channels(problem, layout.states + 1, x.dtype)
         released = _released(blocks, parts, ramping)
-        free = respond(released, channels, *step_at_onset(record, len(inputs)))
+        free = respond(released, channels, *step_at_onset(record))
         rows = rows.at[:, :first_b].add(free[:, :first_b])
         rows = rows.at[:, first_b].add(ramping * free[:, first_b])
         own.append(free[:, first_b + 1 :].reshape(-1, len(record.y)))
@@ -204,8 +205,8 @@ def gradient_channels(problem: Problem, blocks: Blocks) -> Channels:
     )
 
 
-def _inputs(problem: Problem, record: Record) -> Float[Array, "blocks samples"]:
-    if problem.columns == tuple(range(len(record.u))):
+def _inputs(problem: Problem, record: Record) -> Float[Array, "#blocks samples"]:
+    if len(record.u) == 1 or problem.columns == tuple(range(len(record.u))):
         return record.u
     return record.u[np.array(problem.columns)]
 
@@ -237,8 +238,8 @@ def _released(blocks: Blocks, parts: Parts[Array], ramping: Float[Array, "blocks
     return blocks._replace(num=num, delay=None)
 
 
-def step_at_onset(record: Record, count: int) -> tuple[Float[Array, "count samples"], Clock]:
-    """A unit step at the onset for each block, and a clock that holds it."""
+def step_at_onset(record: Record) -> tuple[Float[Array, "1 samples"], Clock]:
+    """A unit step at the onset, and a clock that holds it."""
     onset = record.clock.first + (0 if record.onset is None else record.onset)
-    step = (np.arange(record.y.shape[-1]) >= onset).astype(record.y.dtype)
-    return jnp.broadcast_to(step, (count, len(step))), replace(record.clock, hold="zoh")
+    step = (jnp.arange(record.y.shape[-1]) >= onset).astype(record.y.dtype)
+    return step[None], replace(record.clock, hold="zoh")

@@ -97,6 +97,15 @@ def test_too_many_poles_give_a_usable_model_and_a_notice(noises, noisy, orders, 
     assert noisy or result.status == Status.UNIDENTIFIABLE
 
 
+@pytest.mark.parametrize("gain, status", [(1e-10, Status.UNIDENTIFIABLE), (1e-5, Status.CONVERGED)])
+def test_exact_data_do_not_identify_a_block_at_the_level_of_rounding(noises, gain, status):
+    system = jb.Model.additive(
+        jb.TransferFunction(1, [0.5, 1]), jb.TransferFunction(gain, [0.1, 1])
+    )
+    y = respond([1], [0.5, 1], noises[0]) + respond([gain], [0.1, 1], noises[0])
+    assert fit(noises[0], y, system).status == status
+
+
 def test_a_spare_lag_runs_beyond_nyquist(noises):
     result = fit(noises[0], respond([1], [0.3, 1], noises[0]) + 1e-3 * noises[1])
     assert says(result, "beyond the Nyquist") and result.fit_percent > 99
