@@ -8,7 +8,7 @@ correlation with the input as it is finds one in a narrow band.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbcd._assessment.noise import Colour, lagged_products
 from jaxbcd._base.arrays import namespace
@@ -63,8 +63,7 @@ def correlations(
     white = white / xp.sqrt(xp.where(power > 0, power, 1))
     # A test needs few digits, and these transforms are much of a warm fit's time.
     spectra = xp.fft.rfft(xp.concatenate([inputs, white[None]]).astype(np.float32), size)
-    magnitude = xp.sqrt(spectra[:-1].real ** 2 + spectra[:-1].imag ** 2)
-    flat = magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
+    magnitude, flat = magnitudes(spectra[:-1])
     level = xp.broadcast_to(xp.sqrt((magnitude**2).mean(axis=1, keepdims=True)), flat.shape)
     crossed = spectra[-1] * spectra[:-1].conj() * (1 / xp.maximum(xp.stack([flat, level]), 1e-15))
     both = xp.fft.irfft(crossed, size)
@@ -79,6 +78,12 @@ def correlations(
     counted = (4 * lag < record.length) & (lag >= causal_only)
     peak = xp.where(counted, narrow, 0).max() > 2 * xp.log(tests) + _PEAK_MARGIN
     return Correlations(squares, xp.asarray(lags, np.float32), peak.astype(np.float32), ahead)
+
+
+def magnitudes(spectra: Complex[Array, "inputs lines"]) -> tuple[Array, Array]:
+    """As they are; and with a floor, as a divisor that makes each spectrum flat."""
+    magnitude = namespace(spectra).sqrt(spectra.real**2 + spectra.imag**2)
+    return magnitude, magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
 
 
 def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:

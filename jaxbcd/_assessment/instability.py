@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._assessment.dependence import magnitudes
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import fft_length, matmul
@@ -44,8 +45,7 @@ def anticipates(
     def test() -> Bool[Array, ""]:
         spectra = xp.fft.rfft(xp.concatenate([record.u, error[None]]), size)
         # With the input's phase alone, each lag holds its own share of the residual's energy.
-        magnitude = xp.abs(spectra[:-1])
-        phase = spectra[:-1] / (magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True))
+        phase = spectra[:-1] / magnitudes(spectra[:-1])[1]
         shares = xp.fft.irfft(spectra[-1] * xp.conj(phase), size) ** 2 / xp.sum(error**2)
         within = (np.arange(windows[-1])[:, None] < windows).astype(error.dtype)
         past, future = (

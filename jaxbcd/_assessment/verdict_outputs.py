@@ -20,7 +20,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import gram, inverse_where, ridge
 from jaxbcd._objective import Limits, Projection, Separable, leading_residuals
-from jaxbcd._objective.sharing import by_output
+from jaxbcd._objective.sharing import by_output, fit_percents
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run
@@ -71,12 +71,13 @@ def judge(
         }
     )
     at_bound = layout.split(limits.free & ((x <= limits.lower) | (x >= limits.upper)))
+    errors = xp.where(status == Status.NOT_FINITE.value, np.nan, found.errors)
     means = by_output(found.residuals) ** 2 / xp.maximum(found.counts, 1)
     is_level = (means > xp.maximum(0.1 * found.errors, 1e-8 * found.counts)).any()
     evidence = SharedEvidence(
         samples=problem.count,
         unknowns=unknowns.astype(x.dtype),
-        percents=found.errors,
+        percents=fit_percents(problem, errors)[1],
         significance=worth,
         poles_at_bound=at_bound.a.any(axis=1),
         delay_at_bound=at_bound.delay.any(),

@@ -3,6 +3,7 @@
 import functools
 import operator
 import warnings
+from numbers import Real
 from typing import Any, TypeVar, cast
 
 import jax
@@ -122,6 +123,13 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     if count < least or isinstance(value, bool):
         raise ValueError(f"{name} is {value!r}. Pass a whole number, {least} or more.")
     return count
+
+
+def as_chance(name: str, value: Any, usual: float) -> float:
+    is_number = isinstance(value, Real) or getattr(value, "shape", None) == ()
+    if not is_number or not 0 < float(value) < 1:
+        raise ValueError(f"{name} is {value!r}. Pass a chance between 0 and 1, such as {usual}.")
+    return float(value)
 
 
 def float_type(*arrays: Numbers) -> np.dtype:

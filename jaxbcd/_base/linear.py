@@ -102,6 +102,11 @@ def _solved(matrix: Float[Array, "n n"], right: Any) -> Array:
         return right * np.nan
 
 
+def geometric_mean(values: Float[Array, " n"], counts: Float[Array, " n"]) -> Float[Array, ""]:
+    xp = namespace(values, counts)
+    return xp.exp((counts * xp.log(values)).sum() / counts.sum())
+
+
 def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with a slope of zero at zero, where a fixed parameter would give NaN."""
     xp, none = namespace(variance), variance <= 0

@@ -1,22 +1,22 @@
 """The outcome of the command as text: what an engineer asks for first, and the verdict last."""
 
 import math
-import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxbcd._cli.choice import choice_in_words
 from jaxbcd._cli.outcome import Outcome
-from jaxbcd._cli.phrases import counted, printable, quoted
+from jaxbcd._cli.phrases import printable, quoted
 from jaxbcd._cli.verdict import verdict
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
-from jaxbcd._results.quantities import Quantity
-from jaxbcd._results.report import describe_outliers, formula, in_words, with_error
+from jaxbcd._results.quantities import Quantity, trends
+from jaxbcd._results.report import describe_outliers, formula
 from jaxbcd._results.status import Status
+from jaxbcd._results.wording import counted, in_words, paragraph, rate_unit, with_error
 from jaxbcd._validation import summary
 from jaxbcd._validation.outputs import output_model
 
@@ -59,13 +59,12 @@ def _values(outcome: Outcome) -> Iterator[str]:
         note = ""
     if len(reading.outputs) == 1 and result._trend:
         yield f"In {outputs} itself"
-        yield from _table(zip(_trend_names(outcome), _trends(outcome, 0), strict=True))
+        yield from _table(_trends(outcome, 0).items())
 
 
 def _row(outcome: Outcome, one: Quantity, unit: str) -> tuple[str, str]:
-    name, text = str(one.kind), f"{with_error(one.value, one.std)} {printable(unit)}".rstrip()
+    name, text = one.name, f"{with_error(one.value, one.std)} {printable(unit)}".rstrip()
     if one.kind == "gain":
-        name = "integrating gain" if one.integrators else name
         name += "" if one.output is None else f" to {quoted(outcome.reading.outputs[one.output])}"
     elif one.kind == "delay":
         text += ", as given" * (not one.std)
@@ -92,16 +91,12 @@ def _modes(outcome: Outcome, listed: list[Quantity]) -> Iterator[str]:
     )
 
 
-def _trend_names(outcome: Outcome) -> list[str]:
-    return ["offset", "drift"][: outcome.result._trend]
-
-
-def _trends(outcome: Outcome, output: int) -> Iterator[str]:
-    result, unit = outcome.result, printable(outcome.units.outputs[output])
-    for power, name in enumerate(_trend_names(outcome)):
-        parts = (np.ravel(np.asarray(getattr(result, key))) for key in (name, f"{name}_std"))
-        value, std = (float(part[output]) for part in parts)
-        yield f"{with_error(value, std)} {outcome.units.rate(unit, power)}".rstrip()
+def _trends(outcome: Outcome, output: int) -> dict[str, str]:
+    unit, time = printable(outcome.units.outputs[output]), outcome.units.time
+    return {
+        name: f"{with_error(value, std)} {rate_unit(unit, time, power)}".rstrip()
+        for name, power, value, std in trends(outcome.result, output)
+    }
 
 
 def _outputs(outcome: Outcome) -> Iterator[str]:
@@ -113,17 +108,17 @@ def _outputs(outcome: Outcome) -> Iterator[str]:
         scores["held out"] = outcome.validation.fit_percents
     rows = [
         (f"{i:<3}{printable(name)}", *(f"{each[i]:.1f} %" for each in scores.values()))
-        + tuple(_trends(outcome, i))
+        + tuple(_trends(outcome, i).values())
         for i, name in enumerate(names)
     ]
     yield "Outputs"
-    yield from _table([("", *scores, *_trend_names(outcome)), *rows])
+    yield from _table([("", *scores, *_trends(outcome, 0)), *rows])
 
 
 def _structure(outcome: Outcome) -> Iterator[str]:
     first, *rivals = choice_in_words(outcome)
-    yield _wrapped(first, "Structure: ")
-    yield from (_wrapped(rival, "  ", "    ") for rival in rivals)
+    yield paragraph(first, "Structure: ")
+    yield from (paragraph(rival, "  ", "    ") for rival in rivals)
 
 
 def _coefficients(outcome: Outcome) -> Iterator[str]:
@@ -133,7 +128,7 @@ def _coefficients(outcome: Outcome) -> Iterator[str]:
         rows = list(zip(names, *map(np.asarray, (result.params, result.std)), strict=True))
         for index, (block, column) in enumerate(zip(blocks.blocks, blocks.inputs, strict=True)):
             yield f"Block {index}, input {quoted(reading.inputs[column])}: {formula(block)}"
-            own = (row for row in rows if row[0].endswith(f"[{index}]"))
+            own = (rows[place] for place in blocks._block_places[index])
             yield from _table((name, with_error(value, std)) for name, value, std in own)
     elif len(reading.outputs) * len(blocks.blocks) <= _MOST_FORMULAS:
         for output, name in enumerate(reading.outputs):
@@ -151,7 +146,7 @@ def _tests(outcome: Outcome) -> Iterator[str]:
     result, found, record = outcome.result, outcome.validation, outcome.record
     yield f"Status: {result.status}, after {counted(int(result.iterations), 'step')}"
     if not result.converged:
-        yield _wrapped(outcome.reworded(Status(int(result.status)).message))
+        yield paragraph(outcome.reworded(Status(int(result.status)).message))
     score = f"Fit: {float(result.fit_percent):.2f} %"
     if record.split is not None:
         part = counted(found.samples, "line" if record.is_response else "sample")
@@ -165,12 +160,12 @@ def _tests(outcome: Outcome) -> Iterator[str]:
         if test is not found.noise_level or not math.isnan(test.p_value):
             worst = f", worst at output {test.output}" * (test.output is not None)
             yield f"{title}: {summary(test)}{worst}"
-            yield _wrapped(outcome.reworded(test.verdict))
+            yield paragraph(outcome.reworded(test.verdict))
 
 
 def _conclusion(outcome: Outcome) -> Iterator[str]:
-    yield from (_wrapped(outcome.reworded(text), "Notice: ") for text in outcome.result.notices)
-    yield _wrapped(verdict(outcome), "Verdict: ")
+    yield from (paragraph(outcome.reworded(text), "Notice: ") for text in outcome.result.notices)
+    yield paragraph(verdict(outcome), "Verdict: ")
 
 
 def _listed(names: Sequence[str], plural: str) -> str:
@@ -183,12 +178,3 @@ def _table(rows: Iterable[Sequence[str]]) -> Iterator[str]:
     for first, *rest in table:
         cells = [first.ljust(max(widths[0], _LABEL)), *map(str.ljust, rest, widths[1:])]
         yield f"  {'  '.join(cells)}".rstrip()
-
-
-def _wrapped(text: str, first: str = "  ", rest: str = "  ") -> str:
-    """A flag is never broken at its hyphens, nor a number parted from its per cent sign."""
-    joined = text.replace(" %", "\N{NO-BREAK SPACE}%")
-    filled = textwrap.fill(
-        joined, 96, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
-    )
-    return filled.replace("\N{NO-BREAK SPACE}%", " %")

@@ -1,24 +1,19 @@
 """Structures in words, and why the chosen one won."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from jaxbcd._cli.outcome import Outcome
-from jaxbcd._cli.phrases import counted, quoted
+from jaxbcd._cli.phrases import quoted
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
-from jaxbcd._results.report import in_words
-from jaxbcd._selection.ranking import Candidate
+from jaxbcd._results.report import modal_in_words
+from jaxbcd._results.wording import counted, in_words
+from jaxbcd._selection.ranking import Candidate, Fitting
 
-# A block as `select` names it in its progress, which is all that it tells of a structure.
-_NAMED = re.compile(
-    r"(?:(?P<count>\d+) × )?\((?P<poles>\d+), (?P<zeros>\d+)(?:, integrators=(?P<integrators>\d+))?"
-    r"(?:, delay=\(?(?P<low>[^,()]+)(?:, (?P<high>[^,()]+)\))?)?\)(?: on u(?P<column>\d+))?"
-)
 # A lead in BIC below this is weak evidence.
 _CLEAR_LEAD = 6.0
 
@@ -44,15 +39,11 @@ def choice_in_words(outcome: Outcome) -> Iterator[str]:
 
 def progress_in_words(text: str, names: Sequence[str]) -> str:
     """A line of the progress of `select`."""
-    blocks = []
-    for found in _NAMED.finditer(text):
-        sizes = (int(found[name] or 0) for name in ("poles", "zeros", "integrators", "column"))
-        poles, zeros, integrators, column = sizes
-        delay = float(found["low"] or 0), float(found["high"] or found["low"] or 0)
-        blocks += [(Order(poles, zeros, integrators, delay), column)] * int(found["count"] or 1)
-    if blocks:
-        return f"Fitting {structure_in_words(Structure(*zip(*blocks, strict=True)), names)}"
-    return re.sub(r"(\d+) mode\(s\)", lambda found: counted(int(found[1]), "mode"), text)
+    return (
+        f"Fitting {structure_in_words(text.structure, names)}"
+        if isinstance(text, Fitting)
+        else text
+    )
 
 
 def structure_in_words(structure: Structure, names: Sequence[str]) -> str:
@@ -71,10 +62,7 @@ def _of_candidate(row: Candidate, names: Sequence[str]) -> str:
 
 
 def _of_modal(modal: Modal) -> str:
-    traits = ["real shapes"] * (modal.shapes == "real") + ["full rank"] * (modal.rank == "full")
-    parts = [counted(modal.modes or 0, "shared mode") + f" ({', '.join(traits)})" * bool(traits)]
-    parts += [counted(modal.rigid, "rigid-body mode")] * bool(modal.rigid)
-    return in_words([*parts, "a direct term", *_of_delay(modal.delay)])
+    return in_words(modal_in_words(modal) + _of_delay(modal.delay))
 
 
 def _of_input(orders: list[Order]) -> str:

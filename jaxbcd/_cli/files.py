@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxbcd._base.atomic import write_atomically
+from jaxbcd._base.extras import extra
 from jaxbcd._cli.outcome import Outcome
-from jaxbcd._exchange.extras import extra
 
 _MAKER = "jaxbcd report"
 # How each format of picture is told who made it.
@@ -54,7 +54,7 @@ def check_destinations(
 
         matplotlib("figure")
     if uff is not None:
-        extra("pyuff", "pyuff")
+        extra("pyuff", "Writing a Universal file")
 
 
 def write_report(path: Path, outcome: Outcome) -> None:

@@ -1,8 +1,4 @@
-"""Counts and names, as they are printed."""
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + "s" * (count != 1)
+"""The user's names, as they are printed."""
 
 
 def printable(text: str) -> str:

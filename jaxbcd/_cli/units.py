@@ -9,6 +9,7 @@ from jaxbcd._files.names import SECONDS
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._results.quantities import Quantity
+from jaxbcd._results.wording import gain_unit, rate_unit
 
 
 class Units(NamedTuple):
@@ -39,19 +40,14 @@ class Units(NamedTuple):
         lines = np.asarray(response.hertz) * self.frequency_scale
         return float(lines.min()), float(lines.max())
 
-    def rate(self, unit: str, power: int = 1) -> str:
-        """That of a derivative in time."""
-        per = f" per {self.time or 'time unit'}" + f"^{power}" * (power > 1)
-        return (unit + per * bool(power)).strip()
-
     def expressed(self, quantity: Quantity) -> tuple[Quantity, str]:
         """With its unit. Damping is a ratio."""
         if quantity.kind == "frequency":
             value, std = (self.frequency_scale * x for x in (quantity.value, quantity.std))
             return quantity._replace(value=value, std=std), self.frequency
         if quantity.kind == "gain":
-            ratio = self._ratio(quantity.output or 0, quantity.input or 0)
-            return quantity, self.rate(ratio, quantity.integrators)
+            ratio = gain_unit(self.outputs[quantity.output or 0], self.inputs[quantity.input or 0])
+            return quantity, rate_unit(ratio, self.time, quantity.integrators)
         return quantity, "" if quantity.kind == "damping" else self.duration
 
     def stated_in(self, text: str) -> str:
@@ -62,9 +58,3 @@ class Units(NamedTuple):
 
         text = re.sub(r"\((\d[\d.]*(?:e[-+]\d+)?) Hz\)", converted, text)
         return text.replace("rad per time unit", f"rad/{self.time}") if self.time else text
-
-    def _ratio(self, output: int, column: int) -> str:
-        top, bottom = self.outputs[output], self.inputs[column]
-        if top and bottom:
-            return "/".join(f"({u})" if set(u) & set("/ ·*") else u for u in (top, bottom))
-        return f"per {bottom}" if bottom else top and f"{top} per unit of input"

@@ -17,7 +17,8 @@ from jaxbcd._models.realisation import (
     concrete_blocks,
     concrete_model,
     concrete_period,
-    discretise,
+    delay_line,
+    held,
     realise,
     sampled_response,
 )
@@ -69,7 +70,7 @@ class Export:
             return self._delayed([term.transposed for term in terms], self.blocks[0]).transposed
         parts = []
         for block in self.blocks:
-            a, b, c, d = realise(np.atleast_2d(block.num), block.den)
+            a, b, c, d = block.realised
             part = self._delayed([Matrices(a, b[:, None], c, d[:, None])], block)
             wiring = np.eye(self.width)[[block.column]]
             parts.append(part._replace(b=part.b @ wiring, d=part.d @ wiring))
@@ -79,7 +80,7 @@ class Export:
         if self.dt is None:
             num, den = _pade(block.delay, self.pade)
             return np.convolve(block.num, num), np.convolve(block.den, den)
-        (a, b, c, d), wait = _held(realise(block.num[None], block.den), self.dt, block)
+        (a, b, c, d), wait = held(block.realised, self.dt, block.lag(self.dt))
         den = np.atleast_1d(np.poly(np.exp(block.poles * self.dt)).real)
         # A difference of characteristic polynomials, the usual way, would lose a small gain.
         markov = np.concatenate([d, *(c @ np.linalg.matrix_power(a, k) @ b for k in range(len(b)))])
@@ -95,9 +96,9 @@ class Export:
                 f"The delay is {wait} samples, and state space allows {_LONGEST_WAIT}. "
                 'Pass form="tf", or a longer dt.'
             )
-        taps = np.eye(wait + 1)
-        line = Realisation(taps[:-1, 1:], taps[:-1, 0], taps[-1:, 1:], taps[-1:, 0])
-        return _behind(line, _parallel([_held_inputs(term, self.dt, block) for term in terms]))
+        return _behind(
+            delay_line(wait), _parallel([_held_inputs(term, self.dt, block) for term in terms])
+        )
 
 
 def trimmed(polynomial: Polynomial) -> Polynomial:
@@ -124,15 +125,9 @@ def _behind(line: Realisation, system: Matrices) -> Matrices:
     )
 
 
-def _held(system: Realisation, dt: float, block: Block) -> tuple[Realisation, int]:
-    """In discrete time with the delay of `block`, of which the whole samples come before it."""
-    growth, drive, c, d, wait = discretise(system, dt, block.lag(dt))
-    return Realisation(np.eye(len(growth)) + growth, drive[:, 0], c, d[:, 0]), wait
-
-
 def _held_inputs(system: Matrices, dt: float, block: Block) -> Matrices:
     columns = zip(system.b.T, system.d.T, strict=True)
-    each = (_held(Realisation(system.a, b, system.c, d), dt, block)[0] for b, d in columns)
+    each = (held(Realisation(system.a, b, system.c, d), dt, block.lag(dt))[0] for b, d in columns)
     a, b, c, d = zip(*each, strict=True)
     return Matrices(a[0], np.column_stack(b), c[0], np.column_stack(d))
 
@@ -156,10 +151,7 @@ def _warn_if_rounded(fraction: Fraction, blocks: list[Block], dt: float) -> None
     poles = np.concatenate([block.poles for block in blocks]) * dt
     # Beside each pole, since an undamped one has no response of its own to compare.
     frequency = np.append(1.001 * np.abs(poles[poles != 0]), 1.0)
-    each = [
-        sampled_response(realise(b.num[None], b.den), frequency, dt, b.lag(dt), "zoh")[:, 0]
-        for b in blocks
-    ]
+    each = [sampled_response(b.realised, frequency, dt, b.lag(dt), "zoh")[:, 0] for b in blocks]
     num, den = (np.polyval(polynomial, np.exp(1j * frequency)) for polynomial in fraction)
     size = np.abs(each).sum(0)
     size += _WORST_ROUNDING * size.max()

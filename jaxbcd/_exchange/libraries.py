@@ -1,13 +1,12 @@
 """The objects of python-control and scipy.signal. Both are slow to import, so that waits."""
 
-from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxbcd._base.arrays import is_traced
+from jaxbcd._base.extras import extra
 from jaxbcd._exchange.export import Export
-from jaxbcd._exchange.extras import extra
 from jaxbcd._exchange.imports import from_fractions, from_matrices
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import Model
@@ -132,8 +131,8 @@ def _from_response_data(system: Any) -> FrequencyData:
     return FrequencyData(without_unit_axes(matrix), omega=system.omega)
 
 
-def _control() -> ModuleType:
-    return extra("control", "python-control")
+def _control() -> Any:
+    return extra("control", "Exchange with python-control")
 
 
 def _is_state_space(form: Form | None, export: Export) -> bool:

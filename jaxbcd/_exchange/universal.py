@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbcd._base.atomic import write_atomically
-from jaxbcd._exchange.extras import extra
+from jaxbcd._base.extras import extra
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import concrete_model
 
@@ -73,7 +73,7 @@ def to_uff(
     # pyuff writes to a path only, and a set at a time.
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / "modes.uff"
-        extra("pyuff", "pyuff").UFF(str(draft)).write_sets(sets, "overwrite")
+        extra("pyuff", "Writing a Universal file").UFF(str(draft)).write_sets(sets, "overwrite")
         write_atomically(Path(path), draft.read_bytes())
 
 

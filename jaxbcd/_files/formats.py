@@ -8,10 +8,10 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.encoding import as_utf8
 from jaxbcd._files.frames import FrameTable, parquet_frame
 from jaxbcd._files.hdf5 import hdf5_variables
-from jaxbcd._files.libraries import damage_explained
 from jaxbcd._files.limits import require_within_limits
 from jaxbcd._files.matlab import mat_variables
 from jaxbcd._files.numpy_files import npy_variables, npz_variables

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbcd._base.extras import extra
 from jaxbcd._files.arrays import ArrayTable
 from jaxbcd._files.cells import usual_kind
-from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import require_within_limits
 from jaxbcd._files.numbers import as_floats, python_numbers, trend_in
 from jaxbcd._files.options import Options
@@ -75,8 +76,8 @@ class FrameTable(ArrayTable):
 
 
 def parquet_frame(raw: bytes) -> "DataFrame":
-    parquet = library("pyarrow.parquet", "a Parquet file")
-    library("pandas", "a Parquet file")
+    parquet = extra("pyarrow.parquet", "Reading a Parquet file")
+    extra("pandas", "Reading a Parquet file")
     with damage_explained("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(raw))
         groups = list(map(file.metadata.row_group, range(file.num_row_groups)))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._base.extras import extra
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import Budget, require_within_limits
 from jaxbcd._files.matlab import MOST_ELEMENTS
 from jaxbcd._files.variables import Variables, is_readable
@@ -14,7 +15,7 @@ _DEEPEST = 12
 
 
 def hdf5_variables(raw: bytes) -> Variables:
-    h5py = library("h5py", "an HDF5 or MATLAB v7.3 file")
+    h5py = extra("h5py", "Reading an HDF5 or MATLAB v7.3 file")
     with damage_explained("HDF5 or .mat"), h5py.File(io.BytesIO(raw), "r") as file:
         return _Walk(h5py, is_matlab=raw.startswith(b"MATLAB")).value(file, 0)
 

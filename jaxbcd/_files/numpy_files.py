@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxbcd._files.libraries import damage_explained
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import Budget, require_within_limits
 from jaxbcd._files.variables import Variables, is_readable
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from jaxbcd._base.extras import extra
 from jaxbcd._files.cells import kind_of
 from jaxbcd._files.dialects import (
     Plain,
@@ -22,7 +23,6 @@ from jaxbcd._files.dialects import (
     yokogawa,
 )
 from jaxbcd._files.layout import Layout, find_layout
-from jaxbcd._files.libraries import library
 from jaxbcd._files.numbers import as_floats, as_times, python_numbers, shows_mark
 from jaxbcd._files.options import Options
 from jaxbcd._files.periods import period_in_lines
@@ -133,7 +133,7 @@ class TextTable:
 
     def _cells(self, chosen: list[int]) -> dict[int, "Series"]:
         """The text of the chosen columns, indexed by line."""
-        pd = library("pandas", "a table")
+        pd = extra("pandas", "Reading a table")
         layout, pick = self._layout, itemgetter(*chosen)
         last = layout.first_rows[0]
         padded = layout.row_length > len(self.columns)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxbcd._base.extras import extra
 from jaxbcd._files.arrays import ArrayTable
-from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import Budget
 from jaxbcd._files.table import Column, quoted
 
@@ -36,7 +37,7 @@ def universal_table(path: Path, raw: bytes) -> ArrayTable:
 
 
 def _functions(path: Path, raw: bytes) -> list[Function]:
-    pyuff, budget, functions = library("pyuff", "a Universal file"), Budget(), []
+    pyuff, budget, functions = extra("pyuff", "Reading a Universal file"), Budget(), []
     with damage_explained("Universal"):
         # pyuff would drop a last data set that has no end.
         if not raw[-4096:].rstrip(b" \r\n\0\x1a").endswith(b"    -1"):

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from jaxbcd._files.arrays import ArrayTable
-from jaxbcd._files.libraries import damage_explained
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import Budget
 from jaxbcd._files.table import Period
 

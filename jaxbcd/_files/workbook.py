@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+from jaxbcd._base.extras import extra
 from jaxbcd._files.cells import is_value
-from jaxbcd._files.libraries import damage_explained, library
+from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import require_within_limits
 from jaxbcd._files.options import Options
 from jaxbcd._files.rows import HEAD_LINES, trimmed
@@ -18,7 +19,7 @@ from jaxbcd._files.table import listed, quoted
 
 def sheet_as_text(raw: bytes, options: Options, notices: list[str]) -> bytes:
     """A line for each row, with tabs between the cells."""
-    openpyxl = library("openpyxl", "a workbook")
+    openpyxl = extra("openpyxl", "Reading a workbook")
     # It warns of styles and extensions, which hold no data.
     with warnings.catch_warnings(action="ignore"):
         with damage_explained(".xlsx"):

@@ -12,28 +12,29 @@ from jaxbcd._filters.discrete import (
 from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
 from jaxbcd._filters.periodic import as_lines, as_parts, at_lines, spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
+from jaxbcd._filters.recursion import states_from_rest
 from jaxbcd._filters.response import growth_rate, outputs, respond
-from jaxbcd._filters.stability import is_stable, mirrored
+from jaxbcd._filters.stability import is_stable, mean_time_constant, mirrored
 
 __all__ = [
-    "growth_rate",
-    "all_pole",
-    "earlier",
-    "is_invertible",
-    "moving_sum",
-    "state_space_response",
     "Blocks",
     "Channels",
     "ChunkedSignals",
     "Clock",
     "Hold",
+    "all_pole",
     "as_lines",
     "as_parts",
     "at_lines",
     "chunk_signals",
+    "earlier",
+    "growth_rate",
     "inner_products",
+    "is_invertible",
     "is_stable",
+    "mean_time_constant",
     "mirrored",
+    "moving_sum",
     "outputs",
     "padded",
     "padded_clock",
@@ -42,4 +43,6 @@ __all__ = [
     "respond",
     "size_class",
     "spectrum",
+    "state_space_response",
+    "states_from_rest",
 ]

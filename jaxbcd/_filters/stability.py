@@ -45,6 +45,13 @@ def mirrored(a: Float[Array, "... order"], poles: Int[Array, " ..."]) -> Float[A
     return set_at(xp.abs(a), (..., 0), xp.where(opposed, spread, xp.abs(a[..., 0])))
 
 
+def mean_time_constant(a: Float[Array, "... order"], poles: Int[Array, " ..."]) -> Array:
+    """The geometric mean over the poles; 1 if there are none."""
+    xp = namespace(a, poles)
+    leading = xp.where(np.arange(1, a.shape[-1] + 1) == poles[..., None], a, 0).sum(axis=-1)
+    return xp.where(leading != 0, abs(leading), 1) ** (1 / xp.maximum(poles, 1)).astype(a.dtype)
+
+
 def _shifted(polynomial: Float[Array, "... size"], shift: Float[Array, ""]) -> Array:
     """The coefficients of A(p + shift)."""
     power = np.arange(polynomial.shape[-1])

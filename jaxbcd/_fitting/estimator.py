@@ -28,6 +28,7 @@ from jaxbcd._fitting.separable import SharedSolution, near_separable, solve_sepa
 from jaxbcd._fitting.task import Plan, Task, posed
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import Limits, Problem, Units, anticipate_signals, is_separable
+from jaxbcd._records.measurements import are_sound
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past, warm_ups_to_try
@@ -50,7 +51,7 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Any]:
     whole, units, x, limits = posed(plan, task)
     xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
     sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
-    sound &= xp.all(xp.stack([data._is_sound() for data in task.records]))
+    sound &= are_sound(task.records)
     search = _search(plan, task, units, *constant(jax.tree.map(whole.without_noise, (x, limits))))
     unknown_past = task.start._is_delayed and whole.layout.states > 0
     if not is_traced(x):

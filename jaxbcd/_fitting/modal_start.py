@@ -20,7 +20,7 @@ from jaxbcd._records.measurements import observed_samples
 from jaxbcd._start.modal_search import (
     SPARE,
     ModalSearch,
-    Modes,
+    PlacedModes,
     count_modes,
     find_modes,
     without_spare_modes,
@@ -68,7 +68,7 @@ def with_counted_modes(
 
 
 def _tell(
-    note: Callable[..., None], search: ModalSearch, conversion: Conversion, modes: Modes
+    note: Callable[..., None], search: ModalSearch, conversion: Conversion, modes: PlacedModes
 ) -> None:
     problem, found = search.only(modes.placed), modes.found
     least = found.normal.error * search.scales.cost(found.counts) / problem.count
@@ -82,7 +82,7 @@ def _tell(
     )
 
 
-def _model(search: ModalSearch, conversion: Conversion, modes: Modes) -> ModalModel:
+def _model(search: ModalSearch, conversion: Conversion, modes: PlacedModes) -> ModalModel:
     """Of the modes that are placed, slowest first."""
     own = (modes.found.coefficients * conversion.own_scale)[:, conversion.own_places]
     room: Any = conversion.model

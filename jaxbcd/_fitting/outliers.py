@@ -46,7 +46,7 @@ class _Round(NamedTuple):
 def tamed(data: Data) -> Data:
     """With wild outputs, which will be left out anyway, brought nearer."""
     xp, y = namespace(data), constant(data.y)
-    seen = xp.isfinite(y) if data.mask is None else xp.isfinite(y) & data.mask
+    seen = data._usable
     smooth = _running_median(y, seen)
     low, high = xp.where(seen, smooth, np.inf).min(), xp.where(seen, smooth, -np.inf).max()
     margin = xp.where(high > low, _WILDEST * (high - low), np.inf)
@@ -69,7 +69,7 @@ def find_outliers(
         if search:
             # The outliers that were left may have misled the first search.
             x = when(
-                last.index % _SOFT_ROUNDS + last.index // (_SOFT_ROUNDS + 1) == 0,
+                (last.index == 0) | (last.index == _SOFT_ROUNDS),
                 lambda: search(weighted),
                 x,
             )

@@ -29,7 +29,7 @@ from jaxbcd._objective import (
 )
 from jaxbcd._objective.posing_outputs import orders_of
 from jaxbcd._objective.sharing import fit_percents
-from jaxbcd._records.measurements import are_responses, within_stated_noise
+from jaxbcd._records.measurements import are_responses, are_sound, within_stated_noise
 from jaxbcd._results.covariance import Factors
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.result import Result
@@ -58,7 +58,7 @@ def solve_separable(plan: Plan, task: Task) -> tuple[Result, SharedSolution]:
     posed = problem, scales, conversion = _posed(plan, task)
     x = conversion.vector(task.start)
     xp, unrolled = namespace(x, problem), plan.unrolled and is_traced(x)
-    sound = xp.isfinite(x).all() & xp.all(xp.stack([data._is_sound() for data in task.records]))
+    sound = xp.isfinite(x).all() & are_sound(task.records)
     if not is_traced(x, problem):
         project.anticipate(problem, x, problem.present)
     if isinstance(task.start, ModalModel):
@@ -172,6 +172,7 @@ def _as_result(
         _status=solution.status,
         _history=history_of(solution.run, error) * constant(per_sample),
         _transients=xp.moveaxis(states.reshape(*states.shape[:2], sharing.records, -1), 2, 0),
+        # The rest of the evidence has no derivative.
         _evidence=solution.evidence._replace(percents=percents),
         _trend=plan.trend,
         _stable=plan.stable,

@@ -21,7 +21,7 @@ from jaxbcd._base.linear import contract
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._filters import Hold
 from jaxbcd._models.modal import Modal, as_polynomials, at_pole, mode_terms
-from jaxbcd._models.model import Model, as_model, as_params, require_columns
+from jaxbcd._models.model import Model, as_model, as_params
 from jaxbcd._models.modes import Modes
 from jaxbcd._models.transfer_function import TransferFunction
 
@@ -213,9 +213,6 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
     @property
     def _integrates(self) -> bool:
         return self.structure.rigid > 0
-
-    def _require_columns(self, shape: tuple[int, ...]) -> None:
-        require_columns(self._width, shape)
 
     @property
     def _parts(self) -> Coefficients:

@@ -117,10 +117,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     ) -> Float[Array, "samples *outputs"]:
         """The output from rest, exact at the samples. The arguments are those of `Data`."""
         warn_if_truncated(u)
-        columns = as_inputs(u)
-        self._require_columns(columns.shape)
-        if columns.shape[0] < columns.shape[1] > max(self.inputs) + 1:
-            raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
+        columns = as_columns(u, self._width)
         dtype = float_type(columns)
         clock = make_clock(len(columns), dt, t, hold, dtype)
         return _simulated(self, columns.astype(dtype), clock)
@@ -226,6 +223,12 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         own = [places.reshape(self._shape[0], -1) for places in by_block]
         return np.flatnonzero(~is_own), np.concatenate(own, axis=1)
 
+    @property
+    def _block_places(self) -> list[Int[np.ndarray, " own"]]:
+        """Where the parameters of each block are in `params`, for one output."""
+        suffixes = (f"[{index}]" for index in range(len(self.blocks)))
+        return [np.flatnonzero(np.char.endswith(self.param_names, end)) for end in suffixes]
+
     def _output(self, output: int) -> "Model":
         """The model of one of several outputs."""
         blocks = (block._replace(num=block.num[output]) for block in on_host(self).blocks)
@@ -243,9 +246,6 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         reads = np.eye(self._width, dtype=pole.dtype)[np.array(self.inputs)]
         shape = (tops / xp.polyval(slope.T, pole)).T
         return replace(modes, shape=shape, participation=xp.asarray(reads)[modes.block])
-
-    def _require_columns(self, shape: tuple[int, ...]) -> None:
-        require_columns(self._width, shape)
 
     def _stacked(self, unit: Float[Array, ""]) -> Blocks:
         """The blocks as the filters take them, with time counted in `unit`."""
@@ -298,7 +298,27 @@ def _fractions_of(block: TransferFunction) -> list[tuple[np.ndarray, np.ndarray]
     return [(np.array([n for n, _ in same]), same[0][1]) for same in zip(*by_output, strict=True)]
 
 
-def require_columns(width: int, shape: tuple[int, ...]) -> None:
+def as_columns(u: Any, width: int) -> Numbers:
+    """Input samples for a model that reads `width` columns."""
+    columns = as_inputs(u)
+    _require_columns(width, columns.shape)
+    if len(columns) < columns.shape[1] > width:
+        raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
+    return columns
+
+
+def require_matching(shape: tuple[int, int], record: Any) -> None:
+    """Refuse a record that does not suit a model with these numbers of outputs and inputs."""
+    outputs, inputs = record._shape
+    _require_columns(shape[1], (len(record), inputs))
+    if shape[0] != outputs:
+        raise ValueError(
+            f"The model has {shape[0]} output(s), and the data {outputs}. "
+            "Use the same outputs in both."
+        )
+
+
+def _require_columns(width: int, shape: tuple[int, ...]) -> None:
     if shape[1] < width:
         raise ValueError(
             f"The model reads input column {width - 1}, but u has shape {shape}. "

@@ -1,6 +1,7 @@
 """State-space forms of concrete blocks, in NumPy's float64 whatever JAX's precision."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,11 @@ class Block(NamedTuple):
     @property
     def poles(self) -> Complex[np.ndarray, " degree"]:
         return np.roots(self.den).astype(complex)
+
+    @property
+    def realised(self) -> "Realisation":
+        """Without the delay."""
+        return realise(np.atleast_2d(self.num), self.den)
 
     def lag(self, dt: float) -> float:
         """The delay in samples. One of whole samples must not gain a fraction by rounding."""
@@ -128,6 +134,26 @@ def series(first: Realisation, second: Realisation) -> Realisation:
     )
 
 
+def parallel(parts: Sequence[Realisation]) -> Realisation:
+    """The sum of systems that read one input."""
+    from scipy.linalg import block_diag  # Slow to import.
+
+    a, b, c, d = zip(*parts, strict=True)
+    return Realisation(block_diag(*a), np.concatenate(b), np.hstack(c), np.sum(d, axis=0))
+
+
+def delay_line(samples: int) -> Realisation:
+    """In discrete time."""
+    taps = np.eye(samples + 1)
+    return Realisation(taps[:-1, 1:], taps[:-1, 0], taps[-1:, 1:], taps[-1:, 0])
+
+
+def held(system: Realisation, dt: float, lag: float) -> tuple[Realisation, int]:
+    """In discrete time, and the whole samples of its delay that must come before it."""
+    growth, drive, c, d, wait = discretise(system, dt, lag)
+    return Realisation(np.eye(len(growth)) + growth, drive[:, 0], c, d[:, 0]), wait
+
+
 def discretise(system: Realisation, dt: float, lag: float, hold: Hold = "zoh") -> Sampled:
     """The exact sampled form of a system that is delayed by `lag` samples."""
     order, terms = len(system.b), 2 if hold == "foh" else 1
@@ -154,9 +180,11 @@ def sampled_response(
         rate, wait = np.expm1(1j * frequency), form.wait
     gains = []
     for part in np.array_split(rate, len(rate) // _FREQUENCIES_AT_ONCE + 1):
-        held = np.vander(part, form.d.shape[1], increasing=True)[..., None]
+        terms = np.vander(part, form.d.shape[1], increasing=True)[..., None]
         pencil = part[:, None, None] * np.eye(len(system.b)) - form.growth
-        gains.append((form.c @ np.linalg.solve(pencil, form.drive @ held) + form.d @ held)[..., 0])
+        gains.append(
+            (form.c @ np.linalg.solve(pencil, form.drive @ terms) + form.d @ terms)[..., 0]
+        )
     return np.concatenate(gains) * np.exp(-1j * frequency * wait)[:, None]
 
 

@@ -15,21 +15,23 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbcd._base.arrays import as_count, warn_if_truncated
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.model import as_columns
 from jaxbcd._monte_carlo.loop import ClosedLoop
 from jaxbcd._monte_carlo.padding import padded_lengths
 from jaxbcd._objective import is_separable
 from jaxbcd.signals._noise import White
 from jaxbcd.signals._source import BuiltIn
-from jaxbcd.theory._inputs import as_columns
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Attributes:
-    task: The start and the constraints; its record is a placeholder.
-    inputs: The source of each column of u. Each is a pytree, so that compiled code can take it.
-    noise: The source that `noise_std` multiplies.
-    loop: Under a controller, the only source in `inputs` is that of the reference.
+    """The arguments of `monte_carlo`, as its batches need them.
+
+    Attributes:
+        task: The start and the constraints; its record is a placeholder.
+        inputs: The source of each column of u. Each is a pytree, which compiled code can take.
+        noise: The source that `noise_std` multiplies.
+        loop: Under a controller, the only source in `inputs` is that of the reference.
     """
 
     key: PRNGKeyArray

@@ -8,7 +8,15 @@ from jaxtyping import Array, Float
 from jaxbcd._base.arrays import as_numbers, require_finite
 from jaxbcd._filters import Hold, state_space_response
 from jaxbcd._models.modal_model import AnyModel
-from jaxbcd._models.realisation import Realisation, concrete_blocks, discretise, realise, series
+from jaxbcd._models.realisation import (
+    Realisation,
+    concrete_blocks,
+    delay_line,
+    held,
+    parallel,
+    realise,
+    series,
+)
 
 # The loop spends a state on each sample of delay.
 _MOST_STATES = 200
@@ -26,22 +34,13 @@ class ClosedLoop(NamedTuple):
 
 
 def closed_loop(system: AnyModel, controller: Any, dt: float, hold: Hold) -> ClosedLoop:
-    from scipy.linalg import block_diag  # Slow to import.
-
     if system._shape != (1, 1) or hold != "zoh":
         raise ValueError('A controller needs a system of one input and one output, and hold="zoh".')
     control, parts = _realised(controller), []
     for block in concrete_blocks(system):
-        growth, drive, c, d, wait = discretise(
-            realise(block.num[None], block.den), dt, block.lag(dt)
-        )
-        taps = np.eye(min(wait, _MOST_STATES) + 1)
-        waiting = Realisation(taps[:-1, 1:], taps[:-1, 0], taps[-1:, 1:], taps[-1:, 0])
-        parts.append(
-            series(waiting, Realisation(np.eye(len(c.T)) + growth, drive[:, 0], c, d[:, 0]))
-        )
-    a, b, c, d = zip(*parts, strict=True)
-    plant = Realisation(block_diag(*a), np.concatenate(b), np.hstack(c), np.sum(d, axis=0))
+        sampled, wait = held(block.realised, dt, block.lag(dt))
+        parts.append(series(delay_line(min(wait, _MOST_STATES)), sampled))
+    plant = parallel(parts)
     a, b, c, d = series(control, plant)
     if len(b) > _MOST_STATES or d[0] == -1:
         raise ValueError(

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from scipy.optimize import linear_sum_assignment
 
 from jaxbcd._models.model import Model, TransferFunction
+from jaxbcd._models.response import block_response
 
 _RUNS_AT_ONCE = 1024
 
@@ -30,7 +31,7 @@ class Pairing(NamedTuple):
 
 def pair(system: Model, start: Model, free: Bool[np.ndarray, " parameters"]) -> Pairing:
     """Pair blocks by their structure. One with a fixed parameter prefers its own place."""
-    count, own = len(start.blocks), _places(start)
+    count, own = len(start.blocks), start._block_places
     if count != len(system.blocks):
         return Pairing(start, np.arange(len(free)), None, [], ())
     pinned = [not free[places].all() for places in own]
@@ -42,7 +43,7 @@ def pair(system: Model, start: Model, free: Bool[np.ndarray, " parameters"]) -> 
     model = Model([start.blocks[i] for i in order], [start.inputs[i] for i in order])
     places = np.zeros(len(free), int)
     groups: dict[tuple, list[int]] = {}
-    for block, (given, new) in enumerate(zip(order, _places(model), strict=True)):
+    for block, (given, new) in enumerate(zip(order, model._block_places, strict=True)):
         places[new] = own[given]
         if not pinned[given]:
             groups.setdefault((model.inputs[block], model.blocks[block].order), []).append(block)
@@ -57,13 +58,13 @@ def matched_places(
 
     The distance is the H2 norm by a coarse quadrature, so it does not depend on units.
     """
-    places, own = np.tile(pairing.places, (len(params), 1)), _places(pairing.model)
+    places, own = np.tile(pairing.places, (len(params), 1)), pairing.model._block_places
     for group in pairing.swappable:
         columns = np.array([own[block] for block in group])
         sources, like = pairing.places[columns], pairing.model.blocks[group[0]]
         true_blocks = [pairing.true_blocks[block] for block in group]
         s, weights = _nodes(true_blocks)
-        targets = np.stack([_true_response(block, s) for block in true_blocks]) * weights
+        targets = np.stack([block_response(block, s.imag) for block in true_blocks]) * weights
         for first in range(0, len(params), _RUNS_AT_ONCE):
             with np.errstate(all="ignore"):
                 responses = _responses(like, params[first : first + _RUNS_AT_ONCE, sources], s)
@@ -73,15 +74,6 @@ def matched_places(
                 order = linear_sum_assignment(overlaps[run], maximize=True)[1]
                 places[first + run, columns] = sources[order]
     return places
-
-
-def _places(model: Model) -> list[Int[np.ndarray, " _"]]:
-    """Where the parameters of each block are."""
-    names = model.param_names
-    return [
-        np.flatnonzero([name.endswith(f"[{block}]") for name in names])
-        for block in range(len(model.blocks))
-    ]
 
 
 def _unlikeness(system: Model, true: int, start: Model, fitted: int, pinned: bool) -> float:
@@ -122,11 +114,6 @@ def _nodes(
     offsets = np.tan(np.pi * np.array([-3, -1, 1, 3]) / 8)
     omega = poles.imag + np.abs(poles.real) * offsets
     return 1j * np.abs(omega).ravel(), (np.abs(poles.real) * (1 + offsets**2)).ravel()
-
-
-def _true_response(block: TransferFunction, s: np.ndarray) -> Complex[np.ndarray, " nodes"]:
-    num, den = np.asarray(block.num), np.asarray(block.den)
-    return np.polyval(num, s) / np.polyval(den, s) * np.exp(-s * float(block.delay))
 
 
 def _responses(

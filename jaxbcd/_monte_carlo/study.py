@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
+from jaxbcd._base.arrays import as_chance
 from jaxbcd._results.status import Status
 
 Summary = Float[np.ndarray, "*sizes parameters"]
@@ -90,8 +91,7 @@ class Study:
 
         It is NaN for a parameter that is fixed, or has no truth or no standard errors.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level is {level!r}. Pass a probability such as 0.95.")
+        level = as_chance("level", level, 0.95)
         covered = np.abs(self.params - self.truth) <= ndtri((1 + level) / 2) * self.std
         meaningful = np.isfinite(self.truth) & (self.std > 0).any(axis=-2)
         return np.where(meaningful, self._average(covered), np.nan)

@@ -16,15 +16,16 @@ from jaxbcd._objective.normal import (
     visible,
 )
 from jaxbcd._objective.posing import check_options, pose
-from jaxbcd._objective.posing_outputs import Conversion, Scales, is_separable, pose_outputs
+from jaxbcd._objective.posing_outputs import (
+    LONGEST_WARM_UP,
+    Conversion,
+    Scales,
+    is_separable,
+    pose_outputs,
+)
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
-from jaxbcd._objective.projection import (
-    Projection,
-    leading_residuals,
-    project,
-    projected,
-)
+from jaxbcd._objective.projection import Projection, leading_residuals, project, projected
 from jaxbcd._objective.sensitivity import (
     anticipate_signals,
     linearised,
@@ -37,46 +38,47 @@ from jaxbcd._objective.sharing import Separable
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
-    "with_loop_closed",
-    "with_loops",
-    "whitened_signals",
-    "confined",
+    "LONGEST_WARM_UP",
     "Conversion",
-    "Scales",
-    "is_separable",
-    "pose_outputs",
-    "Projection",
-    "leading_residuals",
-    "project",
-    "projected",
-    "Separable",
     "InitialState",
     "Known",
     "Layout",
     "Limits",
     "Normal",
     "Problem",
+    "Projection",
     "Record",
+    "Scales",
+    "Separable",
     "Units",
     "WarmUp",
     "anticipate_signals",
     "check_options",
+    "confined",
     "distinct_transients",
     "hessian",
+    "is_separable",
     "isolated",
+    "leading_residuals",
     "linearised",
     "normal_equations",
     "pose",
+    "pose_outputs",
     "predict",
     "prediction",
     "prepared",
-    "signal_products",
+    "project",
+    "projected",
     "residual",
     "settled",
+    "signal_products",
     "squared_error",
     "steepest_descent",
     "summed",
     "trend_terms",
     "unknowns_of",
     "visible",
+    "whitened_signals",
+    "with_loop_closed",
+    "with_loops",
 ]

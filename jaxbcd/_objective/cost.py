@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbcd._base.compiling import compiled
+from jaxbcd._base.linear import geometric_mean
 from jaxbcd._models.modal_model import AnyModel, as_any_model
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._objective import (
@@ -25,6 +26,7 @@ from jaxbcd._records.measurements import (
     Measured,
     Records,
     are_responses,
+    are_sound,
     as_measurements,
     weighs_itself,
 )
@@ -93,9 +95,8 @@ def _of_outputs(
         errors, counts = sum(map(squares, records, outputs)).astype(params.dtype)  # type: ignore
         if not weighs_itself(records):
             return errors.sum() / counts.sum()
-        floor = jnp.finfo(params.dtype).tiny
-        return jnp.exp(
-            (counts * jnp.log(errors / jnp.maximum(counts, 1) + floor)).sum() / counts.sum()
+        return geometric_mean(
+            errors / jnp.maximum(counts, 1) + jnp.finfo(params.dtype).tiny, counts
         )
 
     return (jax.grad(at) if gradient else at)(model._params)
@@ -112,8 +113,7 @@ def _compiled(
     problem, units = pose(model, records, trend, initial_state)
     x = units.vector(model)
     x = settled(problem, x, units.limits(problem, x).free)
-    sound = jnp.all(jnp.stack([data._is_sound() for data in records]))
-    factor = jnp.where(sound, units.output**2 / problem.count, jnp.nan)
+    factor = jnp.where(are_sound(records), units.output**2 / problem.count, jnp.nan)
     if gradient:
         return (-2 * factor * steepest_descent(problem, x) / units.scale)[jnp.array(units.places)]
     return factor * squared_error(problem, x)

@@ -11,7 +11,7 @@ from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._filters import Clock, padded, padded_clock, padded_length
 from jaxbcd._models.modal_model import AnyModel
-from jaxbcd._models.model import Model
+from jaxbcd._models.model import Model, require_matching
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState, Layout
@@ -31,12 +31,7 @@ def check_options(
     """Refuse what `pose` cannot make sense of."""
     if initial_state not in get_args(InitialState):
         raise ValueError(f'initial_state is {initial_state!r}. Use "zero", "steady" or "estimate".')
-    model._require_columns((len(records[0]), records[0]._shape[1]))
-    if model._shape[0] != records[0]._shape[0]:
-        raise ValueError(
-            f"The model has {model._shape[0]} output(s), and the data {records[0]._shape[0]}. "
-            "Use the same outputs in both."
-        )
+    require_matching(model._shape, records[0])
     if are_responses(records):
         check_lines(records, model._integrates, initial_state, trend)
 
@@ -128,7 +123,7 @@ def _operating_point(data: Data, used: list[int], layout: Layout) -> tuple[Array
     level = xp.where(xp.isfinite(level), level, 0)[np.array(used)]
     if not layout.trend:
         return level, 0
-    seen = xp.isfinite(data.y) if data.mask is None else xp.isfinite(data.y) & data.mask
+    seen = data._usable
     y = constant(xp.where(seen, data.y, 0))
     # An output itself, since one wild value would carry off the mean.
     distance = abs(y - y.sum() / xp.maximum(seen.sum(), 1))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant, set_at
+from jaxbcd._base.linear import geometric_mean
 from jaxbcd._filters import padded
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.order import Order
@@ -20,7 +21,7 @@ from jaxbcd._objective.sharing import Separable, Sharing, output_counts
 from jaxbcd._records.measurements import Records, are_responses, weighs_itself
 
 # Of a record, for the outputs that answer inputs from before it.
-_LONGEST_WARM_UP = 0.3
+LONGEST_WARM_UP = 0.3
 
 
 class Scales(NamedTuple):
@@ -36,8 +37,7 @@ class Scales(NamedTuple):
 
     def cost(self, counts: Float[Array, " outputs"]) -> Float[Array, ""]:
         """The user's value of one unit of V: the geometric mean, where outputs' units differ."""
-        xp = namespace(self, counts)
-        return xp.exp(2 * (counts * xp.log(self.outputs)).sum() / counts.sum())
+        return geometric_mean(self.outputs, counts) ** 2
 
 
 def is_separable(model: Any, records: Records) -> bool:
@@ -114,10 +114,10 @@ def _of_time_records(
 
     def observed(data: Any) -> tuple[Array, Array, Array]:
         y = data.y.reshape(len(data), -1)
-        seen = xp.isfinite(y) if data.mask is None else xp.isfinite(y) & data.mask.reshape(y.shape)
+        seen = data._usable.reshape(y.shape)
         if warm_up is not None and data.hold != "periodic":
             times = data._clock.times(len(data))
-            seen &= (times >= xp.minimum(warm_up, _LONGEST_WARM_UP * times[-1]))[:, None]
+            seen &= (times >= xp.minimum(warm_up, LONGEST_WARM_UP * times[-1]))[:, None]
         y = xp.where(seen, y, 0)
         mean = constant(y.sum(axis=0) / xp.maximum(seen.sum(axis=0), 1)).astype(y.dtype)
         # A slow mode could imitate a dead sensor's level exactly, and so win all the weight.

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled, is_staged
-from jaxbcd._base.linear import einsum, inverse_where, matmul
+from jaxbcd._base.linear import einsum, geometric_mean, inverse_where, matmul
 from jaxbcd._filters import Channels, respond
 from jaxbcd._objective import isolation, normal
 from jaxbcd._objective.base_signals import Outputs, base_signals, combined, correlations, products
@@ -40,13 +40,15 @@ _LEADING = 6
 
 
 class Projection(NamedTuple):
-    """Attributes:
-    inverse: (R Rᵀ)⁻¹, for all outputs or for each.
-    inflation: How many times its variance exceeds that of a regressor alone; 0 if it is unseen.
-    coupling: How the coefficients follow a change of the unknowns.
-    errors: Σe² of each output, `counts` its samples and `weights` its w.
-    losses: How much the weighted Σe² would rise without the response of each block to its inputs.
-    residuals: Stacked by group, with the weights of their records.
+    """One evaluation of a separable problem.
+
+    Attributes:
+        inverse: (R Rᵀ)⁻¹, for all outputs or for each.
+        inflation: A regressor's variance, over what it would be alone; 0 if it is unseen.
+        coupling: How the coefficients follow a change of the unknowns.
+        errors: Σe² of each output, `counts` its samples and `weights` its w.
+        losses: The rise in the weighted Σe² without each block's response to its inputs.
+        residuals: Stacked by group, with the weights of their records.
     """
 
     normal: Normal
@@ -187,7 +189,7 @@ def _weighing(problem: Separable, errors: Array, counts: Array) -> tuple[Array, 
     if problem.sharing.weighs_itself:
         # An output that is met exactly must not take all the weight.
         variances = errors / jnp.maximum(counts, 1) + eps**1.2
-        total = problem.count * jnp.exp(jnp.sum(counts * jnp.log(variances)) / problem.count)
+        total = problem.count * geometric_mean(variances, counts)
         weights = total / (problem.count * variances)
     rounding = 16 * eps * (total + jnp.sum(weights * jnp.sqrt(lax.stop_gradient(errors * counts))))
     return total, weights, lax.stop_gradient(rounding)

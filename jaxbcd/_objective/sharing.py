@@ -30,12 +30,14 @@ from jaxbcd._objective.units import distinct_transients
 
 @dataclass(frozen=True)
 class Sharing:
-    """Attributes:
-    modal: The structure, unless it is given by plain orders.
-    has_direct: Whether base signals include pⁿ/D, for a direct term or for the slope in a delay.
-    has_rate: Whether they include pⁿ⁺¹/D, for both at once.
-    records: How many records have an offset, a drift or a state of their own.
-    weighs_itself: Whether each output is weighted by one over the variance of its residual.
+    """The static part of a separable problem.
+
+    Attributes:
+        modal: The structure, unless it is given by plain orders.
+        has_direct: Whether base signals include pⁿ/D, for a direct term or the slope in a delay.
+        has_rate: Whether they include pⁿ⁺¹/D, for both at once.
+        records: How many records have an offset, a drift or a state of their own.
+        weighs_itself: Whether each output is weighted by one over the variance of its residual.
     """
 
     modal: Modal | None

@@ -102,6 +102,12 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t", "reference"), static=("h
         """Where y was observed, for a mask that is not traced."""
         return np.ones(self.y.shape, bool) if self.mask is None else np.asarray(self.mask)
 
+    @property
+    def _usable(self) -> Bool[Array, "samples *outputs"]:
+        """Where y was observed and is finite, traced or not."""
+        finite = namespace(self).isfinite(self.y)
+        return finite if self.mask is None else finite & self.mask
+
     def _is_sound(self) -> Bool[Array, ""]:
         """The checks on values that the constructor cannot make while they are traced."""
         xp = namespace(self)

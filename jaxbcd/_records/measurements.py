@@ -34,6 +34,11 @@ def are_responses(records: Records) -> bool:
     return isinstance(records[0], FrequencyData)
 
 
+def are_sound(records: Records) -> Any:
+    """The checks on values that constructors cannot make while they are traced."""
+    return namespace(records).stack([data._is_sound() for data in records]).all()
+
+
 def has_reference(records: Records) -> bool:
     return not are_responses(records) and records[0].reference is not None
 

@@ -18,8 +18,7 @@ _NO_JITTER = 1e-7
 
 def make_clock(samples: int, dt: Any, t: Any, hold: Hold, dtype: Any) -> Clock:
     """The clock of a record, from the arguments that users give."""
-    if hold not in get_args(Hold):
-        raise ValueError(f'hold is {hold!r}. Use "zoh", "foh" or "periodic".')
+    require_hold(hold)
     if (dt is None) == (t is None):
         raise ValueError(
             "Give exactly one of dt and t: the sampling period as dt=, or the time stamps as t=."
@@ -30,6 +29,11 @@ def make_clock(samples: int, dt: Any, t: Any, hold: Hold, dtype: Any) -> Clock:
     return Clock(
         to_device(period, dtype), None if elapsed is None else to_device(elapsed, dtype), hold
     )
+
+
+def require_hold(hold: Hold) -> None:
+    if hold not in get_args(Hold):
+        raise ValueError(f'hold is {hold!r}. Use "zoh", "foh" or "periodic".')
 
 
 def as_period(dt: Any) -> Numbers:

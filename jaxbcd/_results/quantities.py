@@ -8,6 +8,7 @@ import numpy as np
 from jaxbcd._base.arrays import on_host
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import poles_of
+from jaxbcd._models.response import blocks_on
 from jaxbcd._results.result import Result
 
 
@@ -24,6 +25,28 @@ class Quantity(NamedTuple):
     output: int | None = None
     mode: int | None = None
     integrators: int = 0
+
+    @property
+    def name(self) -> str:
+        return "integrating gain" if self.integrators else self.kind
+
+
+class Trend(NamedTuple):
+    """The offset or the drift of an output: the term in this `power` of time."""
+
+    name: str
+    power: int
+    value: float
+    std: float
+
+
+def trends(result: Result, output: int) -> list[Trend]:
+    """Those that were estimated, of a fit to one record."""
+    terms = ("offset", result.offset, result.offset_std), ("drift", result.drift, result.drift_std)
+    return [
+        Trend(name, power, *(float(np.ravel(on_host(part))[output]) for part in parts))
+        for power, (name, *parts) in enumerate(terms[: result._trend])
+    ]
 
 
 def quantities(result: Result) -> list[Quantity]:
@@ -48,14 +71,10 @@ def _of_blocks(model: Model, result: Result) -> Iterator[Quantity]:
     outputs, count = model._shape[0], 0
 
     def error(places: list[int], slopes: np.ndarray) -> float:
-        if result._is_separable:
-            own = on_host(result._covariance).among(model, np.array(places))
-        else:
-            own = np.asarray(result.covariance)[np.ix_(places, places)]
-        return float(np.sqrt(abs(slopes @ own @ slopes)))
+        return float(np.sqrt(abs(slopes @ result._covariance_among(np.array(places)) @ slopes)))
 
     for column in sorted(set(model.inputs)):
-        blocks = {i: block for i, block in enumerate(model.blocks) if model.inputs[i] == column}
+        blocks = blocks_on(model, column)
         most = max(block.integrators for block in blocks.values())
         for output in range(outputs):
             index = f",{output}" * (outputs > 1)

@@ -1,48 +1,16 @@
 """The text of a printed result."""
 
-import math
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxbcd._models.modal import Modal
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.modes import Modes
 from jaxbcd._results.status import Status
-
-_MOST_DIGITS = 7
-
-
-def paragraph(text: str, first: str = "  ") -> str:
-    return textwrap.fill(text, 96, initial_indent=first, subsequent_indent="  ")
-
-
-def in_words(items: Any) -> str:
-    """As in "1, 2 and 3"."""
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def with_error(value: float, std: float) -> str:
-    """The error to two digits, and the value to the same place. An error of zero is none."""
-    if not (math.isfinite(value) and math.isfinite(std)):
-        return f"{value:.3g} ± unknown"
-    if not std:
-        return f"{value:.6g}"
-    size, place = _exponent(max(abs(value), std), _MOST_DIGITS), _exponent(std, 2) - 1
-    if size - place >= _MOST_DIGITS:
-        return f"{value:.{_MOST_DIGITS}g} ± {std:.1g}"
-    power = 0 if -4 <= size < _MOST_DIGITS - 1 else size
-    pair = (round(x, -place) / 10.0**power + 0.0 for x in (value, std))
-    text = " ± ".join(f"{x:.{max(power - place, 0)}f}" for x in pair)
-    return f"({text})e{power}" if power else text
-
-
-def _exponent(number: float, digits: int) -> int:
-    """Its power of ten, once it is rounded to these digits."""
-    return int(f"{number:.{digits - 1}e}".partition("e")[2])
+from jaxbcd._results.wording import counted, paragraph
 
 
 def listed_runs(samples: int, runs: int, first_runs: np.ndarray) -> str:
@@ -73,11 +41,9 @@ def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str
     values, modes = np.asarray(model.params), jax.device_get(modes)
     for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):
         yield f"Block {index}, input {column}: {formula(block)}"
-        for name, value, error in zip(model.param_names, values, std, strict=True):
-            if name.endswith(f"[{index}]"):
-                yield f"  {name:<10}{value:>13.6g} " + (
-                    f"± {error:.2g}" if error else "(exact or fixed)"
-                )
+        for place in model._block_places[index]:
+            error = f"± {std[place]:.2g}" if std[place] else "(exact or fixed)"
+            yield f"  {model.param_names[place]:<10}{values[place]:>13.6g} {error}"
         yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
 
 
@@ -98,6 +64,13 @@ def describe_outputs(model: Any, std: np.ndarray, modes: Modes, percents: Any) -
             yield f"  {name:<10}{values[place]:>13.6g} ± {std[place]:.2g}"
     if len(percents) > 1:
         yield paragraph(", ".join(f"{percent:.1f}" for percent in percents), "Fit of each, %: ")
+
+
+def modal_in_words(modal: Modal) -> list[str]:
+    """Its parts, but for the delay."""
+    traits = ["real shapes"] * (modal.shapes == "real") + ["full rank"] * (modal.rank == "full")
+    modes = counted(modal.modes or 0, "shared mode") + f" ({', '.join(traits)})" * bool(traits)
+    return [modes, *[counted(modal.rigid, "rigid-body mode")] * bool(modal.rigid), "a direct term"]
 
 
 def formula(block: TransferFunction) -> str:

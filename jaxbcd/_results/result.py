@@ -24,11 +24,11 @@ from jaxbcd._results.report import (
     describe_blocks,
     describe_outliers,
     describe_outputs,
-    paragraph,
 )
 from jaxbcd._results.rivals import collinear_inputs
 from jaxbcd._results.shared_notices import shared_notices
 from jaxbcd._results.status import Status
+from jaxbcd._results.wording import paragraph
 
 
 class Result(
@@ -288,6 +288,13 @@ class Result(
         return (
             self._trend if offset is None else trend_terms(offset, bool(offset) and self._trend > 1)
         )
+
+    def _covariance_among(self, places: Int[np.ndarray, " chosen"]) -> np.ndarray:
+        """Of one result. That of all outputs together is never formed."""
+        covariance = on_host(self._covariance)
+        if self._is_separable:
+            return covariance.among(self.model, places)
+        return covariance[np.ix_(places, places)]
 
     @property
     def _known(self) -> Known:

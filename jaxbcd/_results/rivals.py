@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
-from jaxbcd._results.report import formula, in_words
+from jaxbcd._results.report import formula
+from jaxbcd._results.wording import in_words
 
 # A rival's Σe² is within this many noise variances: it is at most 150 times less likely.
 _ABOUT_AS_WELL = 10.0
@@ -103,8 +104,7 @@ def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterato
 
 def _differs(model: Model, rival: np.ndarray, std: np.ndarray, evidence: Evidence) -> bool:
     """Whether some block has no counterpart in the rival, among the blocks that are like it."""
-    params, names = np.asarray(model._params), np.array(model.param_names)
-    places = [np.char.endswith(names, f"[{index}]") for index in range(len(model.blocks))]
+    params, places = np.asarray(model._params), model._block_places
     band = 1j * np.geomspace(0.1 / evidence.duration, np.pi / evidence.period, 400)
     others = model._with_params(rival).blocks
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.notices import DEPENDS, MISSING_OFFSET
-from jaxbcd._results.report import in_words
 from jaxbcd._results.rivals import collinear_inputs
+from jaxbcd._results.wording import in_words
 
 # In per cent. Fitted to noise alone, an output gets next to nothing.
 _DEAD = 2.0

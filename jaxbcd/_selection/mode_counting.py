@@ -14,7 +14,7 @@ from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import InitialState, Known, predict, unknowns_of
-from jaxbcd._records.measurements import Records, are_responses, observed_samples
+from jaxbcd._records.measurements import Records, are_responses, observed_samples, time_scales
 from jaxbcd._selection.channels import Channels
 from jaxbcd._start import Placement, Pursuit
 
@@ -106,7 +106,7 @@ def are_resolved(model: Model, records: Records) -> bool:
     """Whether the resonances on each input are a line of the longest spectrum or more apart."""
     if are_responses(records):
         return True
-    spacing = 2 * np.pi / max(len(data) * float(data.dt) for data in records)
+    spacing = 2 * np.pi / float(time_scales(records)[1])
     resonances = [
         (column, pole)
         for block, column in zip(model.blocks, model.inputs, strict=True)

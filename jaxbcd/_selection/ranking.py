@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxbcd._models.modes import Modes
 from jaxbcd._models.order import Order
+from jaxbcd._models.structure import Structure
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 
@@ -61,6 +62,18 @@ class Selection:
             for name, *cells, status in table
         ]
         return "\n".join([*lines, self._note]).rstrip()
+
+
+class Fitting(str):
+    """The line of progress that begins a fit. It keeps the `structure`, for other wordings."""
+
+    structure: Structure
+
+    @classmethod
+    def of(cls, structure: Structure) -> "Fitting":
+        text = cls(f"Fitting {name_of(*structure)}")
+        text.structure = structure
+        return text
 
 
 def name_of(orders: tuple[Order, ...], inputs: tuple[int, ...]) -> str:

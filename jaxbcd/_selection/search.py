@@ -19,13 +19,14 @@ from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure, room_for
 from jaxbcd._objective import InitialState, is_separable
 from jaxbcd._records.data import Data
-from jaxbcd._records.measurements import Measured
+from jaxbcd._records.measurements import Measured, time_scales
 from jaxbcd._results.result import Result
+from jaxbcd._results.wording import counted
 from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.mode_counting import are_resolved, growing_models
 from jaxbcd._selection.pruning import with_fewer_zeros, with_lower_orders
-from jaxbcd._selection.ranking import Candidate, Selection, name_of
+from jaxbcd._selection.ranking import Candidate, Fitting, Selection
 from jaxbcd._selection.scoring import Attempt, Criterion, structure_of
 from jaxbcd._solvers import Joint, Solver
 from jaxbcd._validation import validate, without_outliers
@@ -79,7 +80,7 @@ class Search:
                 modal = self._polished(leaders, zeros)
                 if modal.converged or modal.is_far_closer_than(process):
                     return modal
-        self.note, period = "", min(float(data.dt) for data in self.criterion.records)
+        self.note, period = "", float(time_scales(self.criterion.records)[0])
         return self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
 
     def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
@@ -92,7 +93,7 @@ class Search:
 
         def note(model: ModalModel, least: float, unknowns: float, percent: float) -> None:
             self.attempts.append(likelihood.of_model(model, least, unknowns, percent))
-            self.progress(f"  {model.structure.modes} mode(s): fit {percent:.2f} %")
+            self._tell_count(model.structure.modes or 0, percent)
 
         self.progress("Counting modes")
         plan, task = with_counted_modes(*self.plan(modal, None), most, note)
@@ -144,11 +145,14 @@ class Search:
         return self._run(replace(plan, solver=solver, room=room, guesses=True), task)
 
     def _run(self, plan: Plan, task: Task) -> Attempt:
-        self.progress(f"Fitting {name_of(*structure_of(task.start))}")
+        self.progress(Fitting.of(structure_of(task.start)))
         result = estimate(plan, task)
         self.attempts.append(self.criterion.of_result(result, plan.room))
         self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
         return self.attempts[-1]
+
+    def _tell_count(self, modes: int, percent: float) -> None:
+        self.progress(f"  {counted(modes, 'mode')}: fit {percent:.2f} %")
 
     def _best(self) -> Attempt:
         return self.attempts[np.argmin([row.score for row in self.criterion.rows(self.attempts)])]
@@ -157,7 +161,7 @@ class Search:
         prompt = channels.with_process_models()
         if not finds_delay:
             return self.fit(prompt, prompt)
-        duration = max(len(data) * float(data.dt) for data in self.criterion.records)
+        duration = float(time_scales(self.criterion.records)[1])
         longest = float(f"{_LONGEST_DELAY * duration:.2g}")
         room = channels.with_delay((0.0, longest)).with_process_models()
         delayed = self.fit(room, room)
@@ -200,8 +204,7 @@ class Search:
                 and self.criterion.beats(attempt, leaders[-1])
             )
             self.attempts.append(attempt)
-            percent = self.criterion.fit_percent(attempt)
-            self.progress(f"  {len(stage.model.modes())} mode(s): fit {percent:.2f} %")
+            self._tell_count(len(stage.model.modes()), self.criterion.fit_percent(attempt))
             leaders, misses = ([*leaders, attempt], 0) if helps else (leaders, misses + 1)
             if misses == _PATIENCE:
                 break

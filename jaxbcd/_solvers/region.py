@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import solve_where
-from jaxbcd._filters import is_invertible, is_stable, mirrored
+from jaxbcd._filters import is_invertible, is_stable, mean_time_constant, mirrored
 from jaxbcd._objective import Limits, Problem
 from jaxbcd._solvers.driver import loop
 
@@ -48,8 +48,7 @@ def feasible(problem: Problem, x: Float[Array, " unknowns"], limits: Limits) -> 
         return xp.clip(x, *limits)
     parts = layout.split(reflected(problem, xp.clip(x, *limits), limits))
     power = np.arange(1, layout.poles + 1)
-    leading = xp.sum(xp.where(problem.is_last_pole, parts.a, 0), axis=1)
-    lag = xp.where(leading > 0, leading, 1) ** (1 / xp.maximum(problem.poles, 1).astype(x.dtype))
+    lag = mean_time_constant(parts.a, problem.poles)
     binomials = [[math.comb(n, j) for j in power] for n in range(layout.poles + 1)]
     equal = xp.array(binomials, x.dtype)[problem.poles] * lag[:, None] ** power.astype(x.dtype)
     a = xp.where(is_stable(parts.a, problem.poles)[:, None], parts.a, equal)

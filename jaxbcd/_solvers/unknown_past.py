@@ -13,13 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, constant, for_loop
-from jaxbcd._objective import Limits, Problem, Record, residual
+from jaxbcd._objective import LONGEST_WARM_UP, Limits, Problem, Record, residual
 from jaxbcd._solvers import AnySolver, Run
 
 # The first estimate of the delay may be short by this many samples.
 _MARGIN = 1.0
-# Of a record, for a search that does not know the delay yet.
-_LONGEST_SHARE = 0.3
 # In N log V. Rounding must not choose between two runs that end at one minimum.
 _TIE = 0.01
 
@@ -35,7 +33,7 @@ class _Pass(NamedTuple):
 def warm_ups_to_try(problem: Problem, limits: Limits) -> Float[Array, " 2"]:
     """For a search: none, and one that is long enough for any delay."""
     xp, longest = namespace(limits), problem.layout.split(limits.upper).delay.max() + _MARGIN
-    return xp.stack([0 * longest, xp.minimum(longest, _LONGEST_SHARE * problem.duration)])
+    return xp.stack([0 * longest, xp.minimum(longest, LONGEST_WARM_UP * problem.duration)])
 
 
 def solve_with_unknown_past(

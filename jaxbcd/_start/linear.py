@@ -13,14 +13,13 @@ from jaxbcd._models.modes import poles_of
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem
 from jaxbcd._solvers import Stopping, minimise, reweighted
+from jaxbcd._start.delays import DelayGrid
 from jaxbcd._start.restarts import Minima, with_minimum
 
 # The first denominators: their damping, and how far their places go from those of the lines
 # towards even steps on a logarithmic axis. Each is tried only while no model is adequate.
 _FIRST = np.array([[0.2, 0.0], [1.0, 1.0], [0.02, 0.0], [0.05, 1.0], [1.0, 0.0]])
-_MOST_DELAYS = 48
-# From one trial delay to the next, the phase of the highest line turns by this many radians.
-_DELAY_STEP = 1.0
+_DELAYS = DelayGrid(step=1.0, most=48)
 
 
 def suits(problem: Problem, orders: Sequence[Order | None]) -> bool:
@@ -38,8 +37,7 @@ def linear_minima(
 ) -> Minima:
     xp, layout = namespace(x), problem.layout
     low, high = (layout.split(side).delay for side in limits)
-    widest = xp.max(high - low, initial=0)
-    delays = xp.clip(xp.ceil(np.pi * widest / _DELAY_STEP), 1, _MOST_DELAYS).astype(np.int32)
+    delays = _DELAYS.count(xp.max(high - low, initial=0)).astype(np.int32)
     ranged = [block for block, order in enumerate(orders) if order and order._delay_range]
     # Inputs do not interact, so each delay is sought in turn, with the others at their best.
     turns, seekers = delays * max(len(ranged), 1), xp.asarray(ranged or [0])

@@ -20,6 +20,7 @@ from jaxbcd._objective import (
     projected,
 )
 from jaxbcd._solvers import Stopping, minimise
+from jaxbcd._start.delays import DelayGrid
 from jaxbcd._start.scoring import Scorer
 
 # Room for this many modes more than are wanted.
@@ -30,12 +31,10 @@ _COMPANY = 0.15
 # A spare mode is tried if its score is this share of what the weakest mode is worth.
 _PROMISING = 0.2
 _ROUGH, _FINE = Stopping(4, 1e-7, 1e-2), Stopping(12, 1e-7, 1e-3)
-_MOST_DELAYS = 32
-# From one trial delay to the next, the phase at the top of the band turns by this many radians.
-_DELAY_STEP = 1.5
+_DELAYS = DelayGrid(step=1.5, most=32)
 
 
-class Modes(NamedTuple):
+class PlacedModes(NamedTuple):
     """A partial model. `placed` and the projection's losses count all blocks, modes or not."""
 
     x: Float[Array, " unknowns"]
@@ -74,22 +73,24 @@ class ModalSearch:
         mixed = np.cos(np.outer(np.arange(layout.blocks), np.arange(1, layout.terms + 1) ** 2))
         return layout.join(0, mixed, layout.split(x).delay, 0, 0).astype(x.dtype)
 
-    def blank(self, x: Float[Array, " unknowns"]) -> Modes:
+    def blank(self, x: Float[Array, " unknowns"]) -> PlacedModes:
         """No modes, and an infinite error: the first state of a loop."""
         x, nowhere = self.empty(x), self.xp.zeros_like(self.is_mode)
         found = project.zeros(self.only(nowhere), x, self.problem.present)
         endless = found.normal._replace(error=found.normal.error + np.inf)
-        return Modes(x, nowhere, found._replace(normal=endless))
+        return PlacedModes(x, nowhere, found._replace(normal=endless))
 
-    def relaxed(self, x: Array, placed: Array, stopping: Stopping, scans: Any = False) -> Modes:
+    def relaxed(
+        self, x: Array, placed: Array, stopping: Stopping, scans: Any = False
+    ) -> PlacedModes:
         problem = self.only(placed)
         x, limits = confined(problem, x, self.scales)
         if isinstance(self.modal.delay, tuple):
             x = when(scans, lambda: self._with_best_delay(problem, x, limits), x)
         x = when(stopping.steps > 0, lambda: minimise(problem, x, limits, stopping).run.x, x)
-        return Modes(x, placed, projected(problem, x))
+        return PlacedModes(x, placed, projected(problem, x))
 
-    def proposals(self, modes: Modes) -> Proposals:
+    def proposals(self, modes: PlacedModes) -> Proposals:
         """The best atoms that do not overlap, each with the participation that suits it."""
         xp, atoms, problem, dtype = self.xp, self.scorer.atoms, self.problem, modes.x.dtype
         crossed = self.scorer.crossed(problem, leading_residuals(problem, modes.x, modes.found))
@@ -115,7 +116,7 @@ class ModalSearch:
         a, right = xp.asarray(atoms.a, dtype)[chosen], pairs.reshape(_AT_ONCE, -1).astype(dtype)
         return Proposals(a, right, xp.stack(gains).astype(dtype))
 
-    def with_more(self, modes: Modes, proposals: Proposals, most: Any) -> tuple[Array, Array]:
+    def with_more(self, modes: PlacedModes, proposals: Proposals, most: Any) -> tuple[Array, Array]:
         xp, layout, vacant = self.xp, self.problem.layout, self.is_mode & ~modes.placed
         count = xp.clip((proposals.score > _COMPANY * proposals.score[0]).sum(), 1, most)
         turn = xp.cumsum(vacant) - 1
@@ -128,7 +129,7 @@ class ModalSearch:
         least = self.xp.argmin(self.xp.where(placed, worth, np.inf))
         return placed & (np.arange(len(placed)) != least)
 
-    def net_losses(self, modes: Modes) -> Float[Array, " blocks"]:
+    def net_losses(self, modes: PlacedModes) -> Float[Array, " blocks"]:
         """Between what each block is worth now, and if the others' poles could move at no cost.
 
         Modes of rank one split to imitate a higher rank, and each half looks strong by the first.
@@ -157,7 +158,7 @@ class ModalSearch:
     def _with_best_delay(self, problem: Separable, x: Array, limits: Any) -> Array:
         xp, place = self.xp, np.arange(len(x)) == problem.layout.places.delay[0, 0]
         low, high = (xp.where(place, side, 0).sum() for side in limits)
-        count = _trial_delays(high - low)
+        count = _DELAYS.count(high - low)
 
         def attempt(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
             # The present delay comes last, since the solver will mostly go on from it.
@@ -173,8 +174,8 @@ class ModalSearch:
 
 class _State(NamedTuple):
     turn: Any
-    modes: Modes
-    best: Modes
+    modes: PlacedModes
+    best: PlacedModes
     grows: Any
     done: Any
 
@@ -190,7 +191,7 @@ def find_modes(
         return _grown(search, x, wanted, True)[:2]
     xp, (low, high) = search.xp, (end / search.scales.time for end in ends)
     place = np.arange(len(x)) == search.problem.layout.places.delay[0, 0]
-    count = _trial_delays(high - low)
+    count = _DELAYS.count(high - low)
 
     def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         turn, best, _ = state
@@ -203,12 +204,7 @@ def find_modes(
     return while_loop(lambda state: state[2] & (state[0] <= count), attempt, first)[1][:2]
 
 
-def _trial_delays(width: Any) -> Any:
-    xp = namespace(width)
-    return xp.clip(xp.ceil(np.pi * width / _DELAY_STEP), 1, _MOST_DELAYS)
-
-
-def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> Modes:
+def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> PlacedModes:
     """It `seeks` the delay, or descends from that of `x`. One loop, so one solver."""
     xp, room = search.xp, int(search.is_mode.sum())
 
@@ -250,8 +246,8 @@ def count_modes(
     x: Array,
     placed: Array,
     standing: Callable[..., Array],
-    watch: Callable[[Modes], None] | None,
-) -> tuple[Modes, bool]:
+    watch: Callable[[PlacedModes], None] | None,
+) -> tuple[PlacedModes, bool]:
     """More modes until the new ones do not count; and whether the room ran out first.
 
     A block counts if its `standing` is above 1. To `watch` them, modes come singly.
@@ -269,7 +265,9 @@ def count_modes(
     return modes, not misses or (misses < patience and most > int(modes.placed.sum()) - SPARE)
 
 
-def without_spare_modes(search: ModalSearch, modes: Modes, standing: Callable[..., Array]) -> Modes:
+def without_spare_modes(
+    search: ModalSearch, modes: PlacedModes, standing: Callable[..., Array]
+) -> PlacedModes:
     """The halves of a split mode both look strong until the steps have all but ended."""
     tight, is_settled = Stopping(40, 1e-7, 1 / search.problem.count), False
     while modes.placed.sum() > 1:
@@ -282,5 +280,5 @@ def without_spare_modes(search: ModalSearch, modes: Modes, standing: Callable[..
     return modes
 
 
-def _worth(search: ModalSearch, modes: Modes, standing: Callable[..., Array]) -> Any:
+def _worth(search: ModalSearch, modes: PlacedModes, standing: Callable[..., Array]) -> Any:
     return np.where(modes.placed, standing(search.only(modes.placed), modes.x, modes.found), 0)

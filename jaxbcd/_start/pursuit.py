@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, for_loop, set_at, when, while_loop
+from jaxbcd._filters import mean_time_constant
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, isolated, prediction, prepared, unknowns_of
 from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.proposals import Proposals, Proposer
-from jaxbcd._start.sections import time_scales
 
 _STEPS, _TOL = 15, 1e-7
 # While the residual is mostly blocks still to come, gains below this share are not pursued.
@@ -164,7 +164,7 @@ class Pursuit:
     def _neighbours(self, placement: Placement, centre: Array) -> Int[Array, " near"]:
         """`centre`, and the placed blocks that are nearest to it in frequency."""
         xp, a = self.xp, self.problem.layout.split(placement.x).a
-        lag = xp.log(time_scales(a, self.problem.poles))
+        lag = xp.log(mean_time_constant(a, self.problem.poles))
         columns = xp.asarray(self.problem.columns)
         distance = xp.abs(lag - lag[centre]) + _OTHER_INPUT * (columns != columns[centre])
         # Places that are left over go to direct and integrating terms.

@@ -14,12 +14,13 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, when, while_loop
+from jaxbcd._filters import mean_time_constant
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, prepared
 from jaxbcd._results.evidence import RUNNERS_UP
 from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.pursuit import Placement
-from jaxbcd._start.sections import Sections, multiplied, time_scales
+from jaxbcd._start.sections import Sections, multiplied
 
 _RATES = (0.5, 2.0, 8.0)
 _PLACES = 12
@@ -212,7 +213,9 @@ def _varied(
     low, high = (layout.split(side).delay for side in limits)
     spread = low + restart.place * (xp.clip(problem.duration, low, high) - low)
     delay = xp.where(restart.block == _EVERY, factors.delay[ranked[:, 0]], parts.delay)
-    shifted = delay + restart.shift * time_scales(a, problem.poles)[:, None] + restart.samples
+    shifted = (
+        delay + restart.shift * mean_time_constant(a, problem.poles)[:, None] + restart.samples
+    )
     if layout.terms > 1:
         # To first order, 1 + τp is (1 − τp)·exp(2τp).
         lead = parts.b[:, 1:2] / xp.where(parts.b[:, :1] == 0, np.inf, parts.b[:, :1])
@@ -230,9 +233,9 @@ def _exchanged(indices: np.ndarray, first: Array, second: Array) -> Array:
 
 def with_minimum(problem: Problem, minima: Minima, x: Array, error: Array) -> Minima:
     """A new minimum competes with one that is like it, or else with the last."""
-    xp, points = namespace(x, minima), namespace(x, minima).concatenate([minima.x, x[None]])
-    layout = problem.layout
-    lags = xp.log(time_scales(points[:, layout.places.a], problem.poles))
+    xp, layout = namespace(x, minima), problem.layout
+    points = xp.concatenate([minima.x, x[None]])
+    lags = xp.log(mean_time_constant(points[:, layout.places.a], problem.poles))
     delays = points[:, layout.places.delay].sum(axis=-1)
     # Sorted, since like blocks may have changed places.
     marks = xp.concatenate([xp.sort(lags, axis=1) / 0.15, xp.sort(delays, axis=1) / 0.3], axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import namespace
+from jaxbcd._filters import mean_time_constant
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, distinct_transients
 
@@ -87,7 +88,7 @@ def multiplied(
     Those are at `rate` times the frequency of the first.
     """
     xp = namespace(factors, kept)
-    lag = xp.maximum(time_scales(factors[:, :1], poles[:, :1]) / rate, 1 / np.pi)
+    lag = xp.maximum(mean_time_constant(factors[:, :1], poles[:, :1]) / rate, 1 / np.pi)
     stand_ins = xp.stack([poles * lag, (poles == 2) * lag**2], axis=-1).astype(factors.dtype)
     chosen = xp.where((np.arange(poles.shape[1]) < kept)[:, None], factors, stand_ins)
     product = xp.eye(1, order + 1, dtype=factors.dtype)
@@ -95,10 +96,3 @@ def multiplied(
         shifted = xp.concatenate([xp.zeros((len(product), 2), product.dtype), product], axis=1)
         product = product + factor[:, :1] * shifted[:, 1:-1] + factor[:, 1:] * shifted[:, :-2]
     return product[:, 1:]
-
-
-def time_scales(a: Float[Array, "... poles"], poles: Int[Array, "..."]) -> Float[Array, "..."]:
-    """The geometric mean of each denominator's time constants; 1 if it has none."""
-    xp = namespace(a, poles)
-    leading = xp.where(np.arange(1, a.shape[-1] + 1) == poles[..., None], a, 0).sum(axis=-1)
-    return xp.where(leading != 0, abs(leading), 1) ** (1 / xp.maximum(poles, 1)).astype(a.dtype)

@@ -33,11 +33,13 @@ Start = Literal["zero", "steady", "estimate", "fitted"]
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Attributes:
-    records: The records, masked wherever they are not scored; or the responses.
-    is_fitted: Whether these are the records that the result was fitted to.
-    initial_state: What was assumed of each record's state, or "estimate".
-    trend: How many powers of time were estimated in the simulated outputs.
+    """Measured and simulated outputs.
+
+    Attributes:
+        records: The records, masked wherever they are not scored; or the responses.
+        is_fitted: Whether these are the records that the result was fitted to.
+        initial_state: What was assumed of each record's state, or "estimate".
+        trend: How many powers of time were estimated in the simulated outputs.
     """
 
     result: Result | None

@@ -8,9 +8,11 @@ from scipy.special import chdtrc
 
 
 class Correlation(NamedTuple):
-    """Attributes:
-    lags: How many samples the second signal is earlier than the first.
-    std: The standard deviation of each value, if the first signal is white and independent.
+    """Of two signals at unit power.
+
+    Attributes:
+        lags: How many samples the second signal is earlier than the first.
+        std: The standard deviation of each value, if the first signal is white and independent.
     """
 
     lags: Int[np.ndarray, " lags"]

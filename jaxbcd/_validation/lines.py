@@ -7,12 +7,12 @@ from jaxtyping import Complex, Float
 from scipy.special import chdtrc, ndtr
 
 from jaxbcd._base.arrays import on_host
+from jaxbcd._models.response import response_slopes
 from jaxbcd._validation.comparison import Comparison
 from jaxbcd._validation.correlation import correlation
 from jaxbcd._validation.findings import Findings
 from jaxbcd._validation.outputs import Output
 from jaxbcd._validation.regression import basis_of
-from jaxbcd._validation.response import response_slopes
 
 _NEIGHBOURS = 3
 _FEWEST_LINES = 8

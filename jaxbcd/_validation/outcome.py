@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jaxbcd._results.report import paragraph
+from jaxbcd._results.wording import paragraph
 from jaxbcd._validation.comparison import Comparison, Start
 from jaxbcd._validation.findings import Findings
 from jaxbcd._validation.samples import uses_references

@@ -37,18 +37,20 @@ def each_output(source: Source, outputs: Sequence[int]) -> Iterator[Output]:
     model = concrete_model(source)
     blocks = _with_delay_range(model)
     moves = _moves(source) if isinstance(source, Result) and source._is_separable else None
-    places = model._places
+    shared, own = model._places
     for output in outputs:
         one = output_model(blocks, output)
         chain = np.eye(len(one.param_names)) if moves is None else moves[output]
         if not isinstance(source, Result):
             yield Output(one, chain[:, :0], chain[:, :0])
             continue
-        std, covariance = _uncertainty(source, places, output)
+        # For a separable fit, in the order of `_moves`.
+        places = np.arange(len(chain)) if moves is None else np.r_[shared, own[output]]
+        std = np.asarray(source.std, float)[places]
         free, errors = std > 0, chain[:, :0]
         if source.converged and np.isfinite(std).all():
-            std = std[free]
-            variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(std, std))
+            std, covariance = std[free], source._covariance_among(places[free]).astype(float)
+            variances, axes = np.linalg.eigh(covariance / np.outer(std, std))
             errors = chain[:, free] @ (std[:, None] * axes * np.sqrt(np.maximum(variances, 0)))
         yield Output(one, chain[:, free], errors)
 
@@ -59,21 +61,6 @@ def _with_delay_range(model: AnyModel) -> Model:
     if not isinstance(model, ModalModel) or not isinstance(limits := model.structure.delay, tuple):
         return blocks
     return blocks._replace(blocks=tuple(b._replace(delay_range=limits) for b in blocks.blocks))
-
-
-def _uncertainty(
-    result: Result, places: tuple[np.ndarray, np.ndarray], output: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The standard errors and covariance of the shared parameters, and then the output's own."""
-    std = np.asarray(result.std, float)
-    if not result._is_separable:
-        return std, np.asarray(result.covariance, float)
-    (shared, own), factors = places, on_host(result._covariance)
-    slopes = np.vstack([factors.by_shared, factors.by_own[output]]).astype(float)
-    spread, inverse = factors.spread[output].astype(float), factors.inverse
-    added = spread[:, None] * inverse[output % len(inverse)] * spread
-    covariance = slopes @ factors.latent @ slopes.T + np.pad(added, (len(shared), 0))
-    return std[np.r_[shared, own[output]]], covariance
 
 
 def _moves(result: Result) -> Float[np.ndarray, "outputs parameters shared+own"]:

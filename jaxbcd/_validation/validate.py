@@ -1,10 +1,8 @@
 """`validate`: simulates, scores, and tests the residual."""
 
-from numbers import Real
-
 import numpy as np
 
-from jaxbcd._base.arrays import as_count
+from jaxbcd._base.arrays import as_chance, as_count
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._records.measurements import Measured, observed_samples
@@ -46,8 +44,7 @@ def validate(
     Raises:
         ValueError: If the model and the data do not go together, or an option is not valid.
     """
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level is {level!r}. Pass a chance between 0 and 1, such as 0.01.")
+    level = as_chance("level", level, 0.01)
     found = compare(result_or_model, data, initial_state, offset)
     lags = _as_lags(lags, found)
     outputs = found.outputs
@@ -67,7 +64,11 @@ def validate(
         ]
         tests = judged(found, findings, level)
     return Validation(
-        *(found.fit_percent, found.rmse, found.samples, found.initial_state, float(level)),
+        fit_percent=found.fit_percent,
+        rmse=found.rmse,
+        samples=found.samples,
+        initial_state=found.initial_state,
+        level=level,
         **tests,
         fit_percents=found.fit_percents,
         rmses=np.array([one.rmse for one in outputs]),

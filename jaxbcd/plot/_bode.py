@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from jaxbcd._base.arrays import as_chance
 from jaxbcd._models.model import Model
+from jaxbcd._models.response import Frequencies, block_response, blocks_on, response_slopes
 from jaxbcd._records.measurements import Measured
 from jaxbcd._validation import Source
 from jaxbcd._validation.outputs import Output, each_output
-from jaxbcd._validation.response import Frequencies, block_response, blocks_on, response_slopes
 from jaxbcd.plot._canvas import (
     GUIDE,
     MEASURED,
@@ -65,8 +65,7 @@ def bode(
         axes: The axes for magnitude and for phase; for a grid, those of each plot in turn.
     """
     model, records = model_and_records(result_or_model, data)
-    if not isinstance(confidence, Real) or not 0 < confidence < 1:
-        raise ValueError(f"confidence is {confidence!r}. Pass a chance such as 0.95.")
+    confidence = as_chance("confidence", confidence, 0.95)
     shape = model._shape if model else records[0]._shape
     labels = Labels.of(shape, output_names, input_names, hertz=hertz)
     columns = chosen("inputs", inputs, shape[1])

@@ -1,9 +1,10 @@
 """Figures, axes and legends."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxbcd._base.extras import extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,12 +17,7 @@ GUIDE = "0.35"
 
 
 def matplotlib(module: str) -> Any:
-    try:
-        return import_module(f"matplotlib.{module}")
-    except ImportError as error:
-        raise ImportError(
-            "Pictures need matplotlib. Install it with: pip install matplotlib"
-        ) from error
+    return extra(f"matplotlib.{module}", "Drawing")
 
 
 def new_figure(size: tuple[float, float]) -> Figure:

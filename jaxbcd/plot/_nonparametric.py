@@ -10,13 +10,13 @@ from scipy.ndimage import median_filter
 from jaxbcd._base.arrays import on_host
 from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model
+from jaxbcd._models.realisation import concrete_blocks, sampled_response
+from jaxbcd._models.response import Frequencies, Response
 from jaxbcd._records.data import Data
 from jaxbcd._records.estimate import Estimate, estimate_response, hold_response
 from jaxbcd._records.frequency import FrequencyData
-from jaxbcd._validation.response import Frequencies, Response, blocks_on, polynomials
 
 _BANDS = 1200
-_ALIASES = 30
 # Nearer the Nyquist frequency, the aliases of the model would count for as much as the data.
 _HIGHEST = 0.9
 # Points are left out where the standard error is typically more than this share of the response.
@@ -110,20 +110,12 @@ def _aliases(
     model: Model, column: int, omega: Frequencies, period: float, hold: Hold
 ) -> Complex[np.ndarray, "frequencies outputs"]:
     """What the images of a held input, beyond the Nyquist frequency, add to the samples."""
-    shifts = np.r_[-_ALIASES:0, 1 : _ALIASES + 1][:, None]
-    images, total = omega + 2 * np.pi * shifts / period, np.zeros((len(omega), 1), complex)
-    held = hold_response(images, period, hold)
-    for block in blocks_on(model, column).values():
-        (num, den), delay = polynomials(block), float(block.delay)
-        num = np.pad(np.atleast_2d(num), ((0, 0), (len(den) - num.shape[-1], 0)))
-        direct = num[:, 0] / den[0] if den[0] else 0 * num[:, 0]
-        term = held * np.exp(-1j * images * delay) / np.polyval(den, 1j * images)
-        for coefficients in (num - direct[:, None] * den).T[:0:-1]:
-            total, term = total + np.outer(term.sum(axis=0), coefficients), 1j * images * term
-        # The images of a direct term fade too slowly to sum, but its samples are known.
-        whole, back = np.ceil(delay / period - 1e-9), np.exp(-1j * omega * period)
-        later = (whole - delay / period) * (hold == "foh")
-        sampled = back**whole * (1 - later + later / back)
-        in_band = np.exp(-1j * omega * delay) * hold_response(omega, period, hold)
-        total = total + np.outer(sampled - in_band, direct)
+    total = np.zeros((len(omega), model._shape[0]), complex)
+    # A fit that failed has no finite model, and the data are then drawn as they are.
+    with suppress(ValueError, np.linalg.LinAlgError):
+        for block in (b for b in concrete_blocks(model, True) if b.column == column):
+            system, lag = block.realised, block.lag(period)
+            sampled = sampled_response(system, omega * period, period, lag, hold)
+            in_band = sampled_response(system, omega * period, period, lag, "periodic")
+            total += sampled - in_band * hold_response(omega, period, hold)[:, None]
     return total

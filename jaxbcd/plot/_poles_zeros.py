@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag, eigvals
+from scipy.linalg import eigvals
 
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import TransferFunction
-from jaxbcd._models.realisation import as_blocks
+from jaxbcd._models.realisation import Realisation, as_blocks, parallel, realise
+from jaxbcd._models.response import blocks_on, polynomials
 from jaxbcd._validation import Source, single_model
 from jaxbcd._validation.outputs import output_model
-from jaxbcd._validation.response import blocks_on, polynomials
 from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, chosen, legend_above
 from jaxbcd.plot._text import names_of, with_fonts
 
@@ -68,25 +68,21 @@ def _roots(blocks: list[TransferFunction]) -> tuple[np.ndarray, np.ndarray]:
         return poles, np.concatenate([np.roots(num) for num, _ in fractions])
     moving = np.abs(poles[poles != 0])
     unit = np.exp(np.mean(np.log(moving))) if len(moving) else 1.0
-    return poles, unit * _zeros_of_sum([_realised(*fraction, unit) for fraction in fractions])
+    return poles, unit * _zeros_of(parallel([_realised(*part, unit) for part in fractions]))
 
 
-def _realised(num: np.ndarray, den: np.ndarray, unit: float) -> tuple[np.ndarray, ...]:
-    """The companion form, with frequency counted in `unit`."""
-    powers = unit ** -np.arange(len(den), dtype=float) / den[0]
-    top, bottom = np.pad(num, (len(den), 0))[-len(den) :] * powers, den * powers
-    a = np.eye(len(den) - 1, k=-1)
-    a[:1] = -bottom[1:]
-    return a, np.eye(1, len(a))[0], top[1:] - top[0] * bottom[1:], top[:1]
+def _realised(num: np.ndarray, den: np.ndarray, unit: float) -> Realisation:
+    """With frequency counted in `unit`."""
+    powers = unit ** -np.arange(len(den), dtype=float)
+    return realise((np.pad(num, (len(den), 0))[-len(den) :] * powers)[None], den * powers)
 
 
-def _zeros_of_sum(systems: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+def _zeros_of(system: Realisation) -> np.ndarray:
     """As eigenvalues of the system's pencil: the polynomial of many modes has no digits left."""
-    a, b, c, d = zip(*systems, strict=True)
-    output = np.append(np.concatenate(c), sum(d))
+    output = np.append(system.c, system.d)
     if not output.any():
         return np.zeros(0)
-    states = np.column_stack([block_diag(*a), np.concatenate(b)])
+    states = np.column_stack([system.a, system.b])
     pencil = np.vstack([states, output / np.abs(output).max()])
     zeros = eigvals(pencil, np.diag([1.0] * len(states) + [0.0]))
     return zeros[np.abs(zeros) < 1e7]

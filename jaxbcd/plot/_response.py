@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxbcd._base.arrays import as_numbers
-from jaxbcd._models.model import Model
+from jaxbcd._models.model import Model, require_matching
 from jaxbcd._models.realisation import as_blocks
+from jaxbcd._models.response import Frequencies, polynomials
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
-from jaxbcd._records.measurements import Records, are_responses
+from jaxbcd._records.measurements import Records, are_responses, time_scales
 from jaxbcd._validation import concrete_records, single_model
-from jaxbcd._validation.response import Frequencies, polynomials
 
 DECIBELS = 20 / np.log(10)
 _MANY_MODES = 8
@@ -31,13 +31,7 @@ def model_and_records(source: Any, data: Any) -> tuple[Model | None, Records]:
         return None, records
     model = as_blocks(single_model(source))
     if records:
-        outputs, inputs = records[0]._shape
-        model._require_columns((len(records[0]), inputs))
-        if model._shape[0] != outputs:
-            raise ValueError(
-                f"The model has {model._shape[0]} output(s), and the data {outputs}. Draw them "
-                "apart, or use the same outputs in both."
-            )
+        require_matching(model._shape, records[0])
     return model, records
 
 
@@ -72,8 +66,8 @@ def _band(
     if are_responses(records):
         lines = np.concatenate([np.asarray(frf.omega, float) for frf in records])
         return lines[lines > 0].min() / 1.001, lines.max() * 1.001
-    high = max(np.pi / float(data.dt) for data in records)
-    lowest = min(2 * np.pi / (len(data) * float(data.dt)) for data in records)
+    period, duration = map(float, time_scales(records))
+    high, lowest = np.pi / period, 2 * np.pi / duration
     if not has_model:
         return min(lowest, high / 30), high
     slowest = max(sizes.min() / min(margin, 3), lowest / 10)

@@ -1,14 +1,13 @@
 """Mode shapes, against the sensors' numbers or their places."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy.special import ndtri
 
-from jaxbcd._base.arrays import as_numbers, on_host, require_finite
+from jaxbcd._base.arrays import as_chance, as_numbers, on_host, require_finite
 from jaxbcd._models.modes import Modes
 from jaxbcd._results.result import Result
 from jaxbcd._validation import Source
@@ -50,8 +49,7 @@ def shapes(
     found = shaped_modes(result_or_model)
     if isinstance(result_or_model, Result) and result_or_model.converged:
         found = on_host(result_or_model.modes())
-    if not isinstance(confidence, Real) or not 0 < confidence < 1:
-        raise ValueError(f"confidence is {confidence!r}. Pass a chance such as 0.95.")
+    confidence = as_chance("confidence", confidence, 0.95)
     all_shapes, picked = np.asarray(found.shape), chosen("modes", modes, len(found), _MOST_MODES)
     places = _as_places(coordinates, all_shapes.shape[1])
     std = np.zeros(all_shapes.shape) if found.shape_std is None else np.asarray(found.shape_std)

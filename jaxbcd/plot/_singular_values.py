@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxbcd._models.model import Model
+from jaxbcd._models.response import Frequencies
 from jaxbcd._records.measurements import Measured, Records
 from jaxbcd._validation import Source
-from jaxbcd._validation.response import Frequencies
 from jaxbcd.plot._canvas import MEASURED, Axes, axes_for, legend, log_frequency
 from jaxbcd.plot._nonparametric import measured_points
 from jaxbcd.plot._response import decibels, frequencies, model_and_records, response_of

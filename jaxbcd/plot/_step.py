@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._models.model import Model
-from jaxbcd._models.realisation import Block, concrete_blocks, discretise, realise
+from jaxbcd._models.realisation import Block, concrete_blocks, discretise
 from jaxbcd.plot._canvas import Axes, legend
 from jaxbcd.plot._text import Labels, with_unit
 
@@ -44,7 +44,7 @@ def _duration(blocks: list[Block]) -> float:
 
 
 def _step(block: Block, dt: float) -> Float[np.ndarray, " steps"]:
-    growth, drive, c, d, wait = discretise(realise(block.num[None], block.den), dt, block.lag(dt))
+    growth, drive, c, d, wait = discretise(block.realised, dt, block.lag(dt))
     states = np.zeros((_STEPS, len(growth)))
     for step in range(1, _STEPS):
         states[step] = states[step - 1] + growth @ states[step - 1] + drive[:, 0]

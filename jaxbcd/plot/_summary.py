@@ -1,16 +1,14 @@
 """The report's column of text: the model, its numbers and the verdict."""
 
-import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from jaxbcd._models.modal_model import ModalModel
-from jaxbcd._results.quantities import Quantity, quantities
-from jaxbcd._results.report import formula, with_error
+from jaxbcd._results.quantities import Quantity, quantities, trends
+from jaxbcd._results.report import formula, modal_in_words
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
+from jaxbcd._results.wording import counted, in_words, rate_unit, with_error, wrapped
 from jaxbcd._validation import Validation
 from jaxbcd._validation.outputs import output_model
 from jaxbcd.plot._canvas import Axes
@@ -53,7 +51,7 @@ def draw_summary(
 
 
 def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return wrapped(text, _WIDTH)
 
 
 def _at_most(count: int, lines: list[str]) -> list[str]:
@@ -68,12 +66,8 @@ def _at_most(count: int, lines: list[str]) -> list[str]:
 def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
     model, (outputs, inputs) = result.model, result.model._shape
     if isinstance(model, ModalModel):
-        modal = model.structure
-        rigid = f" and {modal.rigid} rigid-body mode(s)" * bool(modal.rigid)
-        yield from _wrapped(
-            f"{modal.modes} mode(s) of rank {modal.rank}, with {modal.shapes} shapes{rigid}, for "
-            f"{outputs} output(s) and {inputs} input(s)"
-        )
+        sizes = f"{counted(outputs, 'output')} and {counted(inputs, 'input')}"
+        yield from _wrapped(f"{in_words(modal_in_words(model.structure))}, for {sizes}")
         return
     if outputs > 1:
         yield f"For {labels.outputs[output]}, of {outputs} outputs:"
@@ -96,15 +90,15 @@ def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
         return f" from {labels.inputs[one.input or 0]}" * is_named
 
     for one in (one for one in listed if one.mode is None):
-        name, unit = str(one.kind), labels.time_unit
+        unit = labels.time_unit
         if one.kind == "gain":
-            name += " of rate" * one.integrators
-            unit = labels.gain_unit(output, one.input or 0)
-            per = f" per {labels.time_unit or 'time'}" * one.integrators
-            unit += per * bool(unit)
+            unit = rate_unit(labels.gain_unit(output, one.input or 0), unit, one.integrators)
         value = f"{with_error(one.value, one.std)} {unit}".strip()
-        yield from _wrapped(f"{name:<13} {value}{source(one)}")
-    yield from _trends(result, output, labels)
+        yield from _wrapped(f"{one.name:<13} {value}{source(one)}")
+    is_one_record = result.offset.size == result.model._shape[0]
+    for name, power, size, std in trends(result, output) if is_one_record else ():
+        unit = rate_unit(labels.output_units[output], labels.time_unit, power)
+        yield from _wrapped(f"{name:<13} {with_error(size, std)} {unit}")
     rows = [("mode", labels.frequency, "damping (%)")]
     kinds = ([one for one in listed if one.kind == kind] for kind in ("frequency", "damping"))
     for one, damping in zip(*kinds, strict=True):
@@ -113,19 +107,6 @@ def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
     width = max(len(row[1]) for row in rows)
     for mode, hertz, percent in rows if len(rows) > 1 else ():
         yield from _wrapped(f"{mode:>4}  {hertz:<{width}}  {percent}")
-
-
-def _trends(result: Result, output: int, labels: Labels) -> Iterator[str]:
-    """Those of a single record."""
-    unit, outputs = labels.output_units[output], result.model._shape[0]
-    rate = f"{unit}/{labels.time_unit}" if unit and labels.time_unit else ""
-    trends = [
-        ("offset", result.offset, result.offset_std, unit),
-        ("drift", result.drift, result.drift_std, rate),
-    ]
-    for name, values, std, unit in trends[: result._trend * (result.offset.size == outputs)]:
-        value, error = (float(np.ravel(np.asarray(part))[output]) for part in (values, std))
-        yield f"{name:<14}{with_error(value, error)} {unit}"
 
 
 def _advice(result: Result, found: Validation) -> list[str]:

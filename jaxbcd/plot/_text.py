@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxbcd._results.wording import gain_unit
 from jaxbcd.plot._canvas import matplotlib
 
 Drawn = TypeVar("Drawn")
@@ -68,9 +69,8 @@ class Labels(NamedTuple):
 
     def gain_unit(self, output: int, column: int) -> str:
         """Empty unless the output's unit is known."""
-        top, bottom = self.output_units[output], self.input_units[column]
-        bottom = f"({bottom})" if set(bottom) & set("/ ·*") else bottom
-        return f"{top}/{bottom}" if top and bottom else top and f"{top} per unit"
+        top = self.output_units[output]
+        return top and gain_unit(top, self.input_units[column])
 
 
 def with_unit(name: str, unit: str, between: str = " ") -> str:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.linear import matmul
+from jaxbcd._filters import states_from_rest
 from jaxbcd.signals._source import BuiltIn, Density, as_level
 
 _CHUNK = 32
@@ -73,11 +73,11 @@ class Coloured(BuiltIn):
         def times(left: Array, right: np.ndarray) -> Array:
             return matmul(left, right.astype(left.dtype))
 
-        def advance(state: Array, forcing: Array) -> tuple[Array, Array]:
-            return jnp.sum(shaping.transition.astype(state.dtype) * state, -1) + forcing, state
-
         first = times(jax.random.normal(state_key, (len(shaping.spread),)), shaping.spread)
-        states = lax.scan(advance, first, times(noise, shaping.noise_to_state))[1]
+        # The first state enters as the forcing of one step before the record.
+        forcing = jnp.concatenate([first[None], times(noise, shaping.noise_to_state)])
+        growth = (shaping.transition - np.eye(len(first))).astype(first.dtype)
+        states = states_from_rest(jnp.asarray(growth)[None], forcing[:, None])[1:, 0]
         shaped = times(noise, shaping.noise_to_output) + times(states, shaping.state_to_output)
         return self.std / shaping.std * shaped.reshape(-1)[:samples]
 

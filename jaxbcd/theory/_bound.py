@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import Numbers, float_type, is_traced, to_device
 from jaxbcd._filters import Clock, Hold
-from jaxbcd._models.model import Model, TransferFunction, as_model
+from jaxbcd._models.model import Model, TransferFunction, as_columns, as_model
 from jaxbcd._models.realisation import Block, Realisation, concrete_blocks, concrete_period, realise
 from jaxbcd._records.timing import make_clock
 from jaxbcd.signals._source import as_level
-from jaxbcd.theory._inputs import UNIT_WHITE, as_columns, as_sources
+from jaxbcd.theory._inputs import UNIT_WHITE, as_sources
 from jaxbcd.theory._steady import as_real, require_stable, steady_state
 
 

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jaxbcd._base.arrays import as_count
 from jaxbcd._filters import Hold
 from jaxbcd._models.realisation import concrete_period
+from jaxbcd._records.timing import require_hold
 from jaxbcd.signals._source import BuiltIn, Density
-from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
+from jaxbcd.theory._inputs import as_sources, concrete_columns
 
 # Components weaker than this share of a signal's standard deviation do not count.
 _FAINTEST = 1e-4

@@ -11,8 +11,9 @@ from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model, TransferFunction, as_model
 from jaxbcd._models.order import Order, as_orders
 from jaxbcd._models.realisation import Block, concrete_blocks, concrete_period
+from jaxbcd._records.timing import require_hold
 from jaxbcd.theory._excitation import joint_rank, record_order, source_order
-from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
+from jaxbcd.theory._inputs import as_sources, concrete_columns
 
 
 @dataclass(frozen=True)

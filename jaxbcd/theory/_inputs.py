@@ -1,10 +1,9 @@
 """The ways in which users describe an input."""
 
-from typing import Any, get_args
+from typing import Any
 
 from jaxbcd._base.arrays import Numbers, is_traced
-from jaxbcd._filters import Hold
-from jaxbcd._records.data import as_inputs
+from jaxbcd._models.model import as_columns
 from jaxbcd.signals import white
 from jaxbcd.signals._source import BuiltIn
 
@@ -27,25 +26,6 @@ def as_sources(u: Any, width: int) -> list[BuiltIn] | None:
             "Pass one source for all inputs, or one for each."
         )
     return given
-
-
-def require_hold(hold: Hold) -> None:
-    """Refuse a hold that `Data` does not know."""
-    if hold not in get_args(Hold):
-        raise ValueError(f"hold is {hold!r}. Use one of {get_args(Hold)}.")
-
-
-def as_columns(u: Any, width: int) -> Numbers:
-    """Input samples with at least `width` columns."""
-    columns = as_inputs(u)
-    if len(columns) < columns.shape[1] > width:
-        raise ValueError(f"u has shape {columns.shape}, which looks transposed. Pass u.T.")
-    if columns.shape[1] < width:
-        raise ValueError(
-            f"The model reads input column {width - 1}, but u has shape {columns.shape}. "
-            "Give u a column for each input."
-        )
-    return columns
 
 
 def concrete_columns(u: Any, width: int) -> Numbers:

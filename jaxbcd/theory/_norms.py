@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model, TransferFunction, as_model
-from jaxbcd._models.realisation import Block, concrete_blocks, concrete_period, expm1, realise
+from jaxbcd._models.realisation import Block, concrete_blocks, concrete_period, expm1
 from jaxbcd.signals._source import as_level
 from jaxbcd.theory._inputs import UNIT_WHITE, as_sources, concrete_columns
 from jaxbcd.theory._steady import require_stable, steady_state
@@ -73,7 +73,7 @@ def _overlap(first: Block, second: Block) -> float:
         return 0.0
     if first.delay > second.delay:
         first, second = second, first
-    early, late = (realise(block.num[None], block.den) for block in (first, second))
+    early, late = first.realised, second.realised
     gramian = solve_sylvester(early.a, late.a.T, -np.outer(early.b, late.b))
     readout = early.c + early.c @ expm1(early.a * (second.delay - first.delay))
     return (readout @ gramian @ late.c.T).item()

@@ -13,8 +13,9 @@ from jaxtyping import Complex, Float
 
 from jaxbcd._filters import Hold
 from jaxbcd._models.realisation import Block, Realisation, realise, sampled_response, series
+from jaxbcd._records.timing import require_hold
 from jaxbcd.signals._source import Density, Lines
-from jaxbcd.theory._inputs import as_sources, concrete_columns, require_hold
+from jaxbcd.theory._inputs import as_sources, concrete_columns
 
 # No panel is wider than its distance from a pole, so this many nodes reach rounding error.
 _NODES_PER_PANEL = 12
@@ -41,13 +42,13 @@ class SteadyState(NamedTuple):
 
     def output(self, blocks: Sequence[Block]) -> Complex[np.ndarray, " nodes"]:
         """The sum of the outputs of the blocks."""
-        each = (self.filtered(realise(block.num[None], block.den), block)[:, 0] for block in blocks)
+        each = (self.filtered(block.realised, block)[:, 0] for block in blocks)
         return sum(each, np.zeros(len(self.frequency), complex))
 
     def sensitivities(self, block: Block) -> Complex[np.ndarray, "nodes theta"]:
         """The derivative of a block's output with respect to a_1 … a_n, b_0 … b_m."""
         powers = np.eye(len(block.den))[::-1]
-        nested = series(realise(block.num[None], block.den), realise(-powers[1:], block.den))
+        nested = series(block.realised, realise(-powers[1:], block.den))
         direct = realise(powers[: len(block.num)], block.den)
         return np.hstack([self.filtered(nested, block), self.filtered(direct, block)])
 

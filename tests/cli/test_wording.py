@@ -13,9 +13,10 @@ from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.choice import progress_in_words
 from jaxbcd._cli.phrases import quoted
 from jaxbcd._cli.units import Units
+from jaxbcd._models.structure import Structure
 from jaxbcd._results.quantities import Quantity
-from jaxbcd._results.report import with_error
-from jaxbcd._selection.ranking import name_of
+from jaxbcd._results.wording import with_error
+from jaxbcd._selection.ranking import Fitting
 
 SPEAKERS = """
     _results/status _results/notices _results/shared_notices _results/rivals _results/spare_terms
@@ -100,8 +101,8 @@ def test_a_value_is_rounded_to_its_error(value, std, expected):
     ],
 )
 def test_progress_gives_structures_in_words(orders, inputs, words):
-    name = name_of(tuple(jb.Order(*order) for order in orders), tuple(inputs))
-    assert progress_in_words(f"Fitting {name}", "ab") == f"Fitting {words}"
+    structure = Structure(tuple(jb.Order(*order) for order in orders), tuple(inputs))
+    assert progress_in_words(Fitting.of(structure), "ab") == f"Fitting {words}"
 
 
 def test_hertz_need_a_unit_of_time():

@@ -8,8 +8,8 @@ import pytest
 from scipy import signal
 
 import jaxbcd as jb
+from jaxbcd._models.response import response_slopes
 from jaxbcd._monte_carlo import Study
-from jaxbcd._validation.response import response_slopes
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")

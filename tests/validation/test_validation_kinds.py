@@ -5,9 +5,9 @@ import pytest
 from scipy import signal, stats
 
 import jaxbcd as jb
+from jaxbcd._models.response import response_slopes
 from jaxbcd._validation import validate_rest
 from jaxbcd._validation.outputs import each_output
-from jaxbcd._validation.response import response_slopes
 
 N, DT = 400, 0.1
 DEN = [0.25, 0.25, 1.0]
