@@ -1,8 +1,8 @@
 from . import plot, signals, theory
 from ._base.store import keep_compilations
 from ._exchange import from_control, from_scipy, to_control, to_scipy, to_uff
+from ._exchange.storage import load, save
 from ._files.read import read
-from ._files.storage import load, save
 from ._fitting.fit import fit
 from ._gradients.gradient_check import GradientComparison, compare_gradients
 from ._gradients.training import parametrize

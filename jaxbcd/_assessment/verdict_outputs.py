@@ -20,7 +20,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import gram, inverse_where, ridge
 from jaxbcd._objective import Limits, Projection, Separable, leading_residuals
-from jaxbcd._objective.sharing import by_output, fit_percents
+from jaxbcd._objective.separable.sharing import by_output, fit_percents
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run

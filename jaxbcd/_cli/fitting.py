@@ -17,11 +17,11 @@ from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
 from jaxbcd._cli.structure import is_searched, search_arguments
+from jaxbcd._exchange.storage import save
 from jaxbcd._exchange.universal import to_uff
 from jaxbcd._files.options import Options
 from jaxbcd._files.read import read_with_details
 from jaxbcd._files.reading import Reading
-from jaxbcd._files.storage import save
 from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import FitWarning, Status

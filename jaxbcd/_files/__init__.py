@@ -1,1 +1,1 @@
-"""Files: records read from tables and arrays, and models and results saved as JSON."""
+"""Records from users' files. Each format becomes a `Table`, and `records` makes sense of that."""

@@ -8,20 +8,20 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from jaxbcd._files.damage import damage_explained
-from jaxbcd._files.encoding import as_utf8
-from jaxbcd._files.frames import FrameTable, parquet_frame
-from jaxbcd._files.hdf5 import hdf5_variables
+from jaxbcd._files.binary.damage import damage_explained
+from jaxbcd._files.binary.frames import FrameTable, parquet_frame
+from jaxbcd._files.binary.hdf5 import hdf5_variables
+from jaxbcd._files.binary.matlab import mat_variables
+from jaxbcd._files.binary.numpy_files import npy_variables, npz_variables
+from jaxbcd._files.binary.universal import universal_table
+from jaxbcd._files.binary.variables import variable_table
+from jaxbcd._files.binary.wav import wav_table
+from jaxbcd._files.binary.workbook import sheet_as_text
 from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.matlab import mat_variables
-from jaxbcd._files.numpy_files import npy_variables, npz_variables
 from jaxbcd._files.options import Options
 from jaxbcd._files.table import Table
-from jaxbcd._files.text import TextTable
-from jaxbcd._files.universal import universal_table
-from jaxbcd._files.variables import variable_table
-from jaxbcd._files.wav import wav_table
-from jaxbcd._files.workbook import sheet_as_text
+from jaxbcd._files.text.encoding import as_utf8
+from jaxbcd._files.text.text_table import TextTable
 
 _HDF5 = b"\x89HDF"  # MATLAB puts a header of 512 bytes before it.
 _UNIVERSAL = re.compile(rb"\s*?    -1 *\r?\n +\d+[b\s]")

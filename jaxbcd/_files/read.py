@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from jaxbcd._files.domain import frequency_column
 from jaxbcd._files.formats import is_frame, open_table
-from jaxbcd._files.frequency_record import frequency_record
 from jaxbcd._files.options import Form, Key, OpenQuestion, checked_options
 from jaxbcd._files.reading import Reading
-from jaxbcd._files.time_record import time_record
+from jaxbcd._files.records.domain import frequency_column
+from jaxbcd._files.records.frequency_record import frequency_record
+from jaxbcd._files.records.time_record import time_record
 from jaxbcd._filters import Hold
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData

@@ -15,7 +15,7 @@ from jaxbcd._base.control import constant
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._objective import Conversion, Separable, pose_outputs, unknowns_of
-from jaxbcd._objective.sharing import fit_percents
+from jaxbcd._objective.separable.sharing import fit_percents
 from jaxbcd._records.measurements import observed_samples
 from jaxbcd._start.modal_search import (
     SPARE,

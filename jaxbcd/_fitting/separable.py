@@ -27,8 +27,8 @@ from jaxbcd._objective import (
     project,
     projected,
 )
-from jaxbcd._objective.posing_outputs import orders_of
-from jaxbcd._objective.sharing import fit_percents
+from jaxbcd._objective.separable.posing import orders_of
+from jaxbcd._objective.separable.sharing import fit_percents
 from jaxbcd._records.measurements import are_responses, are_sound, within_stated_noise
 from jaxbcd._results.covariance import Factors
 from jaxbcd._results.evidence import SharedEvidence

@@ -1,6 +1,5 @@
 """The least-squares problem that every solver sees: a flat vector, free of units."""
 
-from jaxbcd._objective.gauge import confined
 from jaxbcd._objective.instruments import with_loops
 from jaxbcd._objective.isolation import isolated, unknowns_of
 from jaxbcd._objective.layout import InitialState, Layout, Limits, trend_terms
@@ -16,16 +15,8 @@ from jaxbcd._objective.normal import (
     visible,
 )
 from jaxbcd._objective.posing import check_options, pose
-from jaxbcd._objective.posing_outputs import (
-    LONGEST_WARM_UP,
-    Conversion,
-    Scales,
-    is_separable,
-    pose_outputs,
-)
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
-from jaxbcd._objective.projection import Projection, leading_residuals, project, projected
 from jaxbcd._objective.sensitivity import (
     anticipate_signals,
     linearised,
@@ -34,7 +25,16 @@ from jaxbcd._objective.sensitivity import (
     whitened_signals,
     with_loop_closed,
 )
-from jaxbcd._objective.sharing import Separable
+from jaxbcd._objective.separable.gauge import confined
+from jaxbcd._objective.separable.posing import (
+    LONGEST_WARM_UP,
+    Conversion,
+    Scales,
+    is_separable,
+    pose_outputs,
+)
+from jaxbcd._objective.separable.projection import Projection, leading_residuals, project, projected
+from jaxbcd._objective.separable.sharing import Separable
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [

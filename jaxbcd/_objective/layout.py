@@ -65,7 +65,7 @@ class Layout:
     records: int
     trend: int
     initial_state: InitialState
-    is_projected: bool = False  # the output is linear in none of the unknowns; see `sharing.py`
+    is_projected: bool = False  # the output is linear in none of the unknowns; see `separable`
     noise: tuple[int, int] | None = None
 
     @property

@@ -1,6 +1,6 @@
 """The sum of squares, its derivatives, and the normal equations of a step.
 
-`projection.py` registers those of a problem with several outputs.
+`separable/projection.py` registers those of a problem with several outputs.
 """
 
 from dataclasses import replace

@@ -15,9 +15,9 @@ from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState
 from jaxbcd._objective.normal import settled
 from jaxbcd._objective.posing import pose
-from jaxbcd._objective.posing_outputs import is_separable
-from jaxbcd._objective.predicting_outputs import predict_outputs
 from jaxbcd._objective.sensitivity import prediction
+from jaxbcd._objective.separable.posing import is_separable
+from jaxbcd._objective.separable.predicting import predict_outputs
 from jaxbcd._records.frequency import FrequencyData
 from jaxbcd._records.measurements import Records, are_responses
 

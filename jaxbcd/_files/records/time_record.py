@@ -5,10 +5,10 @@ import math
 import numpy as np
 from jaxtyping import Bool, Real
 
-from jaxbcd._files.choosing import Choice, choose
 from jaxbcd._files.names import time_unit_of
 from jaxbcd._files.options import Options
 from jaxbcd._files.reading import Reading, Signals
+from jaxbcd._files.records.choosing import Choice, choose
 from jaxbcd._files.table import (
     FEWEST_FOR_A_CLOCK,
     RISING,

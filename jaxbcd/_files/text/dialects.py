@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from jaxbcd._files.cells import KNOWN_UNIT, NUMERAL, is_value
 from jaxbcd._files.periods import period_in_lines
-from jaxbcd._files.rows import find_separator, is_comment, lines_of, split_rows, trimmed
 from jaxbcd._files.table import Period
+from jaxbcd._files.text.rows import find_separator, is_comment, lines_of, split_rows, trimmed
 
 _WITH_UNIT = re.compile(rf"\s*({NUMERAL})\s*([^\d\s.,:+-].{{0,15}}?)\s*")
 _POLAR_CELL = re.compile(rf"\(({NUMERAL})(dB)?,({NUMERAL})[^\d\t)]*\)")

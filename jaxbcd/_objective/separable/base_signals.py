@@ -16,7 +16,7 @@ from jaxbcd._base.linear import einsum, gram, matmul
 from jaxbcd._filters import Blocks, Channels, respond
 from jaxbcd._objective.problem import Record
 from jaxbcd._objective.sensitivity import powers_of_time, step_at_onset
-from jaxbcd._objective.sharing import Separable
+from jaxbcd._objective.separable.sharing import Separable
 
 Signals = Float[Array, "rows samples"]
 # A response has an axis for its inputs too.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._files.damage import damage_explained
+from jaxbcd._files.binary.damage import damage_explained
+from jaxbcd._files.binary.variables import Variables, is_readable
 from jaxbcd._files.limits import Budget, require_within_limits
-from jaxbcd._files.variables import Variables, is_readable
 
 _NUMBERS = ("double", "single", "logical", "int", "uint")
 _HEADER_BYTES, _TAG_BYTES = 128, 8

@@ -13,8 +13,8 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant
 from jaxbcd._models.modal import times
 from jaxbcd._objective.layout import Limits
-from jaxbcd._objective.posing_outputs import Scales
-from jaxbcd._objective.sharing import Separable
+from jaxbcd._objective.separable.posing import Scales
+from jaxbcd._objective.separable.sharing import Separable
 
 # In radians a sample. Under a hold, a faster mode would be an alias.
 _FASTEST_HELD, _FASTEST = 0.995 * np.pi, 10 * np.pi

@@ -1,10 +1,10 @@
 """Telling a table of frequencies from a time record."""
 
-from jaxbcd._files.finding import find_all, find_one, refusal
 from jaxbcd._files.names import is_time, may_be_time, stem
 from jaxbcd._files.options import Key, Options
-from jaxbcd._files.parts import hints_at_frequency, in_decibels, part_of, says_frequency
-from jaxbcd._files.responses import Response, responses_in
+from jaxbcd._files.records.finding import find_all, find_one, refusal
+from jaxbcd._files.records.parts import hints_at_frequency, in_decibels, part_of, says_frequency
+from jaxbcd._files.records.responses import Response, responses_in
 from jaxbcd._files.table import Table, quoted
 
 

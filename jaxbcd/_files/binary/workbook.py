@@ -9,12 +9,12 @@ from itertools import islice
 from typing import Any
 
 from jaxbcd._base.extras import extra
+from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.cells import is_value
-from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import require_within_limits
 from jaxbcd._files.options import Options
-from jaxbcd._files.rows import HEAD_LINES, trimmed
 from jaxbcd._files.table import listed, quoted
+from jaxbcd._files.text.rows import HEAD_LINES, trimmed
 
 
 def sheet_as_text(raw: bytes, options: Options, notices: list[str]) -> bytes:

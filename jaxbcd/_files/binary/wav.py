@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from jaxbcd._files.arrays import ArrayTable
-from jaxbcd._files.damage import damage_explained
+from jaxbcd._files.binary.arrays import ArrayTable
+from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.limits import Budget
 from jaxbcd._files.table import Period
 

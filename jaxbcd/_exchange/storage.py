@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbcd._base.arrays import is_traced, on_host, to_device
 from jaxbcd._base.atomic import write_atomically
-from jaxbcd._files.stored_models import model_from_json, model_to_json, to_json
+from jaxbcd._exchange.stored_models import model_from_json, model_to_json, to_json
 from jaxbcd._models.modal_model import ModalModel, as_any_model
 from jaxbcd._models.model import Model, as_model
 from jaxbcd._models.transfer_function import TransferFunction

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxbcd._base.extras import extra
-from jaxbcd._files.damage import damage_explained
+from jaxbcd._files.binary.damage import damage_explained
+from jaxbcd._files.binary.matlab import MOST_ELEMENTS
+from jaxbcd._files.binary.variables import Variables, is_readable
 from jaxbcd._files.limits import Budget, require_within_limits
-from jaxbcd._files.matlab import MOST_ELEMENTS
-from jaxbcd._files.variables import Variables, is_readable
 
 _DEEPEST = 12
 

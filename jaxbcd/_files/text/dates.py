@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxbcd._files.cells import STAMP, plain
-from jaxbcd._files.numbers import cell_error
+from jaxbcd._files.text.numbers import cell_error
 
 _DAY = 86_400
 _NANOSECONDS = 1e9

@@ -10,8 +10,8 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import set_at
 from jaxbcd._models.modal_model import AnyModel
 from jaxbcd._objective.layout import InitialState
-from jaxbcd._objective.posing_outputs import Conversion, pose_outputs
-from jaxbcd._objective.projection import outputs_of, project, weighted
+from jaxbcd._objective.separable.posing import Conversion, pose_outputs
+from jaxbcd._objective.separable.projection import outputs_of, project, weighted
 from jaxbcd._records.data import Data
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxbcd._base.extras import extra
-from jaxbcd._files.arrays import ArrayTable
-from jaxbcd._files.damage import damage_explained
+from jaxbcd._files.binary.arrays import ArrayTable
+from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.limits import Budget
 from jaxbcd._files.table import Column, quoted
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbcd._base.extras import extra
-from jaxbcd._files.arrays import ArrayTable
+from jaxbcd._files.binary.arrays import ArrayTable
+from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.cells import usual_kind
-from jaxbcd._files.damage import damage_explained
 from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.numbers import as_floats, python_numbers, trend_in
 from jaxbcd._files.options import Options
-from jaxbcd._files.rows import HEAD_LINES
 from jaxbcd._files.table import label
-from jaxbcd._files.text import stamps_in
+from jaxbcd._files.text.numbers import as_floats, python_numbers, trend_in
+from jaxbcd._files.text.rows import HEAD_LINES
+from jaxbcd._files.text.text_table import stamps_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -12,7 +12,10 @@ from jaxtyping import Float
 
 from jaxbcd._base.extras import extra
 from jaxbcd._files.cells import kind_of
-from jaxbcd._files.dialects import (
+from jaxbcd._files.options import Options
+from jaxbcd._files.periods import period_in_lines
+from jaxbcd._files.table import Column, Kind, Period, Samples, label, listed, quoted
+from jaxbcd._files.text.dialects import (
     Plain,
     labview,
     ltspice,
@@ -22,13 +25,10 @@ from jaxbcd._files.dialects import (
     units_in_cells,
     yokogawa,
 )
-from jaxbcd._files.layout import Layout, find_layout
-from jaxbcd._files.numbers import as_floats, as_times, python_numbers, shows_mark
-from jaxbcd._files.options import Options
-from jaxbcd._files.periods import period_in_lines
-from jaxbcd._files.rows import Row, head_of, is_comment, lines_of, split_rows, trimmed
-from jaxbcd._files.serial_logs import serial_log
-from jaxbcd._files.table import Column, Kind, Period, Samples, label, listed, quoted
+from jaxbcd._files.text.layout import Layout, find_layout
+from jaxbcd._files.text.numbers import as_floats, as_times, python_numbers, shows_mark
+from jaxbcd._files.text.rows import Row, head_of, is_comment, lines_of, split_rows, trimmed
+from jaxbcd._files.text.serial_logs import serial_log
 
 if TYPE_CHECKING:
     from pandas import Series
@@ -43,7 +43,7 @@ def stamps_in(
     """Time from one column of text, or from one of dates and one of clock times."""
     if kind not in ("date", "clock"):
         return as_times(python_numbers(cells[0], options.decimal, commas_nearby))
-    from jaxbcd._files.dates import as_seconds
+    from jaxbcd._files.text.dates import as_seconds
 
     written = cells[0]
     if len(cells) == 2:

@@ -3,9 +3,9 @@
 import re
 from typing import Any, NamedTuple
 
-from jaxbcd._files.finding import contents, find_all, find_one, key_for, named, refusal
 from jaxbcd._files.names import is_axis, is_time, may_be_time, stem
 from jaxbcd._files.options import OpenQuestion, Options
+from jaxbcd._files.records.finding import contents, find_all, find_one, key_for, named, refusal
 from jaxbcd._files.table import Column, Table, label, listed, quoted
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from jaxbcd._files.cells import UNIT, is_value, kind_of, plain, usual_kind
 from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.numbers import trend_in
-from jaxbcd._files.rows import HEAD_LINES, Row, find_separator, is_comment, split_rows, trimmed
 from jaxbcd._files.table import Column, Kind, listed
+from jaxbcd._files.text.numbers import trend_in
+from jaxbcd._files.text.rows import HEAD_LINES, Row, find_separator, is_comment, split_rows, trimmed
 
 _DAMAGED_NUMBER = re.compile(r"[-+]?\d*[.,]\d.*|[-+]?\d[-+\d\seE.,;|]*|#[A-Z/0]+[!?]")
 

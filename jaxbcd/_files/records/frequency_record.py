@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxbcd._files.finding import contents
 from jaxbcd._files.names import RADIANS_PER_SECOND
 from jaxbcd._files.options import OpenQuestion, Options
-from jaxbcd._files.parts import (
+from jaxbcd._files.reading import Reading, Signals
+from jaxbcd._files.records.finding import contents
+from jaxbcd._files.records.parts import (
     in_decibels,
     in_degrees,
     is_negated,
@@ -17,8 +18,7 @@ from jaxbcd._files.parts import (
     stated_frequency_unit,
     usual_frequency_unit,
 )
-from jaxbcd._files.reading import Reading, Signals
-from jaxbcd._files.responses import Response, arranged, responses_in
+from jaxbcd._files.records.responses import Response, arranged, responses_in
 from jaxbcd._files.table import Column, Samples, Table, label
 from jaxbcd._records.frequency import FrequencyData
 

@@ -4,10 +4,10 @@ import re
 from collections import Counter
 
 from jaxbcd._files.cells import KNOWN_UNIT, NUMERAL, is_value
-from jaxbcd._files.dialects import Plain, rewritten
 from jaxbcd._files.names import hints_at_time, is_time
-from jaxbcd._files.rows import find_separator
 from jaxbcd._files.table import Column, listed
+from jaxbcd._files.text.dialects import Plain, rewritten
+from jaxbcd._files.text.rows import find_separator
 
 _STAMPED = re.compile(r"(?:(\d\d?:\d\d:\d\d[.,:]\d{3}) ?->? ?)?(.*)")
 _PAIR = re.compile(

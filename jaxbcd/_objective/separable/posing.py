@@ -17,7 +17,7 @@ from jaxbcd._objective.layout import InitialState, Layout
 from jaxbcd._objective.lines import length_of, sorted_lines
 from jaxbcd._objective.posing import duration_of, grouped
 from jaxbcd._objective.problem import Record
-from jaxbcd._objective.sharing import Separable, Sharing, output_counts
+from jaxbcd._objective.separable.sharing import Separable, Sharing, output_counts
 from jaxbcd._records.measurements import Records, are_responses, weighs_itself
 
 # Of a record, for the outputs that answer inputs from before it.

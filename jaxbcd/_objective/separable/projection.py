@@ -22,11 +22,17 @@ from jaxbcd._base.compiling import compiled, is_staged
 from jaxbcd._base.linear import einsum, geometric_mean, inverse_where, matmul
 from jaxbcd._filters import Channels, respond
 from jaxbcd._objective import isolation, normal
-from jaxbcd._objective.base_signals import Outputs, base_signals, combined, correlations, products
 from jaxbcd._objective.normal import Normal
 from jaxbcd._objective.problem import Problem, Record, summed
 from jaxbcd._objective.sensitivity import powers_of_a, residual
-from jaxbcd._objective.sharing import (
+from jaxbcd._objective.separable.base_signals import (
+    Outputs,
+    base_signals,
+    combined,
+    correlations,
+    products,
+)
+from jaxbcd._objective.separable.sharing import (
     Separable,
     by_output,
     denominators,

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxbcd._files.finding import find_all, named, refusal
 from jaxbcd._files.names import folded, name_and_unit
 from jaxbcd._files.options import Key, Options
-from jaxbcd._files.parts import Part, in_decibels, part_of, subject_of
+from jaxbcd._files.records.finding import find_all, named, refusal
+from jaxbcd._files.records.parts import Part, in_decibels, part_of, subject_of
 from jaxbcd._files.table import Column, Table, label, quoted
 
 

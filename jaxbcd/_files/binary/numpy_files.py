@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxbcd._files.damage import damage_explained
+from jaxbcd._files.binary.damage import damage_explained
+from jaxbcd._files.binary.variables import Variables, is_readable
 from jaxbcd._files.limits import Budget, require_within_limits
-from jaxbcd._files.variables import Variables, is_readable
 
 
 def npy_variables(raw: bytes) -> Variables:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._files.arrays import ArrayTable
+from jaxbcd._files.binary.arrays import ArrayTable
 from jaxbcd._files.limits import Budget
 from jaxbcd._files.periods import period_in_variables
 from jaxbcd._files.table import Column, listed, quoted

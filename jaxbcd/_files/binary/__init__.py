@@ -1,0 +1,1 @@
+"""Formats that a library reads, and frames."""

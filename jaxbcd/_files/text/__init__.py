@@ -1,0 +1,1 @@
+"""Text tables: their encoding, dialect, layout, numbers and dates."""

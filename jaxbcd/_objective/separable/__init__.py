@@ -1,0 +1,1 @@
+"""Problems whose outputs share their regressors: modal models, and several outputs."""
