@@ -1,6 +1,7 @@
 """Least-squares predictions of a signal from the recent past of several."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -38,13 +39,15 @@ def usable_lags(count: Float[Array, ""], lags: int) -> Bool[Array, " lags+1"]:
 
 
 def predictor(
-    products: Float[Array, "size size"], used: Bool[Array, "signals lags+1"], ridge: float = 0.0
+    products: Float[Array, "size size"], used: Bool[Array, "signals lags+1"], ridge: Any = 0.0
 ) -> tuple[Float[Array, "signals lags+1"], Float[Array, " others+1"]]:
     """The weights that predict the first signal: of the `used` lags, and of the other rows."""
     xp, diagonal = namespace(products, used), products.diagonal()
     free = xp.concatenate([used.ravel(), np.ones(len(products) - used.size, bool)])
     # Exact data, and sums of a few sinusoids, make the lags dependent.
-    ridged = products + xp.diag(max(ridge, 1e3 * np.finfo(products.dtype).eps) * diagonal)
+    ridged = products + xp.diag(
+        xp.maximum(ridge, 1e3 * np.finfo(products.dtype).eps) * diagonal
+    ).astype(products.dtype)
     weights = solve_where(free & (np.arange(len(free)) > 0), ridged, products[0], diagonal)
     return weights[: used.size].reshape(used.shape), weights[used.size :]
 

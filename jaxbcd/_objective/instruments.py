@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import constant
-from jaxbcd._base.linear import fft_length
+from jaxbcd._base.control import constant, map_rows
+from jaxbcd._base.linear import fft_length, matmul
 from jaxbcd._filters import Blocks, padded, size_class
 from jaxbcd._objective.autoregression import error_filter, past_products, predictor, usable_lags
 from jaxbcd._objective.problem import Loop, Problem, Record, summed
@@ -22,9 +22,11 @@ from jaxbcd._records.data import Data
 LAGS = 16
 # The loop is simulated by transforms, damped by this many e-folds so that it cannot wrap around.
 _DAMPING = 6.0
-# A controller fits exactly in many ways. This picks one that varies smoothly with the data.
-# A larger one would blur the lags of a finely sampled loop, and weaken the instruments.
-_RIDGE = 1e-7
+# A controller fits exactly in many ways, and a ridge picks one that varies smoothly with the data.
+# But it blurs the large gains of a finely sampled loop. So the largest is taken that costs less
+# than this share of the input's changes.
+_RIDGES = np.array([1e-7, 1e-9, 1e-11, 1e-13])
+_BLUR = 1e-4
 
 
 def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
@@ -44,22 +46,36 @@ def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
             own = xp.stack([record.u[column], record.y])
             return past_products(record, xp.concatenate([own, outside]), LAGS)
 
-        weights = predictor(summed(problem.each(products, references)), used, _RIDGE)[0]
+        weights = _smoothest_predictor(summed(problem.each(products, references)), used)
         return xp.concatenate([error_filter(weights)[None], weights[1:]])
 
     taps = xp.stack([controller(column) for column in range(max(problem.columns) + 1)])
 
     def of_record(record: Record, outside: Array) -> Record:
         if record.level is not None:
-            # The loop starts in equilibrium with the first references, or runs about their mean.
+            # The loop starts in equilibrium with the first references. Any jump, there or at the
+            # end, would pass through the controller's derivative and outweigh all the rest.
             rest = xp.asarray(outside)[:, record.clock.first]
-            rest = outside.sum(axis=1) / record.length if problem.layout.states else rest
             outside = (outside - rest[:, None]) * record.clock.present(outside.shape[1])
-        gains, lines = _transform(record, taps, 0), _transform(record, outside, record.clock.first)
+        held = xp.pad(outside, ((0, 0), (0, _transform_size(record) - len(record.y))), "edge")
+        gains, lines = _transform(record, taps, 0), _transform(record, held, record.clock.first)
         drive = (gains[:, 2:] * lines).sum(axis=1)
         return record._replace(loop=Loop(drive / gains[:, 0], gains[:, 1] / gains[:, 0]))
 
     return replace(problem, groups=problem.each(of_record, references))
+
+
+def _smoothest_predictor(products: Array, used: Array) -> Float[Array, "signals lags"]:
+    xp = namespace(products)
+
+    def with_ridge(ridge: Array) -> tuple[Array, Array]:
+        weights, of_constant = predictor(products, used, ridge)
+        error = xp.append(weights, of_constant) - xp.eye(1, len(products), dtype=weights.dtype)[0]
+        return weights, matmul(matmul(error, products), error)
+
+    weights, errors = map_rows(with_ridge, xp.asarray(_RIDGES, products.dtype))
+    changes = products[0, 0] - 2 * products[0, 1] + products[1, 1]
+    return weights[xp.argmax(constant(errors - errors.min() <= _BLUR * changes))]
 
 
 def explained(problem: Problem, blocks: Blocks, record: Record) -> Float[Array, "inputs samples"]:
@@ -81,7 +97,11 @@ def explained(problem: Problem, blocks: Blocks, record: Record) -> Float[Array, 
     return (damped * growth * record.clock.present(samples)).astype(record.y.dtype)
 
 
+def _transform_size(record: Record) -> int:
+    return 2 * fft_length(size_class(len(record.y)))
+
+
 def _transform(record: Record, signals: Array, first: Any) -> Complex[Array, "... lines"]:
-    xp, size = namespace(record, signals), 2 * fft_length(size_class(len(record.y)))
+    xp, size = namespace(record, signals), _transform_size(record)
     times = xp.maximum(np.arange(signals.shape[-1]) - first, 0).astype(signals.dtype)
     return xp.fft.rfft(signals * xp.exp(-_DAMPING / record.length * times), size)

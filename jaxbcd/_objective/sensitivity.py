@@ -117,11 +117,12 @@ def _whitened_signals(problem: Problem, x: Array, record: Record) -> Whitened:
 def _instruments(problem: Problem, x: Array, record: Record) -> Float[Array, "local samples"]:
     """The slopes for the explained inputs, to which an estimated state does not belong."""
     plain, parts, level = problem.plain, problem.layout.split(x), record.level
+    u = explained(problem, as_blocks(problem, parts), record)
     if level is not None and problem.layout.states:
+        # The record is from mid-run, so they share the mean of the inputs, and not their start.
         reads = np.array(problem.columns) == np.arange(len(level))[:, None]
         integrated = (reads * problem.integrators).any(axis=1)
-        level = jnp.where(integrated, 0, level + record.u.sum(axis=1) / record.length)
-    u = explained(problem, as_blocks(problem, parts), record)
+        level = jnp.where(integrated, 0, level + (record.u - u).sum(axis=1) / record.length)
     outside = record._replace(u=u, level=level, loop=None, explained=None)
     return _linearised(plain, plain.layout.join(*parts[:3], 0, 0).astype(x.dtype), outside)[0]
 

@@ -26,6 +26,8 @@ from jaxbcd._solvers.region import (
 )
 
 _MOST_HALVINGS = 30
+# The squared length of a step, in standard errors.
+_UNNOTICED = 1e-7
 
 
 class Scales(NamedTuple):
@@ -87,8 +89,12 @@ def visit(
         last, halvings = choose(accepts, here, last), jnp.where(accepts, 0, state.halvings + 1)
         takes = accepts & (state.taken < most)
         change = relative_change(block, trial - theta, theta, last.weight)
-        change = foretold(change, change / before) if block.is_instrumented else change
         small = is_small(change, tol)
+        if block.is_instrumented:
+            # The whitening filter is estimated at each step, and its rounding can exceed `tol`.
+            gain = jnp.abs(jnp.sum((trial - theta) * sums.descent)) * block.count / sums.error
+            small = is_small(foretold(change, change / before), tol)
+            small |= (tol > 0) & (change >= before) & (gain < _UNNOTICED)
         # Nothing judges a step of SRIVC, so its last needs no further look.
         ends = takes & (small | (is_srivc & (state.taken + 1 == most)))
         done = ends | small | (accepts & ~takes) | (halvings > _MOST_HALVINGS)

@@ -130,6 +130,27 @@ def test_the_positioning_system_has_its_published_mass_and_friction(measured):
     data = jb.Data(force, file["qm"], 1e-3, reference=file["qg"])
     lag, gain = jb.fit(data, jb.Order(1, integrators=1)).params
     np.testing.assert_allclose([lag / gain, 1 / gain], [95.1, 203.5], rtol=0.05)
+    # Friction is not quite linear, and varies along the record. The mass does not.
+    for part in (data, data[1500:], data[7000:20_000]):
+        result = jb.fit(part, jb.Order(1, integrators=1), offset=True, initial_state="estimate")
+        lag, gain = result.params
+        assert result.converged and lag / gain == pytest.approx(95.1, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_finely_sampled_servo_is_identified_from_mid_run(seed):
+    """A mass under PD control at 1 kHz: large gains, a smooth reference, and a fine encoder."""
+    rng, dt, samples = np.random.default_rng(seed), 1e-3, 9000
+    r = signal.sosfilt(signal.butter(3, 2, fs=1 / dt, output="sos"), rng.standard_normal(samples))
+    (b,), a, _ = signal.cont2discrete(([1], [100, 200, 0]), dt)
+    control = 4e4 * np.array([1, 0]) + 2e3 / dt * np.array([1, -1])
+    closed, v = np.append(a, 0) + np.convolve(b, control), 1e-7 * rng.standard_normal(samples)
+    u = signal.lfilter(np.convolve(a, control), closed, r - v)
+    y = signal.lfilter(np.convolve(b, control), closed, r - v) + v
+    data = jb.Data(u, y, dt, reference=r)[3000:]
+    result = jb.fit(data, jb.Order(1, integrators=1), offset=True, initial_state="estimate")
+    assert result.converged and result.iterations < 50
+    np.testing.assert_allclose(result.params, [100 / 200, 1 / 200], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
