@@ -22,7 +22,8 @@ SPEAKERS = """
     _results/status _results/notices _results/shared_notices _results/rivals _results/spare_terms
     _validation/verdicts _fitting/combinations _fitting/noise _models/modal _objective/lines
     _records/estimate _records/local_polynomial _selection/search _selection/channels
-    _selection/selection _files/choosing _files/dialects _files/frequency_record _files/time_record
+    _selection/selection _files/records/choosing _files/records/frequency_record
+    _files/records/time_record _files/text/dialects
 """
 PYTHON = re.compile(
     r"\w=|[A-Z]\w+\((?!s\))|\b[a-z]+_[a-z]+|\b[A-Za-z]{3,}\.[a-z]{3}|\"\w+\"| option\b"
