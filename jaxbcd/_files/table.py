@@ -49,6 +49,11 @@ class Samples(NamedTuple):
     def place(self, row: int) -> str:
         return f"{self.place_word} {self.places[row]}"
 
+    def rows(self, kept: slice) -> "Samples":
+        time = None if self.time is None else self.time[kept]
+        signals = [values[kept] for values in self.signals]
+        return Samples(signals, time, self.places[kept], self.place_word)
+
 
 class Listing(Protocol):
     """Columns to choose from."""

@@ -23,7 +23,7 @@ SPEAKERS = """
     _validation/verdicts _fitting/combinations _fitting/noise _models/modal _objective/lines
     _records/estimate _records/local_polynomial _selection/search _selection/channels
     _selection/selection _files/records/choosing _files/records/frequency_record
-    _files/records/time_record _files/text/dialects
+    _files/records/time_record _files/records/tidying _files/text/dialects
 """
 PYTHON = re.compile(
     r"\w=|[A-Z]\w+\((?!s\))|\b[a-z]+_[a-z]+|\b[A-Za-z]{3,}\.[a-z]{3}|\"\w+\"| option\b"

@@ -81,7 +81,29 @@ SAVED = {
         "s",
     ),
     "monitor with labels": (rows(MONITOR + "a:{u}\tb:{y}"), 0.25, "s"),
+    "stamps in brackets": (rows("[2024-03-05 14:02:{t:06.3f}] {u},{y}"), 0.25, "s"),
+    "stamps in brackets, with spaces": (rows("[14:02:{t:06.3f}] {u} {y}"), 0.25, "s"),
     "monitor with a clock of its own": (rows("14:02:00.000 -> ms:{ms},a:{u},b:{y}"), 250, "ms"),
+}
+
+PLAIN = rows("{t},{u},{y}").splitlines(keepends=True)
+SEGMENT = "\t\nChannels\t2\t\t\nDate\t2025/01/20\t2025/01/20\nX_Value\tForce\tAccel\tComment\n"
+PAGE = "Index   time   v(in)   v(out)\n" + "-" * 30 + "\n"
+# The text, and what the reader says that it did.
+UNTIDY = {
+    "blank first rows": ("t,a,b\n-0.5,,\n-0.25,,\n" + "".join(PLAIN), "from line 4 to line 23"),
+    "a longer run beside it": (
+        "t,u,y,other\n" + rows("{t},{u},{y},1") + ",,,1\n",
+        "from line 2 to line 21",
+    ),
+    "newest first": ("t,a,b\n" + "".join(PLAIN[::-1]), "read from the last"),
+    "last row twice": ("t,a,b\n" + "".join(PLAIN) + PLAIN[-1], "line 22, which repeats"),
+    "half a first line": ("=~= PuTTY log =~=\n5,0.1\n" + rows("{t},{u},{y}"), "starts on line 3"),
+    "segments": (labview("{t}\t{u}\t{y}").replace("\n2.5\t", f"\n{SEGMENT}2.5\t"), "2 segments"),
+    "pages": (
+        PAGE + rows("{n}\t{t}\t{u}\t{y}\t").replace("\n9\t", f"\n\f\n{PAGE}9\t"),
+        "13, 14, which repeat the header",
+    ),
 }
 
 
@@ -100,6 +122,23 @@ def test_every_form_reads_with_no_options(load, form):
     reading = load(content)
     np.testing.assert_array_equal([reading.data.u[:, 0], reading.data.y], [U, Y])
     assert (reading.data.dt, reading.data.t, reading.time_unit) == (period, None, unit)
+
+
+@pytest.mark.parametrize("form", UNTIDY)
+def test_what_is_no_sample_is_left_out_with_a_notice(load, form):
+    content, notice = UNTIDY[form]
+    reading = load(content, **({"time": 0} if form == "half a first line" else {}))
+    np.testing.assert_array_equal([reading.data.u[:, 0], reading.data.y], [U, Y])
+    assert reading.data.dt == 0.25 and notice in " ".join(reading.notices)
+
+
+@pytest.mark.parametrize("code", ["9.90E+37", "-9.9e37", "+9.91000000E+37"])
+def test_an_overload_is_no_measurement(load, code):
+    before, after = "t,u,y\n" + "".join(PLAIN[:5]), "".join(PLAIN[6:])
+    reading = load(f"{before}1.25,1,{code}\n{after}")
+    assert np.flatnonzero(~reading.data.mask).tolist() == [5] and "overload" in reading.notices[0]
+    with pytest.raises(ValueError, match="Line 7 has no value in column 'u'"):
+        load(f"{before}1.25,{code},1\n{after}")
 
 
 @pytest.mark.parametrize(

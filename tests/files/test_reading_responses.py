@@ -20,6 +20,7 @@ PARTS = {
     "db": 20 * np.log10(abs(H)),
     "deg": np.angle(H, deg=True),
     "rad": np.unwrap(np.angle(H)),
+    "inverse": 1 / H,
     "n": np.arange(12),
 }
 
@@ -45,6 +46,10 @@ def load(tmp_path):
         ("omega [rad/s],Real,Imaginary", "{w},{re},{im}", {}),
         ("freq_hz,magDB,phaseDeg", "{f},{db},{deg}", {}),
         ("f,|H|,arg H (°)", "{f},{abs},{deg}", {}),
+        ("* Exported\n*\n* Freq(Hz) SPL(dB) Phase(degrees)", "{f} {db} {deg}", {}),
+        ("\tPt\tFreq\tZreal\tZimag\n\t#\tHz\tohm\tohm", "\t{n}\t{f}\t{re}\t{im}", {}),
+        ("f,Re(Z),Im(Z),Re(Y),Im(Y)", "{f},{re},{im},{inverse.real:e},{inverse.imag:e}", {}),
+        ("f,Trace 1 Re,Trace 1 Im,Trace 2 Re,Trace 2 Im", "{f},{re},{im},{re},{im}", {}),
         ("Hz dB deg", "{f} {db} {deg}", {}),
         ("#, Frequency (Hz), Amplitude (Vpp), Gain (dB), Phase (°)", "{n},{f},1,{db},{deg}", {}),
         ("Frequency(Hz),CH1 Mag(dB),CH2 Mag(dB),CH2 Phase(Deg)", "{f},0,{db},{deg}", {}),
@@ -75,6 +80,21 @@ def test_every_form_gives_the_same_response(load, header, form, options):
     np.testing.assert_allclose(frf.response, H, rtol=1e-12)
     np.testing.assert_allclose(frf.hertz, F, rtol=1e-6)
     assert frf.weight == (None if "{re" in form else "relative")
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "suggested"),
+    [
+        ("frequency v(out) v(out)", "{f} {re} {im}", "real-imag"),
+        ("", "{f} {re} {im}", "real-imag"),
+        ("", "{f} {db} {deg}", "db-deg"),
+        ("", "{f} {abs} {rad}", "abs-rad"),
+        ("f gain phase", "{f} {db} {rad}", "db-rad"),
+    ],
+)
+def test_the_suggested_form_is_the_one_that_was_written(load, header, form, suggested):
+    with pytest.raises(ValueError, match=f"Try: .*form='{suggested}'"):
+        load(header, form)
 
 
 def test_several_responses_are_outputs_with_their_coherence(load):

@@ -34,6 +34,7 @@ def load(tmp_path):
         ("31-Jan-2024 23:59:00|01-Feb-2024 00:00:00", [60]),
         ("January 31, 2024|February 2, 2024", [172800]),
         ("23:59:58|23:59:59.5|00:00:03", [1.5, 5]),
+        ("03/05/2024 11:58:00:000|03/05/2024 11:58:02:500", [2.5]),
         ("23:00:00|25:00:00", [7200]),
         ("0 days 23:00:00|1 days 00:00:00.5", [3600.5]),
         ("00:59.5|01:00.0", [0.5]),
@@ -110,3 +111,21 @@ def test_dates_and_clock_times_in_two_columns(load, header, separator, time):
 def test_doubtful_stamps_are_refused(load, stamps, message):
     with pytest.raises(ValueError, match=message):
         load(stamps)
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        "2024-03-05 00:00:00;23:59:00|2024-03-06 00:00:00;00:01:00",
+        "3/15/2024 12:00:00 AM;11:59:00 PM|3/16/2024 12:00:00 AM;12:01:00 AM",
+        "2024-03-05 23:59:00;00:00:00|2024-03-06 00:01:00;00:02:00",
+    ],
+)
+def test_dates_with_a_time_of_their_own_beside_clock_times(load, stamps):
+    assert load(stamps, "date;time;u;y").dt == 120
+
+
+@pytest.mark.parametrize(("next_day", "dayfirst"), [("03/06/24", False), ("04/05/24", True)])
+def test_the_suggested_order_of_dates_skips_no_month(load, next_day, dayfirst):
+    with pytest.raises(ValueError, match=f"Try: .*dayfirst={dayfirst}"):
+        load(f"03/05/24 23:59:00|{next_day} 00:01:00")

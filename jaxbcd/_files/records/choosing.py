@@ -150,6 +150,8 @@ def _question(
         )
         if stamps := [i for i in stamps if i in clocks or table.columns[i].trend != "counts"]:
             suggestion["time"] = key_for(table, stamps[0])
+            if not table.columns[stamps[0]].name:
+                causes.append("If it is a frequency response, set the frequency option instead.")
         else:
             causes.append("A period of 1 counts time in samples.")
             suggestion["dt"] = 1

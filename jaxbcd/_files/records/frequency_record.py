@@ -19,6 +19,7 @@ from jaxbcd._files.records.parts import (
     usual_frequency_unit,
 )
 from jaxbcd._files.records.responses import Response, arranged, responses_in
+from jaxbcd._files.records.tidying import without_overloads
 from jaxbcd._files.table import Column, Samples, Table, label
 from jaxbcd._records.frequency import FrequencyData
 
@@ -38,7 +39,7 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
     noise, coherence = (_companions(columns, grid, part, notices) for part in ("std", "coherence"))
     needed = [axis, *(index for response in responses for index in response.columns)]
     chosen = list(dict.fromkeys([*needed, *noise, *coherence]))
-    samples = table.load(chosen, [])
+    samples = without_overloads(table.load(chosen, []), notices)
     kept = _whole_lines(samples, len(set(needed)), notices)
     values = {index: column[kept] for index, column in zip(chosen, samples.signals, strict=True)}
     _require_units(table, axis, responses, values, options)
@@ -47,6 +48,12 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
         return np.stack(flat, axis=1).reshape(len(flat[0]), *_shape(grid))
 
     measured = [_as_complex(columns, response, values, options) for response in responses]
+    if not options.output and len(grid[0]) == 1 and _are_one_measurement(measured):
+        notices.append(
+            f"Took the response that starts in {label(columns, responses[0].columns[0])} alone, "
+            "since the rest repeat or invert it. Set the output option to choose."
+        )
+        grid, measured, coherence = grid[:1], measured[:1], coherence[:1]
     # A spread in dB is a share of the magnitude.
     spreads = [
         values[i] * (np.abs(response) * np.log(10) / 20 if in_decibels(columns[i]) else 1)
@@ -71,6 +78,15 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
     inputs = [response.input for response in grid[0]]
     sides = (Signals.of(side, range(len(side))) for side in (inputs, outputs))
     return Reading.of(data, next(sides), next(sides), "s")
+
+
+def _are_one_measurement(measured: list[np.ndarray]) -> bool:
+    """Analysers save each trace of their screen, and an admittance beside its impedance."""
+    first, *others = measured
+    return bool(others) and all(
+        np.allclose(other, first, 1e-6, 0) or np.allclose(other * first, 1, 1e-3)
+        for other in others
+    )
 
 
 def _shape(grid: list[list[Response]]) -> tuple[int, ...]:
@@ -148,14 +164,23 @@ def _require_units(
             f"{label(columns, angle)} hold. Set the form option to real-imag, or for magnitude and "
             "phase to db-deg, db-rad, abs-deg or abs-rad."
         )
-        is_db = in_decibels(columns[size]) or values[size].min() < 0
-        is_degrees = in_degrees(columns[angle]) or np.abs(values[angle]).max() > 2 * np.pi
-        suggestion["form"] = f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
+        suggestion["form"] = _likeliest_form(columns, vague[0], values)
     if causes:
         if options.frequency is None and not columns[axis].name:
             causes.append(f"If {label(columns, axis)} is time instead, set the time option to it.")
         cause = " ".join(["It looks like a frequency response.", *causes, contents(table)])
         raise OpenQuestion(cause, suggestion)
+
+
+def _likeliest_form(columns: list[Column], response: Response, values: Values) -> str:
+    size, angle = response.columns
+    is_db = in_decibels(columns[size]) or values[size].min() < 0
+    is_degrees = in_degrees(columns[angle]) or np.abs(values[angle]).max() > 2 * np.pi
+    # SPICE gives both parts the name of their node, and few write dB beside radians.
+    are_twins = columns[size].name == columns[angle].name != ""
+    if not part_of(columns[size]) and (are_twins or (is_db and not is_degrees)):
+        return "real-imag"
+    return f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
 
 
 def _frequency_unit(columns: list[Column], axis: int, options: Options, notices: list[str]) -> str:

@@ -9,6 +9,7 @@ from jaxbcd._files.names import time_unit_of
 from jaxbcd._files.options import Options
 from jaxbcd._files.reading import Reading, Signals
 from jaxbcd._files.records.choosing import Choice, choose
+from jaxbcd._files.records.tidying import tidied
 from jaxbcd._files.table import (
     FEWEST_FOR_A_CLOCK,
     RISING,
@@ -29,7 +30,7 @@ _SPREADSHEET_DAYS = (25_000, 60_000)
 def time_record(table: Table, options: Options, notices: list[str]) -> Reading:
     columns, choice = table.columns, choose(table, options, notices)
     chosen = [*choice.inputs, *choice.outputs, *choice.references]
-    samples = table.load(chosen, choice.time)
+    samples = tidied(table.load(chosen, choice.time), notices)
     values = dict(zip(chosen, samples.signals, strict=True))
     _check_values(samples, values, columns, choice)
     masks = [_mask(samples, values[i], label(columns, i), notices) for i in choice.outputs]
@@ -126,7 +127,7 @@ def _check_values(
         fault = "repeats" if samples.time[row] == samples.time[row - 1] else "goes backwards"
         raise ValueError(
             f"The time in {label(columns, choice.time[-1])} {fault} on {samples.place(row)}. "
-            "Sort the rows and drop duplicates, or set the dt option in place of the time."
+            "Sort the rows and drop duplicates or, if they are in order, set the dt option."
         )
 
 

@@ -13,6 +13,7 @@ from jaxbcd._files.text.numbers import cell_error
 _DAY = 86_400
 _NANOSECONDS = 1e9
 _OFFSET = re.compile(r"(?:UTC|GMT|Z)?(?:([-+])(\d\d):?(\d\d)?)?", re.IGNORECASE)
+_MIDNIGHT = r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?AM)$"
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
 _SELF_EVIDENT = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y")
@@ -46,6 +47,12 @@ def as_seconds(
             notices.append(f"The clock passes midnight on line {cells.index[1:][midnights][0]}.")
         seconds[1:] += _DAY * np.cumsum(midnights)
     return ((seconds - seconds[0]) * _NANOSECONDS + (clock - clock[0])) / _NANOSECONDS
+
+
+def joined(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+    """Spreadsheets give a date the time of midnight. Dates with other times need no `clocks`."""
+    days = dates.str.strip().str.replace(_MIDNIGHT, "", regex=True)
+    return dates if days.str.contains(":").any() else (days + " " + clocks).rename(clocks.name)
 
 
 def _refuse(
@@ -82,6 +89,8 @@ def _in_full(clock: str) -> str:
             return f"{clock[:2]}:{clock[2:4]}:{clock[4:]}" if clock else "00:00:00"
         case 1:
             return f"00:{clock}" if "." in clock else f"{clock}:00"
+        case 3:
+            return ".".join(clock.rsplit(":", 1))
     return clock
 
 
@@ -130,6 +139,7 @@ def _date_seconds(
         cells,
         (np.ptp(valid, axis=0) > 0)[codes],
         "which may have the day or the month first. Set the dayfirst option to say which.",
-        dayfirst=True,
+        # In the wrong order, each midnight would skip a month.
+        dayfirst=min(fitting, key=lambda form: abs(fitting[form]).max()) not in _MONTH_FIRST,
     )
     return _DAY * valid[0][codes]

@@ -43,7 +43,7 @@ def rewritten(text: bytes, change: Callable[[int, str], str]) -> bytes:
     return "".join(change(number, line.rstrip("\n")) + "\n" for number, line in lines).encode()
 
 
-def labview(text: bytes, head: list[str]) -> Plain | None:
+def labview(text: bytes, head: list[str], notices: list[str]) -> Plain | None:
     """Export details that look like data, and a name for a column of comments that is not there."""
     top = next((n for n, line in enumerate(head, 1) if line.startswith("X_Value")), None)
     if not head[0].startswith("LabVIEW Measurement") or top is None:
@@ -57,8 +57,14 @@ def labview(text: bytes, head: list[str]) -> Plain | None:
     x_name, x_unit = ("Frequency", "Hz") if is_spectrum else ("X_Value", "s")
     steps = [f"Delta_X (s)\t{step}" for step in by_key.get("Delta_X", [""])[1:]]
 
+    keys = {*filter(None, by_key), "X_Value"}
+    if (segments := text.count(b"\nX_Value")) > 1:
+        notices.append(f"Joined its {segments} segments, as parts of one record.")
+
     def change(number: int, line: str) -> str:
-        return separator.join(line.split(separator)[: len(names)]) if number > top else ""
+        cells = line.split(separator)[: len(names)]
+        is_header = number <= top or line == separator or cells[0] in keys
+        return "" if is_header else separator.join(cells)
 
     return Plain(
         rewritten(text, change),

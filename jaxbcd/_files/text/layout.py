@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     header_line: int | None
     first_rows: list[Row]  # The data among the first lines.
     row_length: int  # The usual number of cells, with empty ones after the last column.
+    titles: list[list[str]]  # The last rows above the data, which each page may repeat.
 
 
 def find_layout(head: list[str], notices: list[str]) -> Layout:
@@ -62,7 +63,8 @@ def find_layout(head: list[str], notices: list[str]) -> Layout:
         )
         for index in range(max(width, len(names)))
     ]
-    return Layout(separator, columns, header_line, rows[start:], length)
+    titles = [cells for _, cells in rows[:start][-4:] if not any(map(is_value, cells))]
+    return Layout(separator, columns, header_line, rows[start:], length, titles)
 
 
 def _cell(cells: list[str], index: int) -> str:
@@ -93,7 +95,10 @@ def _first_data_row(rows: list[Row], kinds: list[Kind]) -> int:
             break
     while start and _may_be_data(rows[start - 1][1], kinds, is_first=start == 1):
         start -= 1
-    return start
+    # Under its banner, the log of a terminal may start with half a line.
+    has_banner = start and len(rows[start - 1][1]) == 1
+    is_cut = has_banner and len(rows[start][1]) <= max(valued, default=0) and start + 1 < len(rows)
+    return start + bool(is_cut and len(rows[start + 1][1]) == len(kinds))
 
 
 def _may_be_data(cells: list[str], kinds: list[Kind], is_first: bool) -> bool:
@@ -129,6 +134,8 @@ def _header_rows(
                 cells = re.findall(r"\S+(?:\s+[(\[].*?[)\]])?", line)
             if len(cells) == width - 1 and kinds[:2] == ["date", "clock"]:
                 cells = ["", *cells]
+        elif len(cells) == 1 and len(aligned := re.split(r" {2,}", line.strip())) == width:
+            cells = aligned
         fits = (width if separator == " " else needed) <= len(cells) <= len(kinds)
         return cells if fits and not cells[0].rstrip().endswith(":") else []
 
@@ -137,7 +144,7 @@ def _header_rows(
         # NumPy and gnuplot write the names in a comment.
         for number, line in enumerate(lines, 1):
             if is_comment(line) and not line.lstrip('"').lower().startswith("sep="):
-                line = line.lstrip("#%/ " + ("\t" if separator == " " else "")) or "\n"
+                line = line.lstrip("#%/* " + ("\t" if separator == " " else "")) or "\n"
                 found.append((number, fitted(line, next(split_rows([line], separator))[1])))
     return sorted(row for row in found if row[1])
 

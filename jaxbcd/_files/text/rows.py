@@ -18,8 +18,12 @@ HEAD_LINES = 1000
 _HEAD_CHARACTERS = 300_000
 _SEPARATORS = "\t;,| "
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
-# Spreadsheet errors (#N/A, #DIV/0!, ####) start like comments, but stand in rows of data.
-_COMMENT = re.compile(r"\s*(?:%|//|```|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]|#+ +[-+.\d]))")
+# Spreadsheet errors (#N/A, #DIV/0!, ####) start like comments, but stand in rows of data. So
+# does the unit of a count, in a row of units.
+_COMMENT = re.compile(
+    r"\s*(?:%|//|```|\*(?: +[^\W\d]|\s*$)"
+    r"|#(?!N/A|NV\b|[A-Z/0]+[!?]|#+\s*[,;\t]|#+ +[-+.\d]|(?<=\t#)\t))"
+)
 _JOINED_NUMBERS = re.compile(r"[-+.\d][-+.:\deE]*(?:[\s;,|]+[-+.:\deE]*)+")
 
 

@@ -9,7 +9,8 @@ from jaxbcd._files.table import Column, listed
 from jaxbcd._files.text.dialects import Plain, rewritten
 from jaxbcd._files.text.rows import find_separator
 
-_STAMPED = re.compile(r"(?:(\d\d?:\d\d:\d\d[.,:]\d{3}) ?->? ?)?(.*)")
+_AFTER_ARROW = re.compile(r"(\d\d?:\d\d:\d\d)[.,:](\d{3}) ?-> ?(.*)")
+_AFTER_BRACKETS = re.compile(r"\[((?:[-/.\d]{8,10}[ T])?\d+:\d\d:\d\d(?:\.\d+)?)\] ?(.*)")
 _PAIR = re.compile(
     rf"[\s,;|>]*(?P<name>[^\W\d][^:=,;|\t]{{0,40}}?)\s*[:=]\s*(?P<value>{NUMERAL}|nan)(?![\d:])"
     # Before a single space, an unknown word is part of the next name.
@@ -31,7 +32,8 @@ def serial_log(text: bytes, head: list[str], notices: list[str]) -> Plain | None
         return None
     separator = "\t" if labels else find_separator([line + "\n" for line in lines])
     if separator == " ":
-        return None  # The stamps are a column already.
+        # The stamps are a column already.
+        return Plain(rewritten(text, lambda _, line: _AFTER_BRACKETS.sub(r"\1 \2", line)))
 
     def cells_of(line: str) -> list[str]:
         if not labels:
@@ -66,10 +68,10 @@ def serial_log(text: bytes, head: list[str], notices: list[str]) -> Plain | None
 
 
 def _stamp_and_rest(line: str) -> tuple[str, str]:
-    parts = _STAMPED.match(line)
-    if not parts or not parts[1] or "->" not in line[:16]:
-        return "", line
-    return f"{parts[1][:-4]}.{parts[1][-3:]}", parts[2]
+    if parts := _AFTER_ARROW.match(line):
+        return f"{parts[1]}.{parts[2]}", parts[3]
+    parts = _AFTER_BRACKETS.match(line)
+    return (parts[1], parts[2]) if parts else ("", line)
 
 
 def _labelled(line: str) -> tuple[Labels, list[str]]:

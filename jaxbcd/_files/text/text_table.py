@@ -43,19 +43,16 @@ def stamps_in(
     """Time from one column of text, or from one of dates and one of clock times."""
     if kind not in ("date", "clock"):
         return as_times(python_numbers(cells[0], options.decimal, commas_nearby))
-    from jaxbcd._files.text.dates import as_seconds
+    from jaxbcd._files.text.dates import as_seconds, joined
 
-    written = cells[0]
-    if len(cells) == 2:
-        written = (written.str.strip() + " " + cells[1]).rename(cells[1].name)
-    return as_seconds(written, options.dayfirst, notices)
+    return as_seconds(joined(*cells) if len(cells) == 2 else cells[0], options.dayfirst, notices)
 
 
 def _as_plain(text: bytes, notices: list[str]) -> Plain:
     if not (head := head_of(text)):
         return Plain(text)
     dialects = (
-        labview,
+        partial(labview, notices=notices),
         rigol,
         yokogawa,
         ltspice,
@@ -138,11 +135,14 @@ class TextTable:
         last = layout.first_rows[0]
         padded = layout.row_length > len(self.columns)
         lines: list[int] = []
-        picked, misfit = [], None
+        picked, misfit, repeated = [], None, []
         body = islice(lines_of(self._text), last[0] - 1, None)
         for row in split_rows(body, layout.separator, last[0]):
             line, cells = row
             if not "".join(cells).strip():
+                continue
+            if cells in layout.titles:
+                repeated.append(line)
                 continue
             if misfit:
                 raise self._misfit_error(misfit)
@@ -159,6 +159,11 @@ class TextTable:
             self._notices.append(
                 f"Left out the last line, {misfit[0]}, which is cut short: "
                 f"{quoted(layout.separator.join(misfit[1]))}."
+            )
+        if repeated:
+            self._notices.append(
+                f"Skipped line(s) {listed(repeated)}, which repeat the header. If another run "
+                "starts there, save each in a file of its own."
             )
         self._note_gaps(np.array(lines))
         for row in dict([layout.first_rows[0], last]).items():
