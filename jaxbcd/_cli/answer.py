@@ -124,6 +124,8 @@ def _structure(outcome: Outcome) -> Iterator[str]:
 def _coefficients(outcome: Outcome) -> Iterator[str]:
     result, reading = outcome.result, outcome.reading
     blocks, names = as_blocks(result.model), result.model.param_names
+    if outcome.units.time not in ("", "s"):
+        yield f"In the coefficients, time is in {outcome.units.time}."
     if len(reading.outputs) == 1 and not isinstance(result.model, ModalModel):
         rows = list(zip(names, *map(np.asarray, (result.params, result.std)), strict=True))
         for index, (block, column) in enumerate(zip(blocks.blocks, blocks.inputs, strict=True)):

@@ -105,6 +105,8 @@ def _why_not(rival: Candidate, chosen: Candidate) -> str:
         if lead >= 0:
             return "whose extra terms gain no more than chance would"
         return "which is closer, but not by enough to trust its extra terms"
+    if lead > _CLEAR_LEAD and rival.fit_percent >= chosen.fit_percent:
+        return "which is as close, but scores worse once the noise and its unknowns are counted"
     if lead > _CLEAR_LEAD:
         return "which misses more than noise accounts for"
     return "but only just: the data hardly tell them apart"

@@ -16,7 +16,7 @@ from jaxbcd._cli.document import as_json
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
-from jaxbcd._cli.structure import is_searched, search_arguments
+from jaxbcd._cli.structure import is_searched, needs_balance, search_arguments
 from jaxbcd._exchange.storage import save
 from jaxbcd._exchange.universal import to_uff
 from jaxbcd._files.options import Options
@@ -77,6 +77,12 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
 def _search(reading: Reading, record: Record, options: Namespace, console: Console) -> Selection:
     arguments = search_arguments(options, record.whole._shape, record.is_response)
     if isinstance(record.fitted, Data):
+        if needs_balance(record.fitted, options, arguments):
+            arguments["drift"] = True
+            console.notice(
+                "The input never comes to zero, so the level at which the integrator stands still "
+                "is estimated, as a drift."
+            )
         is_part = record.split is not None
         for notice in excitation_notices(record.fitted, reading, arguments, is_part):
             console.notice(notice)

@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxbcd._cli.arguments import Block
 from jaxbcd._models.modal import Modal
+from jaxbcd._records.data import Data
 from jaxbcd._selection.channels import Channels
 
 _OF_SHARED_MODES = ("shared", "rigid", "rank", "real_shapes", "measured")
@@ -46,6 +49,14 @@ def search_arguments(
 def is_searched(options: Namespace) -> bool:
     """Whether the structure is left to the data."""
     return not options.orders and options.modes in (None, "auto")
+
+
+def needs_balance(data: Data, options: Namespace, arguments: dict[str, Any]) -> bool:
+    """Whether an integrator's input moves about an operating point that nothing else gives."""
+    counts, u = np.array(options.integrators or 0), np.asarray(data.u)
+    is_off_zero = (u.min(axis=0) * u.max(axis=0) > 0) & (np.ptp(u, axis=0) > 0)
+    is_open = arguments["offset"] and arguments["initial_state"] == "estimate"
+    return is_open and not arguments["drift"] and bool(np.any((counts == 1) & is_off_zero))
 
 
 def _shares_modes(options: Namespace, outputs: int, is_response: bool) -> bool:

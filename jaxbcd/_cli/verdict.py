@@ -1,7 +1,12 @@
 """How much it matters: what the model leaves unexplained, and whether its numbers can be used."""
 
+from collections.abc import Iterator
+from statistics import median
+
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.phrases import quoted
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._records.data import Data
 from jaxbcd._validation import ResidualTest
 
 # Unexplained shares, in per cent, up to which a model that misses something is good, or a guide.
@@ -9,6 +14,7 @@ _SMALL, _MODERATE = 10.0, 30.0
 _NEARLY_ALL = 80.0
 # Held-out data that is missed this many times as far shows a fit to the noise, or a change.
 _FAR_WORSE = 2.0
+_NO_RESONANCE = 0.5
 
 
 def verdict(outcome: Outcome) -> str:
@@ -21,12 +27,30 @@ def verdict(outcome: Outcome) -> str:
             "values above."
         )
     sentences = [_unexplained(outcome), _of_use(outcome, 100 - found.fit_percent)]
-    if any(outcome.is_too_fast(one) for one, _ in outcome.quantities):
-        sentences.append(
+    return " ".join([*sentences, *_stand_ins(outcome)])
+
+
+def _stand_ins(outcome: Outcome) -> Iterator[str]:
+    """Values that fit well, and yet may not be what their names say."""
+    result, whole, found = outcome.result, outcome.record.whole, [q for q, _ in outcome.quantities]
+    if any(map(outcome.is_too_fast, found)):
+        yield (
             "A mode above half the sampling rate may stand in for something slower, so do not "
             "read it as a resonance. Try fewer poles, with --orders or --modes."
         )
-    return " ".join(sentences)
+    longest = max((one.value for one in found if one.kind == "time constant"), default=0)
+    if isinstance(whole, Data) and result._trend < 2 and longest > len(whole) * float(whole.dt):
+        yield (
+            "A time constant that is longer than the record may stand in for a drift or an "
+            "integrator. Try --drift, or --integrators 1."
+        )
+    is_shared = isinstance(result.model, ModalModel) and len(outcome.reading.outputs) > 1
+    dampings = [one.value for one in found if one.kind == "damping"]
+    if is_shared and dampings and median(dampings) > _NO_RESONANCE:
+        yield (
+            "Most of these modes are no resonances, and may only stand in for lags and delays. "
+            "For gains, time constants and delays, fit one --output at a time."
+        )
 
 
 def _unexplained(outcome: Outcome) -> str:
@@ -58,9 +82,10 @@ def _of_use(outcome: Outcome, share: float) -> str:
         return f"Part of that is more than noise, {_of_misfit(share)}"
     # A noise model or a reference is the remedy for feedback.
     if fails(found.no_feedback) and result.noise is None and not outcome.reading.references:
+        remedy = "or --noise auto" if len(outcome.reading.outputs) == 1 else "and --spectral"
         return (
             "It shows no missed dynamics, but it does show signs of feedback. If the loop was "
-            "closed, the values above may be biased: pass --reference or --noise auto."
+            f"closed, the values above may be biased: pass --reference {remedy}."
         )
     if not found.independence.passed:
         return "There is too little data to test whether that is noise, so check the values above."

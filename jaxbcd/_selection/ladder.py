@@ -8,7 +8,7 @@ import numpy as np
 from jaxbcd._models.structure import Structure
 from jaxbcd._records.measurements import Records, are_responses, observed_samples, time_scales
 from jaxbcd._selection.channels import Channels
-from jaxbcd._selection.scoring import Attempt
+from jaxbcd._selection.scoring import EXACT_PERCENT, Attempt
 from jaxbcd._selection.search import Search
 
 # The structures up to each of these many poles share their programs.
@@ -16,8 +16,6 @@ _ROOMS = (2, 8)
 _MOST_IN_TIME = 4
 _PATIENCE = 2
 _SHARP = 0.1
-# Beyond this, what is left is the rounding of a table.
-_EXACT_PERCENT = 99.95
 _LONGEST_DELAY = 0.05  # As a share of a time record.
 
 
@@ -28,37 +26,30 @@ def climb(search: Search, channels: Channels, most_modes: int, finds_delay: bool
     """
     best, modal = _climbed(search, channels), None
     is_uniform = len(set(channels.known.values())) == 1
-    if are_responses(search.criterion.records) and is_uniform and not is_adequate(best):
+    if are_responses(search.criterion.records) and is_uniform and not best.is_adequate:
         modal = search.shared_modes(channels.as_modal(), most_modes)
         # Delays are slow to seek, and modes that imitate one are well damped.
         if modal.is_far_closer_than(best) and np.median(modal.model.modes().damping) < _SHARP:
             return modal
     best = _pruned(search, best)
-    is_simple = is_adequate(best) and all(block.order.poles < 2 for block in best.model.blocks)
+    is_simple = best.is_adequate and all(block.order.poles < 2 for block in best.model.blocks)
     if finds_delay and not is_simple and (longest := _longest_delay(search.criterion.records)):
         delayed = _climbed(search, channels.with_delay((0.0, float(f"{longest:.2g}"))))
         delayed = _pruned(search, delayed)
         best = delayed if _is_preferred(search, delayed, best) else best
-    if modal and not is_adequate(best) and modal.is_far_closer_than(best):
+    if modal and not best.is_adequate and modal.is_far_closer_than(best):
         return modal
     search.note = ""
     return best
 
 
-def is_adequate(attempt: Attempt) -> bool:
-    result = attempt.result
-    if result is None or not result.converged:
-        return False
-    return not result._evidence.depends or float(result.fit_percent) > _EXACT_PERCENT
-
-
 def _is_preferred(search: Search, challenger: Attempt, holder: Attempt) -> bool:
     if challenger.converged != holder.converged:
         sound, failed = (challenger, holder) if challenger.converged else (holder, challenger)
-        sound_wins = is_adequate(sound) or not failed.is_far_closer_than(sound)
+        sound_wins = sound.is_adequate or not failed.is_far_closer_than(sound)
         return sound_wins == challenger.converged
     percents = [search.criterion.fit_percent(attempt) for attempt in (challenger, holder)]
-    if min(percents) > _EXACT_PERCENT:
+    if min(percents) > EXACT_PERCENT:
         return challenger.unknowns < holder.unknowns
     return search.criterion.beats(challenger, holder)
 
@@ -66,7 +57,7 @@ def _is_preferred(search: Search, challenger: Attempt, holder: Attempt) -> bool:
 def _climbed(search: Search, channels: Channels) -> Attempt:
     rungs = _rungs(channels, search.criterion.records)
     best, misses = search.fit(*next(rungs)), 0
-    while not is_adequate(best) and misses < _PATIENCE and (rung := next(rungs, None)):
+    while not best.is_adequate and misses < _PATIENCE and (rung := next(rungs, None)):
         attempt = search.fit(*rung)
         best, misses = (attempt, 0) if _is_preferred(search, attempt, best) else (best, misses + 1)
     return best
@@ -75,10 +66,14 @@ def _climbed(search: Search, channels: Channels) -> Attempt:
 def _pruned(search: Search, best: Attempt) -> Attempt:
     for block in range(len(best.model.blocks)):
         for change in ({"poles": 1, "zeros": 1}, {"poles": 0, "zeros": 1}):
-            while lower := _lowered(Structure.of(best.model), block, **change):
-                if not _is_preferred(search, attempt := search.fit(lower, best.room), best):
+            last = best
+            while lower := _lowered(Structure.of(last.model), block, **change):
+                last = search.fit(lower, best.room)
+                if _is_preferred(search, last, best):
+                    best = last
+                # A close fit that fails may only have one more term to spare.
+                elif last.converged or best.is_far_closer_than(last):
                     break
-                best = attempt
     return best
 
 

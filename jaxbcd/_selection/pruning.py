@@ -25,7 +25,8 @@ def with_lower_orders(result: Result, period: float, finds_delay: bool) -> Struc
             choices.append((score, replace(order, delay=0.0)))
         if order.poles == 2:
             a2, a1 = np.asarray(block.den)[:2]
-            score = scores[f"a2[{index}]"] * (a2 > 1e-2 * period * a1)
+            # A spare pair can ring at one line of the noise, which fixes a2 but not a1.
+            score = min(scores[f"a{j}[{index}]"] for j in (1, 2)) * (a2 > 1e-2 * period * a1)
             choices.append((score, replace(order, poles=1)))
         elif order.poles and order.integrators:
             score = scores[f"a1[{index}]"] * (np.asarray(block.den)[0] > 1e-2 * period)

@@ -20,6 +20,8 @@ from jaxbcd._selection.ranking import Candidate
 
 # In median absolute residuals: about four standard deviations.
 _CAP = 6.0
+# Beyond this, what is left is the rounding of a table.
+EXACT_PERCENT = 99.95
 
 
 class Attempt(NamedTuple):
@@ -43,6 +45,13 @@ class Attempt(NamedTuple):
     @property
     def converged(self) -> bool:
         return self.result is not None and bool(self.result.converged)
+
+    @property
+    def is_adequate(self) -> bool:
+        """Whether it converged, and leaves nothing for the inputs to explain."""
+        if self.result is None or not self.converged:
+            return False
+        return not self.result._evidence.depends or float(self.result.fit_percent) > EXACT_PERCENT
 
     def is_far_closer_than(self, other: "Attempt") -> bool:
         """Whether it halves the residual."""

@@ -81,7 +81,13 @@ class Search:
                 if modal.converged or modal.is_far_closer_than(process):
                     return modal
         self.note, period = "", float(time_scales(self.criterion.records)[0])
-        return self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
+        best = self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
+        if finds_delay and any(b.order.poles == 2 and not b.order.delay for b in best.model.blocks):
+            # Two poles and a delay imitate each other, so the wrong one may have been dropped.
+            rival = self._simplest(process, lambda last: with_lower_orders(last, period, False))
+            if rival.converged and self.criterion.beats(rival, best):
+                return rival
+        return best
 
     def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
         return self._polished(self._count_modes(channels, most, zeros), zeros)
@@ -171,7 +177,13 @@ class Search:
         plain = self.fit(prompt, room)
         is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
         wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
-        return delayed if wins(delayed, plain) else plain
+        if wins(delayed, plain):
+            return delayed
+        # The long delay may have hidden a short one, which two poles would only imitate.
+        shortest = float(f"{_LONG_DELAY * duration:.2g}")
+        brief = self.fit(channels.with_delay((0.0, shortest)).with_process_models(), room)
+        is_free = max(float(block.delay) for block in brief.model.blocks) < 0.99 * shortest
+        return brief if is_free and brief.cost < plain.cost else plain
 
     def _leaves_room_for_modes(self, process: Attempt) -> bool:
         """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
@@ -237,7 +249,8 @@ class Search:
         last = best
         while last.result and (start := simpler(last.result)) is not None:
             last = self.fit(start, last.room)
-            if not self.criterion.beats(best, last):
+            mends = last.is_adequate and not best.converged
+            if mends or not self.criterion.beats(best, last):
                 best = last if last.converged or not best.converged else best
             elif last.converged:
                 break

@@ -18,6 +18,7 @@ from jaxbcd._solvers import AnySolver, Run
 
 # The first estimate of the delay may be short by this many samples.
 _MARGIN = 1.0
+_SLACK = 1.25
 # In N log V. Rounding must not choose between two runs that end at one minimum.
 _TIE = 0.01
 
@@ -66,6 +67,8 @@ def solve_with_unknown_past(
         colour = xp.where(_is_near(problem, run.x, best.run.x), 1, _colour(errors))
         price = _price(this.left_out - best.left_out, problem.count, constant(colour))
         enough = rest.count > xp.maximum(problem.count / 2, 2 * limits.free.sum())
+        # Where the delay has shrunk, the warm-up would hide outputs that the model must explain.
+        enough &= warm_up <= _SLACK * (longest_delay(run.x) + 2 * _MARGIN)
         better = (index == 0) | (enough & (this.misfit + price + _TIE < best.misfit))
         return run.x, choose(better, this, best)
 

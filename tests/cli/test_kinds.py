@@ -156,3 +156,26 @@ def test_several_outputs_with_a_reference_name_the_way(tmp_path, capsys):
     flags = ["--inputs", "u", "--output", "y", "z", "--reference", "r"]
     assert main(["fit", loop(tmp_path / "loop.csv", -1), *flags]) == 2
     assert "pass --spectral" in capsys.readouterr().err
+
+
+def test_an_integrator_finds_the_input_at_which_it_stands_still(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    swing = np.repeat(rng.choice([-1.0, 1.0], 20), 20)
+    level = 80 + signal.lfilter([0, 0.4], [1, -1], swing) + rng.normal(0, 0.1, 400)
+    file = write(tmp_path / "tank.csv", "t,u,y", np.arange(400), 10 + swing, level)
+    document = document_of(capsys, file, "--integrators 1 --orders 0,0")
+    assert values_of(document, "gain") == pytest.approx([0.4], rel=0.01)
+    assert document["drift"]["value"] == pytest.approx(-4, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [("--output a b --modes 1", "one --output at a time"), ("--output c --orders 1,0", "--drift")],
+)
+def test_the_verdict_tells_of_terms_that_stand_in_for_others(tmp_path, capsys, flags, advice):
+    u, *noises = np.random.default_rng(0).normal(size=(4, 400))
+    lags = [signal.lfilter([0, 1], [1, -pole], u) for pole in (0.6, 0.9, 0.9995)]
+    file = write(
+        tmp_path / "lags.csv", "t,u,a,b,c", np.arange(400), u, *lags + 0.01 * np.r_[noises]
+    )
+    assert advice in document_of(capsys, file, f"--inputs u {flags}")["verdict"]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import oracle
 import pytest
@@ -153,3 +155,38 @@ def test_auto_goes_past_a_failed_structure_to_a_simpler_one():
     (block,) = jb.select(jb.Data(u, y, 0.002), "auto").best.model.blocks
     assert block.order == Order(1, 0)
     assert_allclose([*block.num, block.den[0]], [2, -0.002 / np.log(0.75)], rtol=1e-4)
+
+
+def level_after_a_step(seed):
+    """An integrator of gain 0.01 and delay 10, whose valve goes from its balance at 40 to 50."""
+    time = np.arange(600)
+    level = 50 + 0.1 * np.maximum(time - 110, 0) + np.random.default_rng(seed).normal(0, 0.2, 600)
+    return jb.Data(40 + 10.0 * (time >= 100), level, dt=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_does_not_take_a_delay_for_two_poles(seed):
+    best = jb.select(level_after_a_step(seed), "auto", integrators=1, drift=True).best
+    assert best.converged and best.model.blocks[0].order.poles < 2
+    assert_allclose(best.model.blocks[0].num, 0.01, rtol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_more_outputs_are_excused_than_the_delay_explains(seed):
+    """Without its drift this model is wrong, and fits only if the start is left out."""
+    order = Order(2, integrators=1, delay=(0, 120))
+    with warnings.catch_warnings(action="ignore", category=jb.FitWarning):
+        result = jb.fit(level_after_a_step(seed), order, offset=True, initial_state="estimate")
+    excused = result._evidence.unknowns - 8
+    assert excused <= 1.25 * result.model.blocks[0].delay + 4
+
+
+def test_auto_drops_zeros_past_a_structure_that_they_make_singular():
+    omega = 2 * np.pi * np.geomspace(10, 1e5, 300)
+    exact = 300 * np.exp(-2e-5j * omega) / (1j * omega * (1 + 1e-3j * omega))
+    for seed in range(3):
+        noise = np.random.default_rng(seed).normal(size=(300, 2)) @ [0.01, 0.01j]
+        frf = jb.FrequencyData(exact * (1 + noise), omega=omega, weight="relative")
+        (block,) = jb.select(frf, "auto", integrators=1).best.model.blocks
+        assert (block.order.poles, block.order.zeros) == (1, 0)
+        assert_allclose(block.delay, 2e-5, rtol=1e-3)
