@@ -24,9 +24,14 @@ _RATE_UNIT = re.compile(r"(?:([kKMG]?)(?i:hz|sa?/s|sps|samples/s(?:ec)?))?")
 _MULTIPLES = {None: 1, "": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
-def period_in_variables(scalars: dict[str, float]) -> Period | None:
+def names_a_period(name: str) -> bool:
+    """Or a rate."""
+    return bool(re.fullmatch(f"{_PERIOD}|rate|{_RATE}", name, re.IGNORECASE))
+
+
+def period_in_variables(scalars: dict[str, float], units: dict[str, str]) -> Period | None:
     leaves = ((name, name.rpartition(".")[2], value) for name, value in scalars.items())
-    return _agreed(_stated(name, leaf, value, "") for name, leaf, value in leaves)
+    return _agreed(_stated(name, leaf, value, units.get(name, "")) for name, leaf, value in leaves)
 
 
 def period_in_lines(lines: Iterable[str]) -> Period | None:
@@ -52,7 +57,7 @@ def _stated(source: str, name: str, value: float, unit: str) -> Period | None:
         if known := as_time_unit(unit):
             return Period(value * SECONDS[known], "s", source)
         return None if unit else Period(value, "", source)
-    if re.fullmatch(f"rate|{_RATE}", name, re.IGNORECASE) and (per := _RATE_UNIT.fullmatch(unit)):
+    if names_a_period(name) and (per := _RATE_UNIT.fullmatch(unit)):
         return Period(1 / (value * _MULTIPLES[per[1]]), "s", source)
     return None
 

@@ -105,7 +105,16 @@ def _even_period(stamps: np.ndarray, elapsed: np.ndarray) -> float | None:
     # The finest decimal place that could explain it, if the stamps do end there.
     place = 10.0 ** np.ceil(np.log10(max(stray, 1e-300) / 1.2))
     ends_there = np.abs(elapsed - place * np.round(elapsed / place)).max() <= rounding
+    ends_there = ends_there or _have_equal_digits(stamps, place)
     return slope if ends_there and place <= _COARSEST_ROUNDING * period else None
+
+
+def _have_equal_digits(stamps: np.ndarray, place: float) -> bool:
+    """Whether the largest stamps end at this decimal place, and the rest after as many digits."""
+    sizes = np.abs(stamps[stamps != 0]).astype(float)
+    decades = np.floor(np.log10(sizes))
+    digits = sizes / place * 10 ** (decades.max() - decades)
+    return bool(digits.max() < 1e11 and np.abs(digits - np.round(digits)).max() < 1e-3)
 
 
 def _single_rounding(stamps: np.ndarray, period: float) -> float:

@@ -187,3 +187,16 @@ def test_other_archives_are_refused(tmp_path):
         archive.writestr("log.csv", "1,2")
     with pytest.raises(ValueError, match="Unpack it"):
         read(tmp_path / "log.zip")
+
+
+@pytest.mark.parametrize(
+    ("heading", "shown_as", "scale"),
+    [("Valve (%)", "0.0%", 100), ("Valve (%)", '0.0"%"', 1), ("Valve", "0.0%", 1)],
+)
+def test_cells_under_a_heading_in_per_cent_are_read_as_shown(tmp_path, heading, shown_as, scale):
+    rows = [["t", heading, "Flow"], *zip(T, U, Y, strict=True)]
+    book = openpyxl.load_workbook(path := workbook(tmp_path / "log.xlsx", Run=rows))
+    for cell in book["Run"]["B"][1:]:
+        cell.number_format = shown_as
+    book.save(path)
+    np.testing.assert_allclose(read(path).u[:, 0], scale * U, rtol=1e-12)

@@ -211,3 +211,25 @@ def test_measured_matrix(measured):
     expected = loadmat(path)["flexible_structure_dat"]
     data = read(path, inputs="0:2", output="2:30", rate=1024)
     np.testing.assert_array_equal(np.column_stack([data.u, data.y]), expected)
+
+
+def test_hdf5_attributes_give_units_packing_gaps_and_the_period(tmp_path):
+    packed = np.where(T == 1, -9999, np.round(1000 * Y)).astype(np.int16)
+    with h5py.File(tmp_path / "record.h5", "w") as file:
+        file["u"], file["y"] = U, packed
+        file["u"].attrs.update(units=np.bytes_(b"V"), sample_rate=0.004, sample_rate_unit="kHz")
+        file["y"].attrs.update(units="K", scale_factor=[1e-3], add_offset=300, _FillValue=-9999)
+    found = read_with_details(tmp_path / "record.h5")
+    assert (found.data.dt, *found.input_units, *found.output_units) == (0.25, "V", "K")
+    np.testing.assert_array_equal(found.data.mask, T != 1)
+    np.testing.assert_allclose(found.data.y[T != 1], 300 + Y[T != 1], atol=5e-4)
+
+
+def test_signals_that_are_structs_go_by_their_names(tmp_path):
+    signals = [("Voltage", U, "V"), ("Current", V, "A"), ("Speed", Y, "rpm")]
+    fields = [(name, object) for name in ("Name", "Data", "Unit")]
+    run = {"X": {"Name": "", "Data": T, "Unit": "ms"}, "Y": np.array(signals, fields)}
+    savemat(tmp_path / "record.mat", {"rec": run})
+    found = read_with_details(tmp_path / "record.mat", inputs="Voltage", output="Speed")
+    np.testing.assert_array_equal([found.data.u[:, 0], found.data.y], [U, Y])
+    assert (found.data.dt, found.time_unit, found.output_units) == (0.25, "ms", ("rpm",))

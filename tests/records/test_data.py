@@ -46,6 +46,7 @@ def test_slices_keep_timing_and_mask():
         (np.cumsum(np.full(1000, 0.1)), 0.1),
         (1.7e9 + 0.01 * np.arange(1000), 0.01),
         (np.round(np.arange(1000) / 1024, 6), 1 / 1024),
+        ([float(f"{k / 256:.6g}") for k in range(-20, 980)], 1 / 256),
         (np.round(1.7e9 + np.arange(1000) / 30, 3), 1 / 30),
         (np.arange(1000, dtype=np.float32) / 50, 0.02),
         (1_700_000_000_000_000_000 + 3 * np.arange(1000), 3),

@@ -8,8 +8,9 @@ import numpy as np
 from jaxbcd._base.extras import extra
 from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.binary.matlab import MOST_ELEMENTS
-from jaxbcd._files.binary.variables import Variables, is_readable
+from jaxbcd._files.binary.variables import Variables, WithUnit, is_readable
 from jaxbcd._files.limits import Budget, require_within_limits
+from jaxbcd._files.periods import names_a_period
 
 _DEEPEST = 12
 
@@ -46,7 +47,15 @@ class _Walk:
             if name[0] != "#" and isinstance(group.get(name, getlink=True), self._h5py.HardLink)
         }
         if not self._is_matlab:
-            return {n: np.asarray(v) for n, v in group.attrs.items() if np.isscalar(v)} | fields
+            # A period may be an attribute of the group, or of a signal in it.
+            signals = [group[name] for name in fields if not isinstance(fields[name], dict)]
+            periods = {
+                key: value
+                for signal in signals
+                for key, value in _attributes(signal).items()
+                if names_a_period(key.partition("_unit")[0])
+            }
+            return periods | _attributes(group) | fields
         # An array of structs is saved as a list of references for each field.
         is_array = depth and all("MATLAB_class" not in group[name].attrs for name in fields)
         if fields and is_array and all(isinstance(items, list) for items in fields.values()):
@@ -72,4 +81,32 @@ class _Walk:
             return array.astype("<u2").tobytes().decode("utf-16-le", "replace")
         if array.dtype.names == ("real", "imag"):
             return array["real"] + 1j * array["imag"]
-        return {name: array[name] for name in array.dtype.names} if array.dtype.names else array
+        if array.dtype.names:
+            return {name: array[name] for name in array.dtype.names}
+        return _as_measured(array, _attributes(node)) if array.dtype.kind in "iuf" else array
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Those that are one text or one number."""
+    found = {}
+    for key, value in node.attrs.items():
+        if np.size(value) == 1:
+            item = np.asarray(value).reshape(())
+            if isinstance(text := item.item(), bytes):
+                text = text.decode(errors="replace")
+            found[key] = text if isinstance(text, str) else item
+    return found
+
+
+def _as_measured(stored: np.ndarray, attributes: dict[str, Any]) -> np.ndarray | WithUnit:
+    """By the conventions of netCDF for missing values, packed integers and units."""
+    numbers = {k: v for k, v in attributes.items() if np.asarray(v).dtype.kind in "iuf"}
+    values, codes = stored, [numbers[k] for k in ("_FillValue", "missing_value") if k in numbers]
+    if (is_missing := np.isin(stored, codes)).any():
+        values = np.where(is_missing, np.nan, stored)
+    if {"scale_factor", "add_offset"} & set(numbers):
+        values = values * float(numbers.get("scale_factor", 1)) + float(
+            numbers.get("add_offset", 0)
+        )
+    unit = attributes.get("units", attributes.get("unit"))
+    return WithUnit(values, unit.partition(" since ")[0]) if isinstance(unit, str) else values

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,13 @@ from jaxbcd._files.limits import Budget
 from jaxbcd._files.periods import period_in_variables
 from jaxbcd._files.table import Column, listed, quoted
 
-# A value is an array, text, a struct as a dict, a list of those, or None for what is not read.
+# A value is an array, a `WithUnit`, text, a struct as a dict, a list of those, or None if not read.
 Variables = dict[str, Any]
+
+
+class WithUnit(NamedTuple):
+    values: np.ndarray
+    unit: str
 
 
 def is_readable(shape: tuple[int, ...]) -> bool:
@@ -22,18 +27,20 @@ def is_readable(shape: tuple[int, ...]) -> bool:
 
 def variable_table(variables: Variables, notices: list[str]) -> ArrayTable:
     """Plain real variables come first, in the order in which they were saved."""
-    leaves = dict(leaf for name, value in variables.items() for leaf in _leaves(name, value))
+    leaves = dict(leaf for name, value in _with_units(variables) for leaf in _leaves(name, value))
+    units = {name: leaf.unit for name, leaf in leaves.items() if isinstance(leaf, WithUnit)}
+    leaves |= {name: leaves[name].values for name in units}
     arrays = {n: v for n, v in leaves.items() if isinstance(v, np.ndarray) and is_readable(v.shape)}
     scalars = {n: v.item() for n, v in arrays.items() if v.size == 1 and v.dtype.kind in "iuf"}
     arrays = {name: array for name, array in arrays.items() if array.size > 1}
     real = {name: array for name, array in arrays.items() if array.dtype.kind in "biufmM"}
     lengths = {array.size for array in real.values() if max(array.shape) == array.size}
-    table, budget = ArrayTable(period_in_variables(scalars)), Budget()
+    table, budget = ArrayTable(period_in_variables(scalars, units)), Budget()
     for name in sorted(real, key=lambda name: name not in variables):
         is_nested = name not in variables
         if real[name].squeeze().ndim <= 2 and not (is_nested and _repeats_a_clock(name, real)):
             budget.charge(real[name].shape)
-            _add_matrix(table, name, real[name], is_nested, notices)
+            _add_matrix(table, name, WithUnit(real[name], units.get(name, "")), is_nested, notices)
     responses = {name: array for name, array in arrays.items() if array.dtype.kind == "c"}
     shapes = {array.shape for array in responses.values()}
     # A real array in the shape of a response may be its noise or its coherence.
@@ -57,13 +64,36 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict) and "signals" in value and "time" in value:
         yield from _simulink_leaves(name, value)
     elif isinstance(value, dict):
-        for field, item in value.items():
+        for field, item in _with_units(value):
             yield from _leaves(f"{name}.{field}", item)
+    elif isinstance(value, list) and (signals := _by_label(value)):
+        yield from _leaves(name, signals)
     elif isinstance(value, list):
         for number, item in enumerate(value, 1):
             yield from _leaves(f"{name}({number})", item)
     else:
         yield name, value
+
+
+def _with_units(struct: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The fields, with a unit from one such as rate_unit beside rate, or Unit beside Data."""
+    texts = {key.casefold(): text for key, text in struct.items() if isinstance(text, str)}
+    for field, item in struct.items():
+        start = "" if field.casefold() == "data" else f"{field.casefold()}_"
+        unit = texts.get(f"{start}unit") or texts.get(f"{start}units")
+        yield field, WithUnit(item, unit) if unit and isinstance(item, np.ndarray) else item
+
+
+def _by_label(structs: list[Any]) -> dict[str, Any] | None:
+    """Signals that are each a struct with a name and data, as dSPACE saves them."""
+    if not all(isinstance(struct, dict) for struct in structs):
+        return None
+    signals = {}
+    for struct in structs:
+        fields = {key.casefold(): item for key, item in _with_units(struct)}
+        if isinstance(label := fields.get("name"), str) and label and "data" in fields:
+            signals[label] = fields["data"]
+    return signals if len(signals) == len(structs) else None
 
 
 def _simulink_leaves(name: str, log: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -90,8 +120,9 @@ def _repeats_a_clock(name: str, arrays: dict[str, np.ndarray]) -> bool:
 
 
 def _add_matrix(
-    table: ArrayTable, name: str, array: np.ndarray, is_nested: bool, notices: list[str]
+    table: ArrayTable, name: str, variable: WithUnit, is_nested: bool, notices: list[str]
 ) -> None:
+    array, unit = variable
     matrix = array.reshape(-1, 1) if max(array.shape) == array.size else array.squeeze()
     if matrix.shape[0] < matrix.shape[1]:
         if not is_nested:
@@ -100,7 +131,7 @@ def _add_matrix(
     aliases = (name.rpartition(".")[2],) * is_nested
     for index, values in enumerate(matrix.T):
         own_name = name if matrix.shape[1] == 1 else f"{name}[{index}]"
-        table.add(own_name, values, matrix=name, aliases=aliases, spare=is_nested)
+        table.add(own_name, values, matrix=name, aliases=aliases, unit=unit, spare=is_nested)
 
 
 def _add_response(

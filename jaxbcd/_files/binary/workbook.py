@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import islice
@@ -66,12 +67,24 @@ def _rows(sheet: Any, decimal: str) -> Iterator[list[str]]:
     # Programs often declare a wrong size.
     sheet.reset_dimensions()
     size = 0
-    for count, values in enumerate(sheet.iter_rows(values_only=True), 1):
+    in_percent: set[int] = set()
+    for count, row in enumerate(sheet.iter_rows(), 1):
+        values = [cell.value for cell in row]
+        in_percent.update(i for i, v in enumerate(values) if isinstance(v, str) and "%" in v)
+        # A cell that shows 51 % holds 0.51, which a heading in per cent would misname.
+        for i in in_percent:
+            if i < len(row) and isinstance(values[i], int | float) and _is_percentage(row[i]):
+                values[i] = round(100 * values[i], 12)
         cells = trimmed([_as_text(value, decimal) for value in values])
         # One stored string can fill many cells, and one far cell makes a row long.
         size += max(8 * len(values), sum(map(len, cells)))
         require_within_limits(size=size, rows=count, columns=len(cells))
         yield cells
+
+
+def _is_percentage(cell: Any) -> bool:
+    """In quotes or after a backslash, the sign is only text."""
+    return "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
 
 
 def _as_text(value: Any, decimal: str) -> str:
