@@ -7,6 +7,7 @@ from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.phrases import quoted
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._records.data import Data
+from jaxbcd._selection.pruning import RESONANT_DAMPING
 from jaxbcd._validation import ResidualTest
 
 # Unexplained shares, in per cent, up to which a model that misses something is good, or a guide.
@@ -14,7 +15,6 @@ _SMALL, _MODERATE = 10.0, 30.0
 _NEARLY_ALL = 80.0
 # Held-out data that is missed this many times as far shows a fit to the noise, or a change.
 _FAR_WORSE = 2.0
-_NO_RESONANCE = 0.5
 
 
 def verdict(outcome: Outcome) -> str:
@@ -46,7 +46,7 @@ def _stand_ins(outcome: Outcome) -> Iterator[str]:
         )
     is_shared = isinstance(result.model, ModalModel) and len(outcome.reading.outputs) > 1
     dampings = [one.value for one in found if one.kind == "damping"]
-    if is_shared and dampings and median(dampings) > _NO_RESONANCE:
+    if is_shared and dampings and median(dampings) > RESONANT_DAMPING:
         yield (
             "Most of these modes are no resonances, and may only stand in for lags and delays. "
             "For gains, time constants and delays, fit one --output at a time."

@@ -12,6 +12,7 @@ from jaxbcd._results.result import Result
 
 # A parameter within this many standard errors of zero is worth trying without.
 _DOUBTFUL = 3.0
+RESONANT_DAMPING = 0.5
 
 
 def with_lower_orders(result: Result, period: float, finds_delay: bool) -> Structure | None:
@@ -36,6 +37,22 @@ def with_lower_orders(result: Result, period: float, finds_delay: bool) -> Struc
     if tuple(orders) == current.orders and not result.converged:
         orders = [replace(order, poles=min(order.poles, 1)) for order in orders]
     return None if tuple(orders) == current.orders else Structure(tuple(orders), current.inputs)
+
+
+def with_delays_for_poles(model: Model, delay: tuple[float, float]) -> Structure | None:
+    """One pole and a delay in place of two poles that do not ring, which imitate those."""
+    current = Structure.of(model)
+    orders = tuple(
+        replace(order, poles=1, delay=delay)
+        if order.poles == 2 and not order.delay and not _rings(*np.asarray(block.den)[:2])
+        else order
+        for block, order in zip(model.blocks, current.orders, strict=True)
+    )
+    return None if orders == current.orders else Structure(orders, current.inputs)
+
+
+def _rings(a2: float, a1: float) -> bool:
+    return a1**2 < 4 * RESONANT_DAMPING**2 * a2
 
 
 def _scores(result: Result) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,12 @@ from jaxbcd._results.wording import counted
 from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.mode_counting import are_resolved, growing_models
-from jaxbcd._selection.pruning import with_fewer_zeros, with_lower_orders
+from jaxbcd._selection.pruning import (
+    RESONANT_DAMPING,
+    with_delays_for_poles,
+    with_fewer_zeros,
+    with_lower_orders,
+)
 from jaxbcd._selection.ranking import Candidate, Fitting, Selection
 from jaxbcd._selection.scoring import Attempt, Criterion, structure_of
 from jaxbcd._solvers import Joint, Solver
@@ -34,7 +40,6 @@ from jaxbcd._validation import validate, without_outliers
 # The count of modes stops growing after this many in a row that do not help.
 _PATIENCE = 3
 _CLOSE_FIT_PERCENT = 95.0
-_RESONANT_DAMPING = 0.5
 _LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
 # A room that is this many times larger than its largest structure costs more than it saves.
 _MOST_WASTE = 2
@@ -80,11 +85,12 @@ class Search:
                 modal = self._polished(leaders, zeros)
                 if modal.converged or modal.is_far_closer_than(process):
                     return modal
-        self.note, period = "", float(time_scales(self.criterion.records)[0])
-        best = self._simplest(process, lambda last: with_lower_orders(last, period, finds_delay))
-        if finds_delay and any(b.order.poles == 2 and not b.order.delay for b in best.model.blocks):
-            # Two poles and a delay imitate each other, so the wrong one may have been dropped.
-            rival = self._simplest(process, lambda last: with_lower_orders(last, period, False))
+        period, duration = map(float, time_scales(self.criterion.records)[:2])
+        self.note, simpler = "", partial(with_lower_orders, period=period, finds_delay=finds_delay)
+        best = self._simplest(process, simpler)
+        brief = (0.0, float(f"{_LONG_DELAY * duration:.2g}"))
+        if finds_delay and (traded := with_delays_for_poles(best.model, brief)):
+            rival = self._simplest(self.fit(traded, process.room), simpler)
             if rival.converged and self.criterion.beats(rival, best):
                 return rival
         return best
@@ -177,17 +183,11 @@ class Search:
         plain = self.fit(prompt, room)
         is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
         wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
-        if wins(delayed, plain):
-            return delayed
-        # The long delay may have hidden a short one, which two poles would only imitate.
-        shortest = float(f"{_LONG_DELAY * duration:.2g}")
-        brief = self.fit(channels.with_delay((0.0, shortest)).with_process_models(), room)
-        is_free = max(float(block.delay) for block in brief.model.blocks) < 0.99 * shortest
-        return brief if is_free and brief.cost < plain.cost else plain
+        return delayed if wins(delayed, plain) else plain
 
     def _leaves_room_for_modes(self, process: Attempt) -> bool:
         """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
-        resonates = np.any(np.asarray(process.model.modes().damping) < _RESONANT_DAMPING)
+        resonates = np.any(np.asarray(process.model.modes().damping) < RESONANT_DAMPING)
         if self.criterion.fit_percent(process) >= _CLOSE_FIT_PERCENT and not resonates:
             return False
         assert process.result is not None
