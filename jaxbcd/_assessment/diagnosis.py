@@ -21,7 +21,7 @@ from jaxbcd._assessment.noise import colour_of
 from jaxbcd._assessment.segments import SEGMENTS, running_sums, squares_of
 from jaxbcd._assessment.statistics import Residual, Statistics
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import when
+from jaxbcd._base.control import map_rows, when
 from jaxbcd._filters import is_stable
 from jaxbcd._objective import Problem, Record, leading_residuals, summed, with_loop_closed
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
@@ -160,7 +160,9 @@ def _listed(flaws: Bool[Array, "kinds samples"], record: Record) -> Int[Array, "
     edge = xp.zeros_like(flaws[:, :1])
     switches = xp.concatenate([edge, flaws], axis=1) != xp.concatenate([flaws, edge], axis=1)
     passed = xp.cumsum(switches, axis=1, dtype="int32")
-    places = (passed[:, None] <= np.arange(2 * LISTED_RUNS, dtype=np.int32)[:, None]).sum(axis=2)
+    edges = np.arange(2 * LISTED_RUNS, dtype=np.int32)[:, None]
+    # XLA writes the comparisons out, and for all kinds at once they would double a fit's memory.
+    places = map_rows(lambda row: (row <= edges).sum(axis=1, dtype="int32"), passed)
     places = xp.where(places > samples, 0, places - record.clock.first)
     counts = flaws.sum(axis=1, keepdims=True), passed[:, -1:] // 2
     return xp.concatenate([*counts, places], axis=1).astype("int32")

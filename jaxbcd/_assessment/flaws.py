@@ -88,7 +88,8 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
 
 def changes_of(record: Record, floor: Float[Array, ""]) -> Changes:
     xp, size = namespace(record), abs(record.y - _before(record.y))
-    paired = record.seen & _before(record.seen)
+    # With no mask the rest is a constant, which XLA would take seconds to sum as it compiles.
+    paired = record.seen & _before(record.seen) & xp.isfinite(size)
     repeats = paired & (size == 0)
     least = xp.where(paired & ~repeats, size, np.inf).min()
     # Without repeats, the least step is only the least of a few.

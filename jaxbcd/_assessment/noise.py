@@ -80,10 +80,9 @@ def _coloured(
     xp, size = namespace(jacobian), fft_length(size_class(jacobian.shape[1]) * 9 // 8)
     lines = np.arange(size // 2 + 1)
     share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(jacobian.dtype)
-    spectra = xp.fft.rfft(jacobian, size)
     response = xp.fft.rfft(whitener, size)
-    parts = xp.concatenate([spectra.real, spectra.imag], axis=1)
-    return gram(parts * xp.tile(share / (response.real**2 + response.imag**2), 2), parts)
+    spectra = xp.fft.rfft(jacobian, size) * xp.sqrt(share / (response.real**2 + response.imag**2))
+    return gram(spectra.real) + gram(spectra.imag)
 
 
 def lagged_products(
