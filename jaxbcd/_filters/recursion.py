@@ -1,7 +1,4 @@
-"""x⁺ = x + growth·x + forcing: the one part of a filter that is a recursion in time.
-
-There is one growth for all steps, or one for each.
-"""
+"""x⁺ = x + growth·x + forcing: the one part of a filter that is a recursion in time."""
 
 from typing import Any
 
@@ -11,35 +8,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-Growth = Float[Array, "*steps blocks states states"]
+Growth = Float[Array, "blocks states states"]
+Growths = Float[Array, "*steps blocks states states"]
 State = Float[Array, "blocks states"]
 States = Float[Array, "steps blocks states"]
 
 
 def states_from_rest(growth: Growth, forcing: States) -> States:
     """The state before each step, by the route that suits the platform compiled for."""
-
-    def on_cpu(growth: Growth, forcing: States) -> States:
-        return in_turn(growth, forcing, jnp.zeros_like(forcing[0]))[1]
-
-    return lax.platform_dependent(growth, forcing, cpu=on_cpu, default=by_doubling)
+    return lax.platform_dependent(growth, forcing, cpu=_in_turn, default=by_doubling)
 
 
-def in_turn(growth: Growth, forcing: States, start: State) -> tuple[State, States]:
-    """The last state, and the state before each step. This is the least work."""
+def advanced(growth: Growth, state: State, forcing: State) -> State:
+    return state + (_applied(growth, state) + forcing)
 
-    def advance(state: State, step: tuple[Array | None, State]) -> tuple[State, State]:
-        own, forcing = step
-        return state + (_applied(growth if own is None else own, state) + forcing), state
 
-    return lax.scan(advance, start, (growth if growth.ndim > forcing.ndim else None, forcing))
+def _in_turn(growth: Growth, forcing: States) -> States:
+    """This is the least work."""
+
+    def advance(state: State, forcing: State) -> tuple[State, State]:
+        return advanced(growth, state, forcing), state
+
+    return lax.scan(advance, jnp.zeros_like(forcing[0]), forcing)[1]
 
 
 @jax.jit
-def by_doubling(growth: Growth, forcing: States) -> States:
+def by_doubling(growth: Growths, forcing: States) -> States:
     """The state before each step, from rest, at a depth that is logarithmic in the steps.
 
     Each turn joins the run of steps that ends at a state to the run, as long, that precedes it.
+    There is one growth for all steps, or one for each.
     """
     steps, varies = len(forcing), growth.ndim > forcing.ndim
 
@@ -47,7 +45,7 @@ def by_doubling(growth: Growth, forcing: States) -> States:
         padded = lax.concatenate([lax.full_like(by_step, 0), by_step], 0)
         return lax.dynamic_slice_in_dim(padded, steps - lag, steps, allow_negative_indices=False)
 
-    def join(runs: tuple[Growth, States], lag: Array) -> tuple[tuple[Growth, States], None]:
+    def join(runs: tuple[Growths, States], lag: Array) -> tuple[tuple[Growths, States], None]:
         growth, state = runs
         first, start = earlier(growth, lag) if varies else growth, earlier(state, lag)
         joined = growth + first + _applied(first.mT[..., None, :, :], growth)

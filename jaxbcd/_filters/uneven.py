@@ -4,6 +4,9 @@ The samples are taken a batch at a time. That keeps the matrices of a batch in c
 checkpoint reverse mode stores the squarings of only one.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,8 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.linear import matmul
 from jaxbcd._filters.bank import StateSpace
-from jaxbcd._filters.intervals import Series, applied, growths, taylor_series
-from jaxbcd._filters.recursion import by_doubling, in_turn
+from jaxbcd._filters.intervals import Growths, Series, applied, growths, taylor_series
+from jaxbcd._filters.recursion import State, advanced, by_doubling
 
 _BATCH = 512
 # A longer record has larger batches, so that the loop over them stays short on an accelerator.
@@ -22,6 +25,7 @@ Spans = Float[Array, "1 samples"]
 Terms = Float[Array, "blocks terms samples"]
 States = Float[Array, "blocks states samples"]
 Vectors = Float[Array, "blocks width samples"]
+Reader = Callable[[States, Terms], Float[Array, "blocks rows samples"]]
 
 
 def respond_uneven(
@@ -33,27 +37,59 @@ def respond_uneven(
     """Every channel at every time stamp, from rest."""
     spans, terms = jnp.diff(t, append=t[-1:])[None], held.swapaxes(1, 2)
     series = taylor_series(system, terms.shape[1], spans.max())
-    states = lax.platform_dependent(series, spans, terms, cpu=_in_order, default=_side_by_side)
-    vectors = jnp.concatenate([states, terms], axis=1)
-    return matmul(system.readout, vectors if delay is None else _delayed(series, vectors, t, delay))
+    # A delay needs the whole vectors, and reads them afterwards.
+    read = partial(_read, system.readout) if delay is None else _as_vectors
+    in_order, side_by_side = partial(_in_order, read), partial(_side_by_side, read)
+    found = lax.platform_dependent(series, spans, terms, cpu=in_order, default=side_by_side)
+    return found if delay is None else matmul(system.readout, _delayed(series, found, t, delay))
 
 
-def _in_order(series: Series, spans: Spans, terms: Terms) -> States:
+def _read(readout: Float[Array, "blocks channels width"], states: States, terms: Terms) -> Array:
+    of_states, of_terms = jnp.split(readout[..., None], [states.shape[1]], axis=2)
+    return applied(of_states, states[:, None]) + applied(of_terms, terms[:, None])
+
+
+def _as_vectors(states: States, terms: Terms) -> Vectors:
+    return jnp.concatenate([states, terms], axis=1)
+
+
+def _in_order(read: Reader, series: Series, spans: Spans, terms: Terms) -> Array:
     """A batch is a stretch of the record, and the state passes through its samples in turn."""
 
     @jax.checkpoint
-    def through(state: Array, batch: tuple[Spans, Terms]) -> tuple[Array, States]:
-        growth, order = growths(series, batch[0]), state.shape[1]
-        forcing = applied(growth[:, :, order:], batch[1][:, None])
-        last, states = in_turn(_to_front(growth[:, :, :order]), _to_front(forcing), state)
-        return last, jnp.moveaxis(states, 0, -1)
+    def through(state: Array, batch: tuple[Spans, Terms]) -> tuple[Array, Array]:
+        growth = growths(series, batch[0])
+        forcing = applied(growth[:, :, state.shape[1] :], batch[1][:, None])
+        last, states = _in_turn(growth, forcing, state)
+        return last, read(states, batch[1])
 
     rest = jnp.zeros_like(series.coefficients[0, :, :, 0] * terms[:, :1, 0])
-    _, states = lax.scan(through, rest, (_stretches(spans), _stretches(terms)))
-    return _joined(states, spans.shape[-1])
+    _, found = lax.scan(through, rest, (_stretches(spans), _stretches(terms)))
+    return _joined(found, spans.shape[-1])
 
 
-def _side_by_side(series: Series, spans: Spans, terms: Terms) -> States:
+@jax.custom_jvp
+def _in_turn(growth: Growths, forcing: States, start: State) -> tuple[State, States]:
+    """The last state, and the state before each step."""
+
+    def advance(state: State, step: tuple[Array, State]) -> tuple[State, State]:
+        # Reading each growth where it lies saves transposing them all.
+        own = lax.dynamic_index_in_dim(growth, step[0], 3, keepdims=False)[..., : state.shape[1]]
+        return advanced(own, state, step[1]), state
+
+    last, states = lax.scan(advance, start, (jnp.arange(growth.shape[3]), _to_front(forcing)))
+    return last, jnp.moveaxis(states, 0, -1)
+
+
+@_in_turn.defjvp
+def _in_turn_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """A change of the growths acts as a forcing, so reverse mode never indexes into them."""
+    (last, states), (growth, forcing, start) = _in_turn(*primals), tangents
+    forcing += applied(growth[:, :, : states.shape[1]], states[:, None])
+    return (last, states), _in_turn(primals[0], forcing, start)
+
+
+def _side_by_side(read: Reader, series: Series, spans: Spans, terms: Terms) -> Array:
     """A batch is one sample of each of many short chunks, which all advance at once.
 
     A first pass from rest gives what each chunk adds, and a second starts from the true states.
@@ -62,7 +98,7 @@ def _side_by_side(series: Series, spans: Spans, terms: Terms) -> States:
 
     @jax.checkpoint
     def advance(states: States, batch: tuple[Spans, Terms]) -> tuple[States, States]:
-        vectors = jnp.concatenate([states, batch[1]], axis=1)
+        vectors = _as_vectors(states, batch[1])
         return states + applied(growths(series, batch[0]), vectors[:, None]), states
 
     rest = jnp.zeros_like(series.coefficients[0, :, :, :1] * batches[1][0, :, :1])
@@ -70,7 +106,8 @@ def _side_by_side(series: Series, spans: Spans, terms: Terms) -> States:
     whole = growths(series, batches[0].sum(0))[:, :, : rest.shape[1]]
     first = by_doubling(_to_front(whole), _to_front(forcing))
     _, states = lax.scan(advance, jnp.moveaxis(first, 0, -1), batches)
-    return jnp.moveaxis(states, 0, -1).reshape(*rest.shape[:2], -1)[..., : spans.shape[-1]]
+    states = jnp.moveaxis(states, 0, -1).reshape(*rest.shape[:2], -1)
+    return read(states[..., : spans.shape[-1]], terms)
 
 
 def _delayed(
