@@ -25,7 +25,6 @@ from jaxbcd._monte_carlo.design import Design, as_source
 
 BATCH, LENGTH, DT = 1024, 10_000, 0.02
 MOST_TURNS = 40
-PLAIN = {"offset": False, "initial_state": "zero"}
 # XLA's GpuTargetConfigProto, as text.
 H100 = """
 platform_name: "CUDA"
@@ -57,10 +56,10 @@ def gradient(u, y):
     return jax.grad(lambda signals: estimate(*signals).params.sum())((u, y))
 
 
-def study_design(start=timing.START, hold="zoh", **options):
-    options = dict.fromkeys(["inputs", "solver", "fixed", "bounds"]) | PLAIN | options
-    silence = np.zeros(LENGTH)
-    plan, task = plan_fit(jb.Data(silence, silence, DT, hold=hold), start, **options)
+def study_design():
+    silence, unset = np.zeros(LENGTH), dict.fromkeys(["inputs", "solver", "fixed", "bounds"])
+    record = jb.Data(silence, silence, DT)
+    plan, task = plan_fit(record, timing.START, offset=False, initial_state="zero", **unset)
     white = as_source("u", jb.signals.white())
     return Design(
         key=jax.random.key(0),
@@ -72,8 +71,9 @@ def study_design(start=timing.START, hold="zoh", **options):
         noise_std=0.5,
         inputs=(white,),
         noise=white,
-        hold=hold,
+        hold="zoh",
         standard_errors=True,
+        loop=None,
     )
 
 

@@ -11,7 +11,7 @@ _CPU_SAMPLES, _CPU_RUNS = 2**19, 64
 # An accelerator takes them side by side, so its memory is the limit.
 _ACCELERATOR_RUNS = 4096
 _UNREPORTED_BYTES = 2**33
-# Numbers in memory for each sample of each signal of a fit: two to three times what XLA counts.
+# Numbers in memory for each sample of each signal of a fit: about twice what XLA counts.
 _COPIES = 4
 
 
