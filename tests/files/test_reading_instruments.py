@@ -116,6 +116,13 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_period_keeps_the_order_of_the_rows_and_tells_if_their_time_falls(load, step):
+    reading = load("t,a,b\n" + "".join(PLAIN[::step]), dt=2)
+    np.testing.assert_array_equal([reading.data.u[:, 0], reading.data.y], [U[::step], Y[::step]])
+    assert ("newest sample" in " ".join(reading.notices)) == (step < 0)
+
+
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_reads_with_no_options(load, form):
     content, period, unit = SAVED[form]

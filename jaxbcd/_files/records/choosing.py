@@ -122,6 +122,12 @@ def _default_time(
         if surest:
             option = "dt" if options.rate is None else "rate"
             notices.append(f"The {option} option is used in place of {label(columns, surest[0])}.")
+            # A period is how a user keeps the order of a countdown, so the rows stay as they are.
+            if columns[surest[0]].trend == "falls":
+                notices.append(
+                    "That time falls, but the rows were read from the first. If the newest sample "
+                    f"comes first, leave out the {option} option."
+                )
         return []
     if table.period and (given or surest) in ([], [table.period.counter]):
         return []
