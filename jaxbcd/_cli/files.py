@@ -11,6 +11,7 @@ from typing import Any
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._base.extras import extra
 from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.verdict import verdict
 
 _MAKER = "jaxbcd report"
 # How each format of picture is told who made it.
@@ -68,6 +69,7 @@ def write_report(path: Path, outcome: Outcome) -> None:
         outcome.record.whole,
         split=outcome.record.split,
         title=Path(outcome.file).name,
+        verdict=verdict(outcome),
         input_names=reading.inputs,
         output_names=reading.outputs,
         input_units=reading.input_units,

@@ -42,6 +42,7 @@ def report(
     *,
     split: int | None = None,
     title: str = "",
+    verdict: str = "",
     input_names: Sequence[str] | None = None,
     output_name: str = "output",
     output_names: Sequence[str] | None = None,
@@ -61,6 +62,7 @@ def report(
         split: Says that `data[:split]` was fitted. The simulation runs on through the rest, which
             is scored and tested apart.
         title: Goes before the status.
+        verdict: Goes before what the status, the tests and the notices say.
         input_names: A name for each column of u.
         output_name: The name of a single output.
         output_names: A name for each output, in its place.
@@ -100,7 +102,7 @@ def report(
     draw_tests(_pair(figure, below[2]), found, labels)
     inches = tuple(0.96 * figure.get_size_inches() * _TEXT)
     text = figure.add_subplot(parts[:, 1])
-    draw_summary(text, inches, result, found, page.output, labels, reword or str)
+    draw_summary(text, inches, result, found, page.output, labels, verdict, reword or str)
 
     status = str(result.status) if result.converged else f"not converged ({result.status})"
     heading = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"

@@ -28,12 +28,14 @@ def draw_summary(
     found: Validation,
     output: int,
     labels: Labels,
+    verdict: str,
     reword: Callable[[str], str],
 ) -> None:
     """Where the model has a formula or a gain for each output, those of `output` are given."""
     model = _at_most(_MODEL_LINES, list(_model(result, output, labels)))
     numbers = _at_most(_NUMBER_LINES, list(_numbers(result, output, labels)))
-    advice = [line for text in _advice(result, found) for line in _wrapped(reword(text))]
+    texts = [verdict, *map(reword, _advice(result, found))]
+    advice = [line for text in texts for line in _wrapped(text)]
     room = _HEIGHT - len(model) - len(numbers) - 6
     sections = {
         "Model": model,
