@@ -126,7 +126,7 @@ def _default_time(
             if columns[surest[0]].trend == "falls":
                 notices.append(
                     "That time falls, but the rows were read from the first. If the newest sample "
-                    f"comes first, leave out the {option} option."
+                    "comes first, leave out the dt option and the rate option."
                 )
         return []
     if table.period and (given or surest) in ([], [table.period.counter]):
