@@ -1,4 +1,4 @@
-"""x⁺ = x + growth·x + forcing: the one part of a filter that is a recursion in time."""
+"""x⁺ = x + growth·x + forcing: the step of every filter, and runs of steps from rest."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 Growth = Float[Array, "blocks states states"]
-Growths = Float[Array, "*steps blocks states states"]
+GrowthByStep = Float[Array, "*steps blocks states states"]
 State = Float[Array, "blocks states"]
 States = Float[Array, "steps blocks states"]
 
@@ -33,7 +33,7 @@ def _in_turn(growth: Growth, forcing: States) -> States:
 
 
 @jax.jit
-def by_doubling(growth: Growths, forcing: States) -> States:
+def by_doubling(growth: GrowthByStep, forcing: States) -> States:
     """The state before each step, from rest, at a depth that is logarithmic in the steps.
 
     Each turn joins the run of steps that ends at a state to the run, as long, that precedes it.
@@ -45,7 +45,9 @@ def by_doubling(growth: Growths, forcing: States) -> States:
         padded = lax.concatenate([lax.full_like(by_step, 0), by_step], 0)
         return lax.dynamic_slice_in_dim(padded, steps - lag, steps, allow_negative_indices=False)
 
-    def join(runs: tuple[Growths, States], lag: Array) -> tuple[tuple[Growths, States], None]:
+    def join(
+        runs: tuple[GrowthByStep, States], lag: Array
+    ) -> tuple[tuple[GrowthByStep, States], None]:
         growth, state = runs
         first, start = earlier(growth, lag) if varies else growth, earlier(state, lag)
         joined = growth + first + _applied(first.mT[..., None, :, :], growth)

@@ -60,7 +60,7 @@ def _in_order(read: Reader, series: Series, spans: Spans, terms: Terms) -> Array
     def through(state: Array, batch: tuple[Spans, Terms]) -> tuple[Array, Array]:
         growth = growths(series, batch[0])
         forcing = applied(growth[:, :, state.shape[1] :], batch[1][:, None])
-        last, states = _in_turn(growth, forcing, state)
+        last, states = _through_batch(growth, forcing, state)
         return last, read(states, batch[1])
 
     rest = jnp.zeros_like(series.coefficients[0, :, :, 0] * terms[:, :1, 0])
@@ -69,7 +69,7 @@ def _in_order(read: Reader, series: Series, spans: Spans, terms: Terms) -> Array
 
 
 @jax.custom_jvp
-def _in_turn(growth: Growths, forcing: States, start: State) -> tuple[State, States]:
+def _through_batch(growth: Growths, forcing: States, start: State) -> tuple[State, States]:
     """The last state, and the state before each step."""
 
     def advance(state: State, step: tuple[Array, State]) -> tuple[State, State]:
@@ -81,12 +81,12 @@ def _in_turn(growth: Growths, forcing: States, start: State) -> tuple[State, Sta
     return last, jnp.moveaxis(states, 0, -1)
 
 
-@_in_turn.defjvp
-def _in_turn_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+@_through_batch.defjvp
+def _through_batch_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """A change of the growths acts as a forcing, so reverse mode never indexes into them."""
-    (last, states), (growth, forcing, start) = _in_turn(*primals), tangents
+    (last, states), (growth, forcing, start) = _through_batch(*primals), tangents
     forcing += applied(growth[:, :, : states.shape[1]], states[:, None])
-    return (last, states), _in_turn(primals[0], forcing, start)
+    return (last, states), _through_batch(primals[0], forcing, start)
 
 
 def _side_by_side(read: Reader, series: Series, spans: Spans, terms: Terms) -> Array:
