@@ -1,11 +1,11 @@
 """What a fit returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbcd._base.arrays import as_count, is_traced, namespace, on_device, on_host
 from jaxbcd._base.pytree import Frozen
@@ -28,6 +28,7 @@ from jaxbcd._results.report import (
 from jaxbcd._results.rivals import collinear_inputs
 from jaxbcd._results.shared_notices import shared_notices
 from jaxbcd._results.status import Status
+from jaxbcd._results.uncertainty import derived, sample
 from jaxbcd._results.wording import paragraph
 
 
@@ -204,6 +205,21 @@ class Result(
             for block, end in zip(self.model.blocks, ends, strict=True)
         )
         return modes_of(self.model._denominators, [covariance[..., a, a] for a in of_poles])
+
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Any JAX function of the model, and its standard error to first order.
+
+        The function returns a number, an array or a pytree, and the errors have the same form.
+        That of a complex number is the root of the sum of the variances of its two parts.
+        """
+        return derived(self, function)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Any:
+        """Models drawn from the normal distribution of `params`, as one pytree for `jax.vmap`.
+
+        A delay that would be negative is zero. Other bounds, and stability, are not enforced.
+        """
+        return sample(self, key, count)
 
     @overload
     def simulate(
