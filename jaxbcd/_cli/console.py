@@ -3,7 +3,7 @@
 import sys
 import time
 
-from jaxbcd._cli.advice import in_flags
+from jaxbcd._base.messages import for_command
 
 
 class Console:
@@ -27,12 +27,12 @@ class Console:
             self._line(f"[{time.monotonic() - self._began:3.0f} s] {text}")
 
     def notice(self, text: str) -> None:
-        if (text := in_flags(text)) not in self.notices:
+        if (text := for_command(text)) not in self.notices:
             self.notices.append(text)
             self._line(f"jaxbcd: notice: {text}")
 
     def error(self, text: str, command: str = "") -> None:
-        self._line(f"jaxbcd: error: {in_flags(text)}" + f" Try: {command}" * bool(command))
+        self._line(f"jaxbcd: error: {for_command(text)}" + f" Try: {command}" * bool(command))
 
     def _line(self, text: str) -> None:
         print(" ".join(text.splitlines()), file=sys.stderr, flush=True)

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from jaxbcd._base.messages import flag, message_of
 from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.console import Console
 
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             given = sys.argv[1:] if argv is None else argv
             console.error(error.args[0], _command_with(given, suggestion))
         else:
-            console.error(str(error))
+            console.error(message_of(error))
         return _REFUSED
     except MemoryError as error:
         cause = str(error) or "out of memory"
@@ -59,7 +60,7 @@ def _command_with(arguments: Sequence[str], options: dict[str, Any]) -> str:
     """The user's command with flags for these options of `read`, to paste into a shell."""
     words = ["jaxbcd", *arguments]
     for name, value in options.items():
-        words += ["--" + name.replace("_", "-")] + [str(value)] * (value is not True)
+        words += [flag(name)] + [str(value)] * (value is not True)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

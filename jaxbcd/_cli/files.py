@@ -5,6 +5,7 @@ import os
 import re
 import struct
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,10 @@ _PICTURE = (b"\x89PNG", b"%PDF", b"<?xml", b"\xff\xd8")
 # Reports of release 0.1 are unsigned, but a PNG shows by its size in pixels.
 _UNSIGNED_REPORT = b"IHDR" + struct.pack(">II", 1560, 864)
 _END_BYTES = 65_536
+_MISSING_GLYPHS = (
+    "No installed font has all the characters of the names, so the picture shows boxes for some. "
+    "Install one that does, such as Noto Sans CJK."
+)
 
 
 def check_destinations(
@@ -84,7 +89,11 @@ def write_report(path: Path, outcome: Outcome) -> None:
 def write_picture(path: Path, figure: Any) -> None:
     """Signed, so that the next run may replace it."""
     content, form = io.BytesIO(), path.suffix[1:].lower()
-    figure.savefig(content, format=form, dpi=120, **_SIGNED[form])
+    with warnings.catch_warnings(record=True) as caught:
+        figure.savefig(content, format=form, dpi=120, **_SIGNED[form])
+    # matplotlib warns once for each character that it cannot draw.
+    for text in dict.fromkeys(str(warning.message) for warning in caught):
+        warnings.warn(_MISSING_GLYPHS if text.startswith("Glyph ") else text, stacklevel=2)
     write_atomically(path, content.getvalue())
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxbcd._base.executables import silently
+from jaxbcd._base.messages import message_of
 from jaxbcd._base.store import keep_compilations
 from jaxbcd._cli.answer import as_text
 from jaxbcd._cli.choice import progress_in_words
@@ -34,7 +35,7 @@ def run(options: Namespace, console: Console) -> str | None:
     """Do the work. Returns the cause and the remedy, if the fit did not converge."""
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(), silently() if options.quiet else nullcontext():
-        warnings.showwarning = lambda message, *_: console.notice(str(message))  # type: ignore
+        warnings.showwarning = lambda warning, *_: console.notice(message_of(warning))  # type: ignore
         # The status is reported in its own place.
         warnings.simplefilter("ignore", FitWarning)
         keep_compilations()
@@ -112,7 +113,7 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
 
 def _fault(result: Result) -> str:
     status = Status(int(result.status))
-    message = f"The fit has not converged ({status}). {status.message}"
+    message = f"The fit has not converged ({status}). " + status.message
     if status in (Status.NOT_EXCITED, Status.UNIDENTIFIABLE):
         if result.initial_state == "estimate" and result._stable:
             message += " If the record starts settled, --initial-state zero or steady may help."

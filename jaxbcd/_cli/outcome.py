@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from jaxbcd._cli.advice import in_flags
+from jaxbcd._base.messages import for_command
 from jaxbcd._cli.record import Record
 from jaxbcd._cli.units import Units
 from jaxbcd._files.reading import Reading
@@ -46,4 +46,4 @@ class Outcome:
 
     def reworded(self, advice: str) -> str:
         """The library's advice, with flags and in the record's units."""
-        return self.units.stated_in(in_flags(advice))
+        return self.units.stated_in(for_command(advice))

@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._base.extras import extra
+from jaxbcd._base.messages import Message
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import concrete_model
 
@@ -46,7 +47,11 @@ def to_uff(
     modes, outputs = model.modes(), model._shape[0]
     if modes.shape is None or not len(modes):
         raise ValueError(
-            "The model has no mode shapes. Fit with Modal, or with poles and several outputs."
+            "The model has no mode shapes. "
+            + Message(
+                "Fit with Modal, or with poles and several outputs.",
+                "Give --modes, or --orders with poles.",
+            )
         )
     shapes, damping = np.asarray(modes.shape, complex), np.asarray(modes.damping, float)
     poles = np.asarray(modes.frequency, float) * (np.emath.sqrt(damping**2 - 1) - damping + 0j)

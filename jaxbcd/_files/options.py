@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any, Literal, NamedTuple, get_args
 
+from jaxbcd._base.messages import Message, flag
 from jaxbcd._files.names import RADIANS_PER_SECOND
 from jaxbcd._filters import Hold
 
@@ -50,11 +51,15 @@ def checked_options(**given: Any) -> Options:
     clocks = [name for name in ("time", "dt", "rate") if getattr(options, name) is not None]
     if len(clocks) > 1:
         raise ValueError(
-            f"The {clocks[0]} and {clocks[1]} options are both set. Set only one of them."
+            Message(f"The {clocks[0]} and {clocks[1]} options", f"--{clocks[0]} and --{clocks[1]}")
+            + " are both set. Set only one of them."
         )
     rate = options.rate
     if rate is not None and not (isinstance(rate, Real) and 0 < rate < math.inf):
-        raise ValueError(f"The rate option is {rate!r}. Set it to the samples per second, above 0.")
+        raise ValueError(
+            Message("The rate option", "--rate")
+            + f" is {rate!r}. Set it to the samples per second, above 0."
+        )
     for name, allowed in {
         "decimal": (".", ","),
         "dayfirst": (True, False),
@@ -64,7 +69,8 @@ def checked_options(**given: Any) -> Options:
         if (value := getattr(options, name)) not in (None, *allowed):
             *others, last = map(repr, allowed)
             raise ValueError(
-                f"The {name} option is {value!r}. Set it to {', '.join(others)} or {last}."
+                Message(f"The {name} option", flag(name))
+                + f" is {value!r}. Set it to {', '.join(others)} or {last}."
             )
     return options
 
@@ -74,5 +80,7 @@ def _as_keys(name: str, given: Any) -> list[Key]:
         return []
     keys = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not keys:
-        raise ValueError(f"The {name} option is empty. Name one column or more.")
+        raise ValueError(
+            Message(f"The {name} option", flag(name)) + " is empty. Name one column or more."
+        )
     return keys

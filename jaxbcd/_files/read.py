@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from jaxbcd._base.messages import message_of
 from jaxbcd._files.formats import is_frame, open_table
 from jaxbcd._files.options import Form, Key, OpenQuestion, checked_options
 from jaxbcd._files.reading import Reading
@@ -90,10 +91,10 @@ def read_with_details(path: "str | os.PathLike[str] | DataFrame", **given: Any) 
             reading = frequency_record(table, axis, options, notices)
     except OpenQuestion as question:
         call = _call(repr(source) if is_file else source, given | question.suggestion)
-        raise OpenQuestion(f"{source}: {question.cause}", question.suggestion, call) from None
+        raise OpenQuestion(f"{source}: " + question.cause, question.suggestion, call) from None
     except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
-    return reading._replace(notices=tuple(f"{source}: {notice}" for notice in notices))
+        raise ValueError(f"{source}: " + message_of(error)) from None
+    return reading._replace(notices=tuple(f"{source}: " + notice for notice in notices))
 
 
 def _call(source: str, options: dict[str, Any]) -> str:

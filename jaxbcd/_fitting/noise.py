@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import as_count, namespace
 from jaxbcd._base.control import constant, map_rows
+from jaxbcd._base.messages import Message
 from jaxbcd._fitting.task import Plan
 from jaxbcd._objective import Limits, Problem, residual, settled
 from jaxbcd._results.noise_model import NoiseModel
@@ -30,7 +31,10 @@ def as_noise_orders(noise: Any) -> tuple[int, int] | None:
         raise ValueError(f'noise is {noise!r}. Pass its (poles, zeros), such as (2, 1), or "auto".')
     poles, zeros = (as_count("An order of noise", order) for order in noise)
     if poles + zeros > _MOST_TERMS:
-        raise ValueError(f"noise is {noise!r}, and the limit is {_MOST_TERMS} terms. Use fewer.")
+        raise ValueError(
+            Message(f"noise is {noise!r}", f"--noise is {poles},{zeros}")
+            + f", and the limit is {_MOST_TERMS} terms. Use fewer."
+        )
     return poles, zeros
 
 

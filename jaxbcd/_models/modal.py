@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import as_count, namespace
+from jaxbcd._base.messages import Message
 from jaxbcd._models.order import Order
 
 Measured = Literal["displacement", "velocity", "acceleration"]
@@ -64,8 +65,8 @@ class Modal:
             )
         if self.rigid and self.measured == "acceleration":
             raise ValueError(
-                "In accelerations a rigid-body mode is a constant, which the direct term holds. "
-                "Leave rigid out."
+                "In accelerations a rigid-body mode is a constant, which the direct term "
+                "holds. " + Message("Leave rigid out.", "Drop --rigid.")
             )
 
     @property

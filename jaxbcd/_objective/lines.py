@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.messages import Message
 from jaxbcd._filters import Clock, as_parts, padded, size_class
 from jaxbcd._objective.layout import InitialState
 from jaxbcd._objective.problem import Record
@@ -31,7 +32,9 @@ def check_lines(
     if integrates and any(not is_traced(frf.omega) and not np.all(frf.omega) for frf in responses):
         raise ValueError(
             "There is a line at 0 Hz, where the response of an integrator is infinite. "
-            "Leave that line out, as in frf[frf.omega > 0]."
+            + Message(
+                "Leave that line out, as in frf[frf.omega > 0].", "Leave that line out with --band."
+            )
         )
 
 

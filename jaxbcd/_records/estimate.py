@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxbcd._base.arrays import as_count, is_traced
+from jaxbcd._base.messages import Message
 from jaxbcd._filters import Hold
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._records.line_fit import Columns, Spectrum
@@ -70,8 +71,11 @@ def estimate_response(
     kept = known.any(1) & (2 * cycles <= min(intact))
     if not kept.any():
         raise ValueError(
-            "The gaps in the data spoil every excited line. Cut it into records without long "
-            "gaps, and pass those as a list."
+            "The gaps in the data spoil every excited line. "
+            + Message(
+                "Cut it into records without long gaps, and pass those as a list.",
+                "Fit a stretch without long gaps, or drop --spectral.",
+            )
         )
     rounding = max(float(np.finfo(record.y.dtype).eps) for record in records)
     variance = np.maximum(fit.noise.variance, rounding**2)[..., None]
@@ -176,14 +180,18 @@ def _require_apart(known: Bool[np.ndarray, "lines inputs"], method: str, columns
     inputs = known.shape[1]
     if method == "periodic" and inputs > 1:
         raise ValueError(
-            f"The {inputs} inputs share their lines, and the records do not tell them apart. Pass "
-            f"{inputs} or more records with independent phases, give each input lines of its own, "
-            'or use method="local".'
+            f"The {inputs} inputs share their lines, and the records do not tell them apart. "
+            + Message(
+                f"Pass {inputs} or more records with independent phases, give each input "
+                'lines of its own, or use method="local".',
+                "Give each input lines of its own, or drop --hold periodic.",
+            )
         )
     raise ValueError(
-        "No line is excited well enough to tell the response from the transient, or the inputs "
-        f"from each other. Use {'inputs' if columns.drive == columns.u else 'references'} that "
-        "vary throughout and independently, or fit the record itself."
+        "No line is excited well enough to tell the response from the transient, or the "
+        "inputs from each other. Use "
+        f"{'inputs' if columns.drive == columns.u else 'references'} that vary throughout and "
+        "independently, " + Message("or fit the record itself.", "or drop --spectral.")
     )
 
 
@@ -201,7 +209,11 @@ def _follows_reference(found: Spectrum, columns: Columns) -> Bool[np.ndarray, "l
     follows = shares < 1 / _WEAKEST_REFERENCE
     if not (follows & np.isfinite(found.fit.spread)).any():
         raise ValueError(
-            "The reference explains too little of the input at every line. Use a stronger one, "
-            "or average more: more periods, a larger width or a shorter segment."
+            "The reference explains too little of the input at every line. Use a stronger "
+            "one, or "
+            + Message(
+                "average more: more periods, a larger width or a shorter segment.",
+                "record for longer.",
+            )
         )
     return follows

@@ -19,6 +19,7 @@ from jaxbcd._base.arrays import (
     to_device,
     warn_if_truncated,
 )
+from jaxbcd._base.messages import Message
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._records.estimate import Method, completed, estimate_response
@@ -73,7 +74,7 @@ class FrequencyData(
         if named == "relative" and not is_traced(values) and not np.all(values):
             raise ValueError(
                 'response is zero at some line, where weight="relative" would be infinite. '
-                "Leave that line out, or give std."
+                + Message("Leave that line out, or give std.", "Leave that line out with --band.")
             )
         dtype = float_type(values.real)
         real = {

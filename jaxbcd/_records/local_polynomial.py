@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxbcd._base.messages import Message
 from jaxbcd._records.line_fit import (
     FAINTEST,
     LEAST_FREEDOM,
@@ -106,8 +107,8 @@ def _widths(lengths: Int[np.ndarray, " records"], drives: int, width: int | None
     widths = shared(width or least)
     if (short := np.flatnonzero(lengths <= 2 * widths)).size:
         raise ValueError(
-            f"A record has {lengths[short[0]]} samples, and a window of {widths[short[0]]} lines "
-            f"needs more than {2 * widths[short[0]]}. Use a longer record"
-            f"{', or a smaller width' if width else ''}."
+            f"A record has {lengths[short[0]]} samples, and a window of {widths[short[0]]} "
+            f"lines needs more than {2 * widths[short[0]]}. Use a longer record"
+            + Message(f"{', or a smaller width' if width else ''}.", ".")
         )
     return widths

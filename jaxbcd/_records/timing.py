@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbcd._base.arrays import Numbers, as_numbers, is_traced, require_finite, to_device
+from jaxbcd._base.messages import Message, setting
 from jaxbcd._filters import Clock, Hold
 
 # Stamps printed more coarsely than this share of a period are taken at their word.
@@ -25,7 +26,12 @@ def make_clock(samples: int, dt: Any, t: Any, hold: Hold, dtype: Any) -> Clock:
         )
     period, elapsed = (as_period(dt), None) if t is None else _from_stamps(t, samples)
     if elapsed is not None and hold == "periodic":
-        raise ValueError('hold="periodic" needs even sampling. Give dt=, or use hold="foh".')
+        raise ValueError(
+            Message(
+                f"{setting('hold', 'periodic')} needs even sampling. Give "
+                f"{setting('dt')}, or use {setting('hold', 'foh')}."
+            )
+        )
     return Clock(
         to_device(period, dtype), None if elapsed is None else to_device(elapsed, dtype), hold
     )

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbcd._base.messages import Message
 from jaxbcd._records.line_fit import (
     LEAST_FREEDOM,
     Columns,
@@ -39,8 +40,9 @@ def whole_periods(records: Sequence[Signals], columns: Columns, period: int | No
     power, stray = energy(means[..., columns.drive]), energy(scatter[..., columns.drive])
     if repeats and stray.sum() / repeats > _LARGEST_SCATTER * (power + stray).sum() / periods:
         raise ValueError(
-            f"The {'input' if columns.drive == columns.u else 'reference'} does not repeat every "
-            f"{period} samples. Pass its period in samples, or leave period out."
+            f"The {'input' if columns.drive == columns.u else 'reference'} does not repeat "
+            f"every {period} samples. "
+            + Message("Pass its period in samples, or leave period out.", "Drop --hold periodic.")
         )
     floor = None
     if repeats:

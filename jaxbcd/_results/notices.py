@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import on_host
+from jaxbcd._base.messages import Message, setting
 from jaxbcd._models.model import Model
 from jaxbcd._objective import InitialState
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, Evidence
@@ -15,26 +16,30 @@ from jaxbcd._results.spare_terms import spare_terms
 
 _POOR_FIT_PERCENT = 20.0
 DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
-MISSING_OFFSET = "The output seems to have an offset that is not modelled. Set offset=True."
-_FEEDBACK = (
-    "The input follows the residual, as under feedback, which biases this model. Pass the set "
-    'point or the injected signal as Data(reference=...), or set noise="auto". If the loop was '
-    "open, the model may lack a direct term."
+MISSING_OFFSET = Message(
+    f"The output seems to have an offset that is not modelled. Set {setting('offset', True)}."
 )
+_FEEDBACK = (
+    "The input follows the residual, as under feedback, which biases this model. Pass the "
+    "set point or the injected signal as "
+    + Message("Data(reference=...)", "--reference")
+    + Message(
+        f", or set {setting('noise', 'auto')}. If the loop was open, the model may lack a "
+        "direct term."
+    )
+)
+_ROBUST = Message(f"Set {setting('robust', True)}, or ") + Message("mask them", "empty their cells")
 _OF_FLAW = {
-    "spikes": "The output has spikes or dropouts at {}. Set robust=True, or mask them.",
-    "clipped": (
-        "The output is clipped, as by a saturated sensor, at {}. Gains are then too low. "
-        "Set robust=True, or mask them."
-    ),
-    "frozen": (
-        "The output is frozen, as by a stalled logger or a dropout, at {}. Set robust=True, or "
-        "mask them; if the inputs froze too, fit the parts on either side as two records."
-    ),
-    "stale": (
-        "The output is refreshed only every few samples, and merely repeated at {}. That looks "
-        "like a delay. Set robust=True, or mask them."
-    ),
+    "spikes": "The output has spikes or dropouts at {}. " + _ROBUST + ".",
+    "clipped": "The output is clipped, as by a saturated sensor, at {}. Gains are then too low. "
+    + _ROBUST
+    + ".",
+    "frozen": "The output is frozen, as by a stalled logger or a dropout, at {}. "
+    + _ROBUST
+    + "; if the inputs froze too, fit the parts on either side"
+    + Message(" as two records.", ", each from its own file."),
+    "stale": "The output is refreshed only every few samples, and merely repeated at {}. That "
+    "looks like a delay. " + _ROBUST + ".",
 }
 
 
@@ -54,13 +59,14 @@ def notices(
     causes = [_FEEDBACK] if evidence.feedback else _missing_options(evidence, initial_state)
     found = [*flaw_notices(evidence), *causes]
     for name in np.array(model.param_names)[np.asarray(evidence.at_bound)]:
-        found.append(f"{name} is at its bound. Widen the range unless physics sets it.")
+        found.append(_at_bound(str(name)))
     if evidence.depends and found:
         found[0] += f" {DEPENDS}"
     elif evidence.depends and spectral:
         found.append(
-            "The residual is smooth across frequency, so the model misses something: try more "
-            "poles or zeros, or a delay. If the response was smoothed, pass its std."
+            "The residual is smooth across frequency, so the model misses something: try "
+            "more poles or zeros, or a delay. If the response was smoothed, "
+            + Message("pass its std.", "give its file a column of std.")
         )
     elif evidence.depends:
         found.append(
@@ -76,6 +82,16 @@ def notices(
             "input columns, the orders and the delay, and whether feedback was active."
         )
     return tuple(found)
+
+
+def _at_bound(name: str) -> str:
+    cause = f"{name} is at its bound. Widen the range"
+    if name.startswith("delay["):
+        block = name.removeprefix("delay[").removesuffix("]")
+        cause = Message(
+            cause, f"The delay of block {block} is at its bound. Widen the range of --delay"
+        )
+    return cause + " unless physics sets it."
 
 
 def flaw_notices(evidence: Evidence) -> Iterator[str]:
@@ -102,12 +118,16 @@ def _missing_options(evidence: Evidence, initial_state: InitialState) -> Iterato
         yield MISSING_OFFSET
     if evidence.drift_share > 0:
         yield (
-            "The output seems to drift, as under a slow disturbance or a biased input to an "
-            "integrator. Set drift=True."
+            Message(
+                "The output seems to drift, as under a slow disturbance or a biased input to "
+                f"an integrator. Set {setting('drift', True)}."
+            )
         )
     # A flaw near the start would pass for a transient. A true one shows once the flaw is mended.
     if evidence.transient_share > 0.3 and initial_state != "estimate" and not evidence.flaws.any():
         yield (
-            "The misfit is largest at the start, as when a record begins with a transient. "
-            'Set initial_state="estimate".'
+            Message(
+                "The misfit is largest at the start, as when a record begins with a "
+                f"transient. Set {setting('initial_state', 'estimate')}."
+            )
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbcd._base.messages import Message, setting
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.report import formula
@@ -19,13 +20,16 @@ _DEVIATIONS, _SHARE = 4.0, 0.2
 _COLLINEAR = 1e-3
 _CONFOUNDED = 0.99
 _DOUBTFUL_GAIN = 0.1
-_AT_REST = 'If the plant was at rest until the first input was applied, set initial_state="zero".'
+_AT_REST = Message(
+    "If the plant was at rest until the first input was applied, set "
+    f"{setting('initial_state', 'zero')}."
+)
 _CONFOUNDERS = (
     "that of another input, with which its own is nearly collinear. Move the inputs apart in time, "
     "or leave one out.",
     "the offset or the drift, with which its input is nearly collinear. Move that input more, or "
     "subtract a known offset and estimate none.",
-    f"the initial state. {_AT_REST}",
+    "the initial state. " + _AT_REST,
 )
 
 
@@ -34,7 +38,7 @@ def rival_notices(model: Model, covariance: np.ndarray, evidence: Evidence) -> I
     if evidence.state_share > 0.5:
         yield (
             "Most of the output is put down to the initial state and not to the inputs, so gains, "
-            f"delays and slow poles may be far off. {_AT_REST}"
+            "delays and slow poles may be far off. " + _AT_REST
         )
     yield from collinear_inputs(model.inputs, evidence.input_novelty) or _confounded_gains(
         model, std, evidence
@@ -59,7 +63,7 @@ def _confounded_gains(model: Model, std: np.ndarray, evidence: Evidence) -> Iter
         place = model.param_names.index(f"b0[{index}]")
         if correlations.max() > _CONFOUNDED and std[place] > _DOUBTFUL_GAIN * abs(params[place]):
             other = _CONFOUNDERS[np.argmax(correlations)]
-            yield f"The record cannot separate the gain of block {index} from {other}"
+            yield f"The record cannot separate the gain of block {index} from " + other
 
 
 def _exchangeable_poles(model: Model) -> Iterator[str]:
@@ -96,8 +100,12 @@ def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterato
         if close and _differs(model, np.asarray(params), std, evidence):
             rival = " + ".join(map(formula, model._with_params(params).blocks))
             yield (
-                f"A quite different model fits about as well: {rival}. The standard errors do not "
-                "cover it. Rule one out with bounds, or record more; see result.runners_up."
+                f"A quite different model fits about as well: {rival}. The standard errors do "
+                "not cover it. "
+                + Message(
+                    "Rule one out with bounds, or record more; see result.runners_up.",
+                    "Rule one out with --delay or --orders, or record more.",
+                )
             )
             return
 

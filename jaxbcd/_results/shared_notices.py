@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxbcd._base.messages import Message
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._results.evidence import SharedEvidence
 from jaxbcd._results.notices import DEPENDS, MISSING_OFFSET
@@ -28,7 +29,11 @@ def shared_notices(model: AnyModel, evidence: SharedEvidence) -> Iterator[str]:
         yield MISSING_OFFSET
     yield from _of_blocks(model, evidence)
     if evidence.delay_at_bound:
-        yield "A delay is at its bound. Widen the range unless physics sets it."
+        yield (
+            "A delay is at its bound. "
+            + Message("Widen the range", "Widen the range of --delay")
+            + " unless physics sets it."
+        )
     if evidence.depends:
         yield (
             f"{DEPENDS} The model misses something: try more modes, or a delay. The plant may also "
@@ -53,8 +58,9 @@ def _of_blocks(model: AnyModel, evidence: SharedEvidence) -> Iterator[str]:
         yield "A rigid-body mode adds nothing that stands out from the noise. Use fewer."
     if is_spare[first:].any():
         yield (
-            f"Mode(s) {named(is_spare)} may be spare, and add nothing that stands out from the "
-            "noise. Use fewer modes, or let Modal() count them."
+            f"Mode(s) {named(is_spare)} may be spare, and add nothing that stands out from "
+            "the noise. "
+            + Message("Use fewer modes, or let Modal() count them.", "Give --modes a lower number.")
         )
     if (at_bound & ~is_spare)[first:].any():
         yield (

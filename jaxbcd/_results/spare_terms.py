@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxbcd._base.messages import Message
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
 
@@ -61,7 +62,8 @@ def _of_block(
         elif abs(pole) * evidence.duration < 0.2:
             yield (
                 f"{where}, too slow for this record to show. "
-                "Use Order(..., integrators=1) in its place, or record for longer."
+                + Message("Use Order(..., integrators=1)", "Use --integrators 1")
+                + " in its place, or record for longer."
             )
         else:
             continue

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from jaxbcd._base.messages import Message, setting
+
 
 class FitWarning(UserWarning):
     """A fit made outside JAX's transforms did not converge."""
@@ -32,11 +34,15 @@ _MESSAGES = {
     Status.CONVERGED: "The fit is at a stationary point of the cost.",
     Status.MAX_ITERATIONS: (
         "The solver ran out of steps before it reached a stationary point. "
-        "Allow more, or fit again from result.model."
+        + Message("Allow more, or fit again from result.model.", "Try fewer poles or blocks.")
     ),
     Status.STALLED: (
-        "The steps became small away from a stationary point. Use a smaller tol, float64 or "
-        "fewer poles, or pass orders in place of a starting model."
+        "The steps became small away from a stationary point. "
+        + Message(
+            "Use a smaller tol, float64 or fewer poles, or pass orders in place of a "
+            "starting model.",
+            "Use fewer poles.",
+        )
     ),
     Status.NOT_EXCITED: (
         "The input does not excite the model: it is zero, or has too few frequencies for this "
@@ -47,16 +53,29 @@ _MESSAGES = {
         "not excite them. Use fewer poles or blocks, or an input with more excitation."
     ),
     Status.UNSTABLE: (
-        "The data call for an unstable pole. Allow it with stable=False; a time record then needs "
-        'a reference, or noise="auto". If the plant is stable, try integrators=1 for a ramp, '
-        "drift=True, offset=True, orders in place of a start, or those two remedies for feedback."
+        "The data call for an unstable pole. "
+        + Message("Allow it with stable=False", "Allow it with --unstable")
+        + Message(
+            f"; a time record then needs a reference, or {setting('noise', 'auto')}. If the "
+            f"plant is stable, try {setting('integrators', 1)} for a ramp, "
+            f"{setting('drift', True)}, {setting('offset', True)}"
+        )
+        + Message(", orders in place of a start", "")
+        + ", or those two remedies for feedback."
     ),
     Status.WEAK_REFERENCE: (
-        "The reference explains too little of the input to tell the plant from the controller. "
-        'Record with a larger or richer one, or leave it out and use noise="auto".'
+        Message(
+            "The reference explains too little of the input to tell the plant from the "
+            "controller. Record with a larger or richer one, or leave it out and use "
+            f"{setting('noise', 'auto')}."
+        )
     ),
     Status.NOT_FINITE: (
-        "The data, the start or its response holds NaN or infinity, or time does not advance. "
-        "Mask missing outputs, and check u, dt and the starting model."
+        "The data, the start or its response holds NaN or infinity, or time does not "
+        "advance. "
+        + Message(
+            "Mask missing outputs, and check u, dt and the starting model.",
+            "Check the chosen columns.",
+        )
     ),
 }

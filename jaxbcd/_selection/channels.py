@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jaxbcd._base.messages import Message, flag
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
@@ -43,8 +44,11 @@ class Channels:
         known, *others = self.known.values()
         if any(other != known for other in others):
             raise ValueError(
-                "Shared modes have one delay, and the same integrators on all inputs. Give one "
-                "value for each of those options."
+                "Shared modes have one delay, and the same integrators on all inputs. "
+                + Message(
+                    "Give one value for each of those options.",
+                    "Give one value to --delay, and one to --integrators.",
+                )
             )
         if known.integrators == 1:
             return Modal(rigid=1, delay=known.delay, measured="velocity")
@@ -66,7 +70,7 @@ def _for_each(name: str, value: Any, count: int) -> list[Any]:
     values = value if isinstance(value, list) else [value]
     if len(values) not in (1, count):
         raise ValueError(
-            f"The {name} option has {len(values)} values for {count} input(s). "
-            "Give one, or one for each."
+            Message(f"The {name} option", flag(name))
+            + f" has {len(values)} values for {count} input(s). Give one, or one for each."
         )
     return values * (count // len(values))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbcd._base.messages import Message
 from jaxbcd._fitting.estimator import estimate
 from jaxbcd._fitting.modal_start import with_counted_modes
 from jaxbcd._fitting.noise import NoiseOrders
@@ -43,7 +44,9 @@ _CLOSE_FIT_PERCENT = 95.0
 _LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
 # A room that is this many times larger than its largest structure costs more than it saves.
 _MOST_WASTE = 2
-_AT_LIMIT = "The search ended at its limit, so there may be more modes. Raise max_modes."
+_AT_LIMIT = "The search ended at its limit, so there may be more modes. " + Message(
+    "Raise max_modes.", "Raise --max-modes."
+)
 _HURRIED = Joint(steps=20)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import is_staged
+from jaxbcd._base.messages import Message
 from jaxbcd._fitting.fit import warn_unless_converged
 from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._models.modal import Modal
@@ -113,8 +114,11 @@ def select(
                     chosen = search.automatic(channels, most, zeros, finds_delay=delay is None)
                 elif is_whitened:
                     raise ValueError(
-                        'Modes are not counted with a noise model or a reference. Pass "auto" or '
-                        "a list, or count them on FrequencyData.estimate(data)."
+                        "Modes are not counted with a noise model or a reference. "
+                        + Message(
+                            'Pass "auto" or a list, or count them on FrequencyData.estimate(data).',
+                            "Give --modes a number, drop it, or count them with --spectral.",
+                        )
                     )
                 else:
                     chosen = search.modes(channels, most, zeros)

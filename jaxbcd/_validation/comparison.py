@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbcd._base.arrays import is_traced, on_host
+from jaxbcd._base.messages import Message
 from jaxbcd._models.modal_model import AnyModel, as_any_model
 from jaxbcd._models.realisation import as_blocks, concrete_model
 from jaxbcd._objective import InitialState, check_options, pose_outputs, trend_terms
@@ -248,7 +249,8 @@ def _after_warm_up(data: Data, model: AnyModel) -> Data:
     if data._observed.any() and not kept._observed.any():
         raise ValueError(
             f"A record ends within the model's delay of {delay:.6g}, so it shows no response. "
-            'Use a longer record, or initial_state="zero" or "steady".'
+            "Use a longer record, or "
+            + Message('initial_state="zero" or "steady".', "--initial-state zero or steady.")
         )
     return kept
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxbcd._base.messages import Message, setting
 from jaxbcd._validation.comparison import Comparison
 from jaxbcd._validation.findings import TESTS, Findings
 from jaxbcd._validation.lines import has_std
@@ -11,8 +12,8 @@ from jaxbcd._validation.samples import lacks_reference, uses_references
 _CLOSE_FIT = " The fit is close, so what is missed may be too small to matter."
 _NOT_FOR_LINES = "A frequency response has no order in time, which this test needs."
 _NO_REFERENCE = (
-    "An unstable plant runs under feedback, where its inputs carry the noise. To test the model, "
-    "pass the set point as Data(reference=)."
+    "An unstable plant runs under feedback, where its inputs carry the noise. To test the "
+    "model, pass the set point as " + Message("Data(reference=).", "--reference.")
 )
 
 
@@ -57,7 +58,10 @@ def _not_made(found: Comparison) -> dict[str, ResidualTest]:
     if found.is_spectral:
         reasons = {"whiteness": _NOT_FOR_LINES, "no_feedback": _NOT_FOR_LINES}
         if not has_std(found):
-            reasons["noise_level"] = "The response has no std to hold the residual against."
+            reasons["noise_level"] = "The response has " + Message(
+                "no std to hold the residual against.",
+                "no stated noise to hold the residual against.",
+            )
     return {name: ResidualTest(np.nan, False, reason) for name, reason in reasons.items()}
 
 
@@ -78,9 +82,12 @@ def _of_lines(smoothest: Findings, largest: Findings, level: float) -> dict[str,
             " Lines that were smoothed, or estimated by the local polynomial method or under a "
             "window, share their errors and do the same."
         )
-    size = f"The residual is {largest.excess:.3g} times what std leads one to expect"
-    within = f"{size}, so std seems overstated." if largest.excess < 0.7 else f"{size}."
-    beyond = f"{size}. The model misses something, or std is too small."
+    size = f"The residual is {largest.excess:.3g} times " + Message(
+        "what std leads one to expect", "what the response's stated noise leads one to expect"
+    )
+    std = Message("std", "that noise")
+    within = size + (", so " + std + " seems overstated." if largest.excess < 0.7 else ".")
+    beyond = size + ". The model misses something, or " + std + " is too small."
     return {"independence": (rough, smooth), "noise_level": (within, beyond)}
 
 
@@ -99,7 +106,10 @@ def _of_samples(found: Comparison, misses: bool) -> dict[str, tuple[str, str]]:
         "modelled, and the standard errors allow for its colour."
     )
     if is_modelled:
-        coloured = "The innovation is coloured, so the noise model is too simple: raise noise=."
+        coloured = Message(
+            "The innovation is coloured, so the noise model is too simple: raise "
+            f"{setting('noise')}."
+        )
     if misses:
         coloured = f"The {residual} is coloured, by the noise or by what the model misses."
     related = f"The {residual} is related to future {inputs}. "
@@ -107,15 +117,20 @@ def _of_samples(found: Comparison, misses: bool) -> dict[str, tuple[str, str]]:
         related += "A reference must come from outside the loop; one logged late does the same"
     elif is_modelled:
         related += (
-            "Under feedback that is expected, and the model is unbiased if the noise model is "
-            "right; Data(reference=) does not rely on that. Inputs that were logged late do "
-            "the same"
+            "Under feedback that is expected, and the model is unbiased if the noise model "
+            "is right; "
+            + Message("Data(reference=)", "--reference")
+            + " does not rely on that. Inputs that were logged late do the same"
         )
     else:
         related += (
-            "If the record was made under feedback, the model may be biased: pass the set point as "
-            "Data(reference=), or model the noise with noise=. Inputs that were logged late do the "
-            "same"
+            "If the record was made under feedback, the model may be biased: pass the set "
+            "point as "
+            + Message("Data(reference=)", "--reference")
+            + Message(
+                f", or model the noise with {setting('noise')}. Inputs that were logged late "
+                "do the same"
+            )
         )
     related += ", and so can what the model misses." if misses else "."
     unrelated = f"The {residual} is unrelated to {{}} {inputs}: no sign of {{}}.".format

@@ -114,4 +114,4 @@ def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
 def _advice(result: Result, found: Validation) -> list[str]:
     status = Status(int(result.status))
     verdicts = dict.fromkeys(test.verdict for test in found._shown.values())
-    return [status.message * bool(status), *verdicts, *result.notices]
+    return [status.message if status else "", *verdicts, *result.notices]

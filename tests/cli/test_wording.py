@@ -1,6 +1,7 @@
 """The words of the command, as far as they need no fit."""
 
 import ast
+import pickle
 import re
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxbcd as jb
-from jaxbcd._cli.advice import in_flags
+from jaxbcd._base import messages
+from jaxbcd._base.messages import Message, for_command, joined, message_of, option, setting
 from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.choice import progress_in_words
 from jaxbcd._cli.phrases import quoted
@@ -18,9 +20,10 @@ from jaxbcd._results.quantities import Quantity
 from jaxbcd._results.wording import with_error
 from jaxbcd._selection.ranking import Fitting
 
+PACKAGE = Path(jb.__file__).parent
 SPEAKERS = """
     _results/status _results/notices _results/shared_notices _results/rivals _results/spare_terms
-    _validation/verdicts _fitting/combinations _fitting/noise _models/modal _objective/lines
+    _validation/verdicts _fitting/noise _models/modal _objective/lines
     _records/estimate _records/local_polynomial _selection/search _selection/channels
     _selection/selection _files/records/choosing _files/records/frequency_record
     _files/records/time_record _files/records/tidying _files/text/dialects
@@ -30,46 +33,74 @@ PYTHON = re.compile(
 )
 # Refusals of arguments that no flag can give.
 OUT_OF_REACH = re.compile(
-    r"jit|^candidates is|^method is|belongs to method|^noise is 7|selection\.best|^The 7 option"
-    r"|Drop the 7 option"
+    r"jit|^candidates is|^method is|belongs to method|^noise is 7|selection\.best"
 )
 
 
-def messages_in(module):
-    """Every sentence of a module but its docstrings, with 7 for whatever is filled in."""
-    tree = ast.parse((Path(jb.__file__).parent / f"{module}.py").read_text("utf-8"))
-    skipped = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.JoinedStr):
-            skipped.update(node.values)
-            yield "".join(p.value if isinstance(p, ast.Constant) else "7" for p in node.values)
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in skipped:
-            yield node.value
+def tree_of(path):
+    return ast.parse(path.read_text("utf-8"))
+
+
+def is_call(node, *names):
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") in names
+
+
+def filled_in(node):
+    """A string of the source, with 7 for whatever is only known when it runs."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(
+            filled_in(p.value if isinstance(p, ast.FormattedValue) else p) for p in node.values
+        )
+    if is_call(node, "option", "setting") and all(isinstance(a, ast.Constant) for a in node.args):
+        return getattr(messages, node.func.id)(*(a.value for a in node.args))
+    return str(node.value) if isinstance(node, ast.Constant) else "7"
+
+
+def shown_by_the_command(node):
+    """Every string below this node but the docstrings, in its wording for the command."""
+    if is_call(node, "Message"):
+        yield Message(*map(filled_in, node.args)).command
+    elif isinstance(node, ast.JoinedStr | ast.Constant):
+        yield filled_in(node)
+    elif not (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)):
+        for child in ast.iter_child_nodes(node):
+            yield from shown_by_the_command(child)
 
 
 @pytest.mark.parametrize("module", SPEAKERS.split())
 def test_the_messages_of_the_library_name_flags_that_exist(module):
     fit = parser()._subparsers._group_actions[0].choices["fit"]
-    sentences = [text for text in messages_in(module) if text.count(" ") > 3]
-    shown = [in_flags(text) for text in sentences if not OUT_OF_REACH.search(text)]
-    assert sentences and [text for text in shown if PYTHON.search(text)] == []
-    assert set(re.findall(r"--[a-z-]+", " ".join(shown))) <= set(fit._option_string_actions)
+    texts = list(shown_by_the_command(tree_of(PACKAGE / f"{module}.py")))
+    sentences = [text for text in texts if text.count(" ") > 3 and not OUT_OF_REACH.search(text)]
+    assert sentences and [text for text in sentences if PYTHON.search(text)] == []
+    assert set(re.findall(r"--[a-z-]+", " ".join(texts))) <= set(fit._option_string_actions)
 
 
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ('Set initial_state="estimate".', "Set --initial-state estimate."),
-        ("Use Order(...,\n  integrators=1) here", "Use --integrators 1 here"),
-        ("The plant's 'drift=True' needs drift=True.", "The plant's 'drift=True' needs --drift."),
-        (
-            "delay[1] is at its bound. Widen the range.",
-            "The delay of block 1 is at its bound. Widen the range of --delay.",
-        ),
-    ],
-)
-def test_arguments_become_flags_and_names_stay(message, expected):
-    assert in_flags(message) == expected
+def test_options_are_only_named_inside_a_message():
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(tree_of(path)))
+        inside = {part for node in nodes if is_call(node, "Message") for part in ast.walk(node)}
+        if "jaxbcd._base.messages" in {getattr(node, "module", "") for node in nodes}:
+            assert {node for node in nodes if is_call(node, "option", "setting")} <= inside, path
+
+
+def test_a_message_has_both_wordings_and_leaves_names_alone():
+    name = "drift=True, the dt option " + setting("robust", True)
+    remedy = Message(f"{name!r} needs {setting('hold', 'foh')} or {option('dt', 'max_modes')}")
+    message = joined(["At {}:", remedy + ",", "or " + Message("frf[1:]", "--band")])
+    python = f'At {{}}: {name!r} needs hold="foh" or the dt and max_modes options, or frf[1:]'
+    command = f"At {{}}: {name!r} needs --hold foh or --dt and --max-modes, or --band"
+    assert (message, for_command(message)) == (python, command)
+    assert for_command(message.format(3)) == command.format(3)
+    assert for_command(pickle.loads(pickle.dumps(message))) == command
+    assert for_command(message_of(ValueError(message))) == command
+    assert str(ValueError(message)) == f"{message}" == for_command(python) == python
+
+
+def test_a_status_has_the_remedy_of_the_command():
+    message = jb.Status.UNSTABLE.message
+    assert "stable=False" in message and "--unstable" not in message
+    assert "--unstable" in for_command(message) and "=" not in for_command(message)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 from jaxbcd._base.extras import extra
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.binary.damage import damage_explained
 from jaxbcd._files.cells import is_value
 from jaxbcd._files.limits import require_within_limits
@@ -49,7 +50,10 @@ def _fullest(sheets: dict[str, Any], notices: list[str]) -> str:
     name = max(counts, key=lambda n: (counts[n] > 1, sheets[n].sheet_state == "visible", counts[n]))
     if others := [quoted(other) for other in counts if other != name and counts[other] > 1]:
         notices.append(
-            f"Read sheet {quoted(name)}, and not {listed(others)}. Set the sheet option to choose."
+            Message(
+                f"Read sheet {quoted(name)}, and not {listed(others)}. Set {option('sheet')} "
+                "to choose."
+            )
         )
     return name
 
@@ -60,7 +64,9 @@ def _named(names: list[str], key: Any) -> str:
     if found := (by_name + by_number if isinstance(key, str) else by_number):
         return found[0]
     sheets = listed([f"{number} {quoted(name)}" for number, name in enumerate(names)], 40)
-    raise ValueError(f"There is no sheet {key!r}. Set the sheet option to one of {sheets}.")
+    raise ValueError(
+        Message(f"There is no sheet {key!r}. Set {option('sheet')} to one of {sheets}.")
+    )
 
 
 def _rows(sheet: Any, decimal: str) -> Iterator[list[str]]:

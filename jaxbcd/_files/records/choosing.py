@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+from jaxbcd._base.messages import Message, flag, joined, option
 from jaxbcd._files.names import is_axis, is_time, may_be_time, stem
 from jaxbcd._files.options import OpenQuestion, Options
 from jaxbcd._files.records.finding import contents, find_all, find_one, key_for, named, refusal
@@ -76,9 +77,9 @@ def _candidates(table: Table, given: Choice, others: list[int], axes: list[int])
         return plain if len(plain) >= needed else numbers
     message = "It has too few columns of numbers. Save an input and an output in one file."
     if axes:
-        message += (
-            f" The {label(columns, axes[0])} rises evenly, as time or a counter does. If it is a "
-            "signal all the same, set the inputs and output options."
+        message += Message(
+            f" The {label(columns, axes[0])} rises evenly, as time or a counter does. If "
+            f"it is a signal all the same, set {option('inputs', 'output')}."
         )
     raise refusal(table, message)
 
@@ -120,13 +121,18 @@ def _default_time(
     surest = [index for index in surest if not columns[index].spare] or surest
     if options.dt is not None or options.rate is not None:
         if surest:
-            option = "dt" if options.rate is None else "rate"
-            notices.append(f"The {option} option is used in place of {label(columns, surest[0])}.")
+            name = "dt" if options.rate is None else "rate"
+            notices.append(
+                Message(f"The {name} option", flag(name))
+                + f" is used in place of {label(columns, surest[0])}."
+            )
             # A period is how a user keeps the order of a countdown, so the rows stay as they are.
             if columns[surest[0]].trend == "falls":
                 notices.append(
-                    "That time falls, but the rows were read from the first. If the newest sample "
-                    "comes first, leave out the dt option and the rate option."
+                    Message(
+                        "That time falls, but the rows were read from the first. If the newest "
+                        f"sample comes first, leave out {option('dt')} and {option('rate')}."
+                    )
                 )
         return []
     if table.period and (given or surest) in ([], [table.period.counter]):
@@ -151,23 +157,30 @@ def _question(
     suggestion: dict[str, Any] = {}
     if stamps is not None:
         causes.append(
-            f"{'Several columns look' if clocks else 'No column looks'} like time. Set the time "
-            "option to the time column, or the dt option to the sampling period."
+            Message(
+                f"{'Several columns look' if clocks else 'No column looks'} like time. Set "
+                f"{option('time')} to the time column, or {option('dt')} to the sampling "
+                "period."
+            )
         )
         if stamps := [i for i in stamps if i in clocks or table.columns[i].trend != "counts"]:
             suggestion["time"] = key_for(table, stamps[0])
             if not table.columns[stamps[0]].name:
-                causes.append("If it is a frequency response, set the frequency option instead.")
+                causes.append(
+                    Message(f"If it is a frequency response, set {option('frequency')} instead.")
+                )
         else:
             causes.append("A period of 1 counts time in samples.")
             suggestion["dt"] = 1
     if signals is not None:
-        causes.append("It is not clear which columns to use. Set the inputs and output options.")
+        causes.append(
+            Message(f"It is not clear which columns to use. Set {option('inputs', 'output')}.")
+        )
         if not given.inputs:
             suggestion["inputs"] = key_for(table, signals[0])
         if not given.outputs:
             suggestion["output"] = key_for(table, signals[-1])
-    return OpenQuestion(" ".join([*causes, contents(table)]), suggestion)
+    return OpenQuestion(joined([*causes, contents(table)]), suggestion)
 
 
 def _check_guess(
@@ -185,12 +198,16 @@ def _check_guess(
     is_odd = len(guessed) > 1 and (is_reversed or choice.outputs[0] < max(choice.inputs))
     if are_twins:
         notices.append(
-            f"Both signals are named {quoted(names[0])}. Took the first as input and the second "
-            "as output. Set the inputs and output options to choose."
+            Message(
+                f"Both signals are named {quoted(names[0])}. Took the first as input and the "
+                f"second as output. Set {option('inputs', 'output')} to choose."
+            )
         )
     elif had_others or is_odd:
         ins, outs = (listed([label(columns, index) for index in role]) for role in choice[:2])
         notices.append(
-            f"Took {ins} as input and {outs} as output. Set the inputs and output options to "
-            "choose."
+            Message(
+                f"Took {ins} as input and {outs} as output. Set {option('inputs', 'output')} "
+                "to choose."
+            )
         )

@@ -1,5 +1,6 @@
 """Telling a table of frequencies from a time record."""
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.names import is_time, may_be_time, stem
 from jaxbcd._files.options import Key, Options
 from jaxbcd._files.records.finding import find_all, find_one, refusal
@@ -19,7 +20,9 @@ def frequency_column(table: Table, options: Options, notices: list[str]) -> int 
     sweeps = [index for index in plain if columns[index].trend]
     if options.form or options.frequency_unit:
         if not plain:
-            raise refusal(table, "No column looks like frequency. Set the frequency option.")
+            raise refusal(
+                table, Message(f"No column looks like frequency. Set {option('frequency')}.")
+            )
         return (axes or sweeps or plain)[0]
     has_time = any(is_time(column, i) or may_be_time(column) for i, column in enumerate(columns))
     if not axes:
@@ -36,8 +39,10 @@ def frequency_column(table: Table, options: Options, notices: list[str]) -> int 
         return axis
     if not options.output:
         notices.append(
-            "Read its time record. For its frequency response, set the frequency option to "
-            f"{quoted(columns[axis].name)}."
+            Message(
+                f"Read its time record. For its frequency response, set {option('frequency')} "
+                f"to {quoted(columns[axis].name)}."
+            )
         )
     return None
 

@@ -28,11 +28,11 @@ def contents(table: Listing) -> str:
             ]
     unnamed = f"0 to {len(columns) - 1}, with no names"
     listing = listed(names, 40) if any(column.name for column in columns) else unnamed
-    return f"The columns are {listing}.{table.naming_hint}"
+    return f"The columns are {listing}." + table.naming_hint
 
 
 def refusal(table: Listing, message: str) -> ValueError:
-    return ValueError(f"{message} {contents(table)}")
+    return ValueError(message + " " + contents(table))
 
 
 def find_all(table: Listing, keys: Iterable[Key]) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxbcd._base.messages import Message, joined, option
 from jaxbcd._files.names import RADIANS_PER_SECOND
 from jaxbcd._files.options import OpenQuestion, Options
 from jaxbcd._files.reading import Reading, Signals
@@ -31,8 +32,10 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
     for name in ("time", "dt", "rate", "reference"):
         if getattr(options, name) not in (None, []):
             raise ValueError(
-                f"It is a frequency response, with frequencies in {label(columns, axis)}, and no "
-                f"time record. Drop the {name} option."
+                Message(
+                    f"It is a frequency response, with frequencies in {label(columns, axis)}, "
+                    f"and no time record. Drop {option(name)}."
+                )
             )
     grid = arranged(table, axis, options)
     responses = [response for row in grid for response in row]
@@ -50,8 +53,10 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
     measured = [_as_complex(columns, response, values, options) for response in responses]
     if not options.output and len(grid[0]) == 1 and _are_one_measurement(measured):
         notices.append(
-            f"Took the response that starts in {label(columns, responses[0].columns[0])} alone, "
-            "since the rest repeat or invert it. Set the output option to choose."
+            Message(
+                f"Took the response that starts in {label(columns, responses[0].columns[0])} "
+                f"alone, since the rest repeat or invert it. Set {option('output')} to choose."
+            )
         )
         grid, measured, coherence = grid[:1], measured[:1], coherence[:1]
     # A spread in dB is a share of the magnitude.
@@ -153,22 +158,28 @@ def _require_units(
     known = stated_frequency_unit(columns[axis]) or usual_frequency_unit(columns[axis])
     if not known and not options.frequency_unit:
         causes.append(
-            f"The header does not give the unit of {label(columns, axis)}. Set the frequency_unit "
-            "option, such as to Hz or rad/s."
+            Message(
+                f"The header does not give the unit of {label(columns, axis)}. Set "
+                f"{option('frequency_unit')}, such as to Hz or rad/s."
+            )
         )
         suggestion["frequency_unit"] = "Hz"
     if vague := [response for response in responses if not _form(columns, response, options)]:
         size, angle = vague[0].columns
         causes.append(
-            f"The header does not say in full what {label(columns, size)} and "
-            f"{label(columns, angle)} hold. Set the form option to real-imag, or for magnitude and "
-            "phase to db-deg, db-rad, abs-deg or abs-rad."
+            Message(
+                f"The header does not say in full what {label(columns, size)} and "
+                f"{label(columns, angle)} hold. Set {option('form')} to real-imag, or for "
+                "magnitude and phase to db-deg, db-rad, abs-deg or abs-rad."
+            )
         )
         suggestion["form"] = _likeliest_form(columns, vague[0], values)
     if causes:
         if options.frequency is None and not columns[axis].name:
-            causes.append(f"If {label(columns, axis)} is time instead, set the time option to it.")
-        cause = " ".join(["It looks like a frequency response.", *causes, contents(table)])
+            causes.append(
+                Message(f"If {label(columns, axis)} is time instead, set {option('time')} to it.")
+            )
+        cause = joined(["It looks like a frequency response.", *causes, contents(table)])
         raise OpenQuestion(cause, suggestion)
 
 
@@ -188,7 +199,9 @@ def _frequency_unit(columns: list[Column], axis: int, options: Options, notices:
         return unit
     unit = str(usual_frequency_unit(columns[axis]))
     notices.append(
-        f"Took {label(columns, axis)} to be in {unit}. If not, set the frequency_unit option."
+        Message(
+            f"Took {label(columns, axis)} to be in {unit}. If not, set {option('frequency_unit')}."
+        )
     )
     return unit
 
@@ -204,8 +217,10 @@ def _as_complex(
         return first + 1j * second
     if size == "abs" and first.min() < 0:
         raise ValueError(
-            f"The magnitude in {label(columns, response.columns[0])} is negative in places. If it "
-            f"is in dB, set the form option to db-{angle}."
+            Message(
+                f"The magnitude in {label(columns, response.columns[0])} is negative in "
+                f"places. If it is in dB, set {option('form')} to db-{angle}."
+            )
         )
     magnitude = 10 ** (first / 20) if size == "db" else first
     return magnitude * np.exp(1j * (np.deg2rad(second) if angle == "deg" else second))

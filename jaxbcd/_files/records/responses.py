@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.names import folded, name_and_unit
 from jaxbcd._files.options import Key, Options
 from jaxbcd._files.records.finding import find_all, named, refusal
@@ -80,7 +81,8 @@ def arranged(table: Table, axis: int, options: Options) -> list[list[Response]]:
     if not any(table.columns[response.columns[0]].route for response in responses):
         if options.inputs:
             raise refusal(
-                table, "It is a frequency response, of one input. Drop the inputs option."
+                table,
+                Message(f"It is a frequency response, of one input. Drop {option('inputs')}."),
             )
         return [[response] for response in _chosen_columns(table, axis, responses, options)]
     outputs = _Side([response.output for response in responses], "outputs").chosen(options.output)
@@ -93,9 +95,11 @@ def arranged(table: Table, axis: int, options: Options) -> list[list[Response]]:
         for drive in inputs:
             if (count := len(routes.get((output, drive), []))) != 1:
                 raise ValueError(
-                    f"It has {count or 'no'} responses of {quoted(output.name)} to "
-                    f"{quoted(drive.name)}, where one is needed. Set the inputs and output options "
-                    "to signals with one response for each pair."
+                    Message(
+                        f"It has {count or 'no'} responses of {quoted(output.name)} to "
+                        f"{quoted(drive.name)}, where one is needed. Set "
+                        f"{option('inputs', 'output')} to signals with one response for each pair."
+                    )
                 )
     return [[routes[output, drive][0] for drive in inputs] for output in outputs]
 
@@ -122,8 +126,11 @@ def _chosen_columns(
         stray = axis if axis in chosen else next(i for i in chosen if i not in owner)
         raise refusal(
             table,
-            f"It is a frequency response, and {label(columns, stray)} is no whole response. Set "
-            "the output option to the two columns of each, such as magnitude and phase.",
+            Message(
+                f"It is a frequency response, and {label(columns, stray)} is no whole "
+                f"response. Set {option('output')} to the two columns of each, such as "
+                "magnitude and phase."
+            ),
         )
     chosen = chosen or [
         index
@@ -133,9 +140,11 @@ def _chosen_columns(
     if not chosen or len(chosen) % 2:
         raise refusal(
             table,
-            f"It is a table of frequencies, in {label(columns, axis)}, but its other columns do "
-            "not pair up. A response needs magnitude and phase, or real and imaginary parts: save "
-            "both, or set the output option to the two.",
+            Message(
+                f"It is a table of frequencies, in {label(columns, axis)}, but its other "
+                "columns do not pair up. A response needs magnitude and phase, or real and "
+                f"imaginary parts: save both, or set {option('output')} to the two."
+            ),
         )
     pairs = zip(chosen[::2], chosen[1::2], strict=True)
     return [paired_response(columns, pair, is_polar) for pair in pairs]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Bool, Real
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.names import time_unit_of
 from jaxbcd._files.options import Options
 from jaxbcd._files.reading import Reading, Signals
@@ -83,8 +84,10 @@ def _period(stated: Period | None, options: Options, notices: list[str]) -> tupl
 def _note_ramp(values: Real[np.ndarray, " rows"], column: str, notices: list[str]) -> None:
     if len(values) >= FEWEST_FOR_A_CLOCK and trend_of(values) in RISING:
         notices.append(
-            f"The {column} only rises, and was taken as the input. If it is time or a counter, the "
-            "model will mean nothing: set the inputs option."
+            Message(
+                f"The {column} only rises, and was taken as the input. If it is time or a "
+                f"counter, the model will mean nothing: set {option('inputs')}."
+            )
         )
 
 
@@ -96,13 +99,17 @@ def _note_odd_stamps(
     step = float(np.median(np.diff(stamps)))
     if _SPREADSHEET_DAYS[0] < stamps[0] < _SPREADSHEET_DAYS[1] and step < 1:
         notices.append(
-            f"The time in {column} looks like spreadsheet dates. If so, it and the model are in "
-            f"days; for seconds, set the dt option to {86400 * step:.6g}."
+            Message(
+                f"The time in {column} looks like spreadsheet dates. If so, it and the model "
+                f"are in days; for seconds, set {option('dt')} to {86400 * step:.6g}."
+            )
         )
     if trend_of(stamps) == "spreads":
         notices.append(
-            f"The time in {column} is spaced logarithmically, as frequencies are. If this is a "
-            "frequency response, set the frequency option in place of the time."
+            Message(
+                f"The time in {column} is spaced logarithmically, as frequencies are. If this "
+                f"is a frequency response, set {option('frequency')} in place of the time."
+            )
         )
 
 
@@ -126,8 +133,11 @@ def _check_values(
         row = int(stalls.argmax()) + 1
         fault = "repeats" if samples.time[row] == samples.time[row - 1] else "goes backwards"
         raise ValueError(
-            f"The time in {label(columns, choice.time[-1])} {fault} on {samples.place(row)}. "
-            "Sort the rows and drop duplicates or, if they are in order, set the dt option."
+            Message(
+                f"The time in {label(columns, choice.time[-1])} {fault} on "
+                f"{samples.place(row)}. Sort the rows and drop duplicates or, if they are in "
+                f"order, set {option('dt')}."
+            )
         )
 
 

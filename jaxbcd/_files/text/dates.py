@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.cells import STAMP, plain
 from jaxbcd._files.text.numbers import cell_error
 
@@ -17,7 +18,9 @@ _MIDNIGHT = r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? ?AM)$"
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
 _SELF_EVIDENT = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y")
-_REWRITE = "Write stamps like 2024-01-31 13:45:00, or set the dt option in place of the time."
+_REWRITE = Message(
+    f"Write stamps like 2024-01-31 13:45:00, or set {option('dt')} in place of the time."
+)
 
 
 def as_seconds(
@@ -34,8 +37,8 @@ def as_seconds(
         dtype=object,
     )
     dated = parts["date"] != ""
-    _refuse(cells, ~dated & (parts["clock"] == ""), f"which is not a time stamp. {_REWRITE}")
-    _refuse(cells, dated != dated.iloc[0], f"but only some stamps have a date. {_REWRITE}")
+    _refuse(cells, ~dated & (parts["clock"] == ""), "which is not a time stamp. " + _REWRITE)
+    _refuse(cells, dated != dated.iloc[0], "but only some stamps have a date. " + _REWRITE)
     clock = _clock_nanoseconds(cells, parts, dated.iloc[0])
     seconds = -_zone_seconds(cells, parts["zone"])
     if dated.iloc[0]:
@@ -69,14 +72,14 @@ def _clock_nanoseconds(cells: pd.Series, parts: pd.DataFrame, dated: bool) -> np
         _refuse(
             cells,
             np.array([clock.replace(":", "", 1).isdigit() for clock in clocks]) & ~twelve_hour,
-            f"which may be hours and minutes, or minutes and seconds. {_REWRITE}",
+            "which may be hours and minutes, or minutes and seconds. " + _REWRITE,
         )
     full = [_in_full(clock.replace(",", ".")) for clock in clocks]
     durations = pd.to_timedelta(full, errors="coerce")
-    _refuse(cells, durations.isna(), f"which is no time. {_REWRITE}")
+    _refuse(cells, durations.isna(), "which is no time. " + _REWRITE)
     nanoseconds = durations.as_unit("ns").to_numpy().astype(np.int64)
     if dated:
-        _refuse(cells, nanoseconds > _DAY * _NANOSECONDS, f"which is no time of day. {_REWRITE}")
+        _refuse(cells, nanoseconds > _DAY * _NANOSECONDS, "which is no time of day. " + _REWRITE)
     half_day = int(_DAY * _NANOSECONDS) // 2
     afternoon = np.char.lower(halves) == "pm"
     return np.where(twelve_hour, nanoseconds % half_day + half_day * afternoon, nanoseconds)
@@ -130,15 +133,22 @@ def _date_seconds(
     # Those who write dots put the day first, unless the year is.
     is_dotted = "." in spellings[0] and _DAY_FIRST[0] in fitting
     if is_dotted and np.ptp(valid, axis=0).any():
-        notices.append("Took the dotted dates as day first. If not, set the dayfirst option.")
+        notices.append(
+            "Took the dotted dates as day first. "
+            + Message("If not, set the dayfirst option.", "If not, pass --no-dayfirst.")
+        )
         valid = [fitting[_DAY_FIRST[0]].astype(float)]
     if not valid:
         closest = min(map(np.isnat, readings.values()), key=np.sum)
-        _refuse(cells, closest[codes], f"which is no date in the order of the others. {_REWRITE}")
+        _refuse(cells, closest[codes], "which is no date in the order of the others. " + _REWRITE)
     _refuse(
         cells,
         (np.ptp(valid, axis=0) > 0)[codes],
-        "which may have the day or the month first. Set the dayfirst option to say which.",
+        "which may have the day or the month first. "
+        + Message(
+            "Set the dayfirst option to say which.",
+            "Pass --dayfirst or --no-dayfirst to say which.",
+        ),
         # In the wrong order, each midnight would skip a month.
         dayfirst=min(fitting, key=lambda form: abs(fitting[form]).max()) not in _MONTH_FIRST,
     )

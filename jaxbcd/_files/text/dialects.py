@@ -11,6 +11,7 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import NamedTuple
 
+from jaxbcd._base.messages import Message
 from jaxbcd._files.cells import KNOWN_UNIT, NUMERAL, is_value
 from jaxbcd._files.periods import period_in_lines
 from jaxbcd._files.table import Period
@@ -136,8 +137,12 @@ def touchstone(text: bytes, head: list[str]) -> Plain | None:
     ports = {3: ["11"], 9: ["11", "21", "12", "22"]}.get(len(rows[0]))
     if not ports or len(rows[:2][-1]) != len(rows[0]):
         raise ValueError(
-            "It is a Touchstone file of more than two ports. Open it with scikit-rf, and pass "
-            "FrequencyData(network.s, hertz=network.f)."
+            "It is a Touchstone file of more than two ports. "
+            + Message(
+                "Open it with scikit-rf, and pass FrequencyData(network.s, hertz=network.f).",
+                "Open it with scikit-rf, and save its frequencies and S-parameters as f and "
+                "H in an .npz file.",
+            )
         )
     unit, kind, form = settings.groups()
     plain = rewritten(text, lambda _, line: "\t".join(re.split("[!#]", line)[0].split()))

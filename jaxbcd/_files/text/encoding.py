@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Sequence
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.limits import require_within_limits
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -33,8 +34,10 @@ def as_utf8(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[byt
         if encoding:
             line = len((raw[: error.start].decode(encoding, "replace") + ".").splitlines())
             raise ValueError(
-                f"Line {line} is not valid {encoding}. Set the encoding option to the file's "
-                "encoding, or save it again as UTF-8."
+                Message(
+                    f"Line {line} is not valid {encoding}. Set {option('encoding')} to the "
+                    "file's encoding, or save it again as UTF-8."
+                )
             ) from None
         guess = _code_page(raw, names)
         text = raw.removeprefix(codecs.BOM_UTF8).decode(guess, "replace")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.cells import MISSING, NUMBER, plain
 from jaxbcd._files.options import OpenQuestion
 from jaxbcd._files.table import Trend, quoted, trend_of
@@ -25,7 +26,7 @@ _LATE_START = 1e6
 
 def cell_error(cells: "Series", line: int, fault: str, **suggestion: Any) -> ValueError:
     """`cells` is named after its column, and indexed by line. `suggestion` has options to try."""
-    message = f"Line {line} has {quoted(cells[line].strip())} in {cells.name}, {fault}"
+    message = f"Line {line} has {quoted(cells[line].strip())} in {cells.name}, " + fault
     return OpenQuestion(message, suggestion) if suggestion else ValueError(message)
 
 
@@ -62,7 +63,9 @@ def python_numbers(cells: "Series", decimal: str | None, commas_nearby: bool) ->
         if not NUMBER[mark].fullmatch(text):
             fault = "which is not a finite number. Mend it, or delete the line if it is no data."
             if NUMBER[_OTHER_MARK[mark]].fullmatch(text):
-                fault = f"but the decimal mark is {mark!r}. Mend it, or set the decimal option."
+                fault = Message(
+                    f"but the decimal mark is {mark!r}. Mend it, or set {option('decimal')}."
+                )
             raise cell_error(cells, line, fault)
     respelt = present.map(lambda text: text.translate(_TO_PYTHON[mark]))
     return respelt.astype(object).reindex(cells.index, fill_value="nan")
@@ -89,8 +92,10 @@ def _decimal_mark(cells: "Series", commas_nearby: bool) -> str:
                 raise cell_error(
                     cells,
                     cells.index[texts.index(text)],
-                    f"where {other!r} may mark decimals or thousands. "
-                    "Set the decimal option to the decimal mark, '.' or ','.",
+                    Message(
+                        f"where {other!r} may mark decimals or thousands. Set {option('decimal')} "
+                        "to the decimal mark, '.' or ','."
+                    ),
                     decimal=other,
                 )
     return mark

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._base.extras import extra
+from jaxbcd._base.messages import Message, option
 from jaxbcd._files.cells import kind_of
 from jaxbcd._files.options import Options
 from jaxbcd._files.periods import period_in_lines
@@ -102,7 +103,9 @@ class TextTable:
         self.naming_hint = f" The names are from line {line}." if line else ""
         self.naming_hint += self._near_numbers()
         if code_page and not all(column.name.isascii() for column in self.columns):
-            self.naming_hint += f" If they are garbled, set the encoding option (now {code_page})."
+            self.naming_hint += Message(
+                f" If they are garbled, set {option('encoding')} (now {code_page})."
+            )
 
     def _near_numbers(self) -> str:
         """Say why a column of cells such as (5.2) or 5.2- is not one of numbers."""
