@@ -1,13 +1,16 @@
 """What the records cannot tell apart."""
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxbcd._assessment.statistics import Sums
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import fft_length, gram, inverse_where
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Problem, Record, Units
 
+# An input repeats where its correlation with itself is back above the first, after it has been
+# below the second. The first allows for a noise of a sixth of the input.
 _REPEATS, _UNLIKE = 0.97, 0.5
 
 
@@ -34,17 +37,28 @@ def gain_correlations(
 
 
 def input_novelty(problem: Problem) -> Float[Array, " inputs"]:
-    """The share of each input's variation that the others do not explain; 1 if it has none."""
-    xp, count = namespace(problem), max(problem.columns) + 1
-    if count == 1 or problem.is_spectral:
-        return xp.ones(count, problem.count.dtype)
-    products = problem.total(lambda r: gram(r.centred_inputs if problem.layout.trend else r.u))
-    return novelty_of(xp.ones(count, bool), products)
+    """The share of each input's variation that the others do not explain; zero if it has none."""
+    xp, is_read = namespace(problem), problem.reads.any(axis=1)
+    if len(is_read) == 1 or problem.is_spectral:
+        return xp.ones(len(is_read), problem.count.dtype)
+    products = problem.total(lambda r: gram(r.centred_inputs if problem.trend else r.u))
+    inflation = abs(products.diagonal() * inverse_where(is_read, products).diagonal())
+    return xp.where(is_read, (inflation > 0) / xp.where(inflation > 0, inflation, 1), 1)
 
 
-def novelty_of(among: Bool[Array, " n"], products: Float[Array, "n n"]) -> Float[Array, " n"]:
-    inflation = products.diagonal() * inverse_where(among, products).diagonal()
-    return namespace(inflation).where(inflation != 0, 1 / abs(inflation), 1)
+def output_shares(problem: Problem, x: Array, sums: Sums) -> tuple[Array, Float[Array, " blocks"]]:
+    """Of the output's variation, what is put down to the initial states, and to each block."""
+    xp, layout = namespace(x), problem.layout
+    is_b = layout.join(False, True, False, False, False)
+    # The state of an integrator never fades, so it is no sign of anything.
+    free = layout.join(False, False, False, problem.integrators[:, None] == 0, False)
+    parts = x * xp.concatenate([is_b & layout.members, is_b[None], free[None]])
+    variations = xp.sum(gram(parts, sums.information) * parts, axis=1)
+    if sums.column_sums is not None:
+        variations -= xp.sum(parts * sums.column_sums, axis=1) ** 2 / problem.count
+    shares = xp.where(problem.variation > 0, variations / problem.variation, 0)
+    # A state that only undoes a transient of the forced response explains nothing.
+    return xp.minimum(shares[-1], 1 - shares[-2]), shares[:-2]
 
 
 def input_periods(record: Record) -> Float[Array, " inputs"]:

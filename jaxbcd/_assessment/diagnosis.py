@@ -13,117 +13,174 @@ from jaxbcd._assessment.dependence import (
     may_depend,
     shows_feedback,
 )
-from jaxbcd._assessment.drift import drift_gain
 from jaxbcd._assessment.flaws import find_flaws, may_have_flaws
 from jaxbcd._assessment.instability import anticipates, diverges
 from jaxbcd._assessment.lines import is_smooth, likeness
-from jaxbcd._assessment.noise import colour_of
+from jaxbcd._assessment.noise import Colour, colour_of
 from jaxbcd._assessment.segments import SEGMENTS, running_sums, squares_of
 from jaxbcd._assessment.statistics import Residual, Statistics
+from jaxbcd._assessment.trends import trend_gains
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, when
-from jaxbcd._filters import is_stable
-from jaxbcd._objective import Problem, Record, leading_residuals, summed, with_loop_closed
+from jaxbcd._objective import (
+    Limits,
+    Problem,
+    Record,
+    leading_residuals,
+    principal_components,
+    summed,
+    with_loops_closed,
+)
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS
 from jaxbcd._solvers import reweighted
 
+# A fall in Σe² of this many noise variances is beyond what a search through noise finds: χ² in one
+# unknown exceeds it less than once in a billion trials.
+SIGNIFICANT = 40.0
+# Whether a record leads its input is tested if a fit leaves this share of its variation. The best
+# stable model of an unstable plant leaves more than half.
+_POOR = 0.4
+
 
 class Diagnosis(NamedTuple):
-    """Sums of squares are of the residual.
+    """Shares are of an output's Σe². Among several outputs, they are the largest.
 
     Attributes:
         flaws: As in `Evidence`.
-        spoilt: The part at flawed samples. The tests below leave those out.
-        early_excess: The part by which the start exceeds its due.
-        drift: The part that a trend would remove.
+        spoilt_share: What is at flawed samples. The tests below leave those out.
+        offset_share: What an offset would remove, and `drift_share` what a trend would.
+        transient_share: By how much the start exceeds its due.
         depends: The residual depends on the inputs.
-        feedback: The inputs depend on the residual, and the fit does not allow for that.
+        feedback: The inputs depend on the residual, and the fit has no reference.
         unstable: A record grows without cause, or leads its input.
     """
 
-    flaws: Int[Array, "records kinds entries"]
-    spoilt: Float[Array, ""]
-    early_excess: Float[Array, ""]
-    drift: Float[Array, ""]
+    flaws: Int[Array, "signals kinds entries"]
+    spoilt_share: Float[Array, ""]
+    offset_share: Float[Array, ""]
+    drift_share: Float[Array, ""]
+    transient_share: Float[Array, ""]
     depends: Bool[Array, ""]
     feedback: Bool[Array, ""]
     unstable: Bool[Array, ""]
 
 
+class _Parts(NamedTuple):
+    """Of one output's Σe², or summed over its records."""
+
+    whole: Array
+    samples: Array
+    spoilt: Array
+    offset: Array
+    drift: Array
+    early_excess: Array
+    unstable: Array
+
+
 def diagnose(
     problem: Problem,
     x: Float[Array, " unknowns"],
-    free: Bool[Array, " unknowns"],
+    limits: Limits,
     found: Statistics,
     thorough: bool,
 ) -> Diagnosis:
     """Unless `thorough`, a white residual is tested against the inputs only at short lags."""
     if problem.is_spectral:
-        return _of_lines(problem, x, free, found)
+        return _of_lines(problem, x, limits, found)
     xp, floor = namespace(found), rounding_level(problem)
+    inspect = partial(_inspected, problem, found, floor, problem.domain.lets_all_poles_move(limits))
+    listed, errors, parts = zip(*problem.each_output(inspect, found.residuals), strict=True)
+    parts = problem.by_output(parts)
+    inexact = parts.whole - parts.spoilt > parts.samples * floor**2
+
+    # A slow pole can mimic an offset so well that the test misses it, but then little else fits.
+    is_mimicked = found.sums.error > problem.variation / 2
+    offset = xp.maximum(parts.offset, is_mimicked * (problem.energy - problem.variation))
+    gains = xp.stack([xp.minimum(offset, parts.whole) * (not problem.trend), parts.early_excess])
+    clear = gains > SIGNIFICANT * found.noise_variance / found.weights + 1e3 * found.rounding
+    # One bad sample is no offset, though the fit is poor enough.
+    clear &= parts.spoilt < parts.whole / 2
+    sizes = xp.stack([parts.spoilt, parts.drift * inexact, *(gains * clear)])
+    spoilt, drift, offset, transient = (sizes / xp.where(sizes > 0, parts.whole, 1)).max(axis=1)
+
+    tested = _tested_against_inputs(problem, x, found, errors, thorough)
+    depends = are_beyond_chance(tested) & inexact.any()
+    feedback = shows_feedback(tested, problem.layout.records) & inexact.any()
+    flaws = xp.concatenate(problem.by_record(listed))
+    causes = depends, feedback & (not problem.is_instrumented), parts.unstable.sum() > 0
+    return Diagnosis(flaws, spoilt, offset, drift, transient, *causes)
+
+
+def _inspected(
+    problem: Problem,
+    found: Statistics,
+    floor: Array,
+    all_poles_move: Array,
+    record: Record,
+    residual: Residual,
+) -> tuple[Int[Array, "kinds entries"], Float[Array, " samples"], _Parts]:
+    """The flaws of one output, its residual without them, and the parts of its Σe²."""
+    xp, energies = namespace(residual), residual.energies
+    assert energies is not None
+
+    def without_flaws() -> tuple[Array, Array, Array]:
+        flaws = find_flaws(record, residual.error, floor)
+        sound = record.seen & ~(flaws.spikes | flaws.frozen)
+        error = residual.error * sound
+        squares = squares_of(record, error, sound, problem.trend > 0)
+        return _listed(xp.stack(flaws), record), error, running_sums(squares, record)
+
+    flawless = xp.zeros((len(FLAWS), 2 + 2 * LISTED_RUNS), "int32"), residual.error, energies
+    whole = energies[0, -1]
+    suspect = may_have_flaws(record, residual.error, whole)
+    listed, error, energies = when(suspect, without_flaws, flawless)
+    total, elapsed = energies[0, -1], np.arange(1, SEGMENTS // 2 + 1, dtype=error.dtype) / SEGMENTS
+    excess = xp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
     # A frozen block is reason enough for a poor fit.
-    none_frozen = xp.all(problem.layout.split(free).a.any(axis=1) | (problem.poles == 0))
+    poor = all_poles_move & (
+        total / record.observations > _POOR * problem.variation / problem.count
+    )
+    unstable = (diverges(energies, record) | anticipates(error, record, poor)) & problem.stable
+    trends = (
+        (0 * total,) * 2 if problem.trend > 1 else trend_gains(problem, record, residual, found)
+    )
+    parts = _Parts(whole, record.observations, whole - total, *trends, excess, unstable.astype(int))
+    return listed, error, parts
 
-    def of_record(record: Record, residual: Residual) -> tuple[Array, tuple, Correlations]:
-        def inspect() -> tuple[Array, Array, Array]:
-            flaws = find_flaws(record, residual.error, floor)
-            sound = record.seen & ~(flaws.spikes | flaws.frozen)
-            error = residual.error * sound
-            squares = squares_of(record, error, sound, problem.layout.trend > 0)
-            return _listed(xp.stack(flaws), record), error, running_sums(squares, record)
 
-        flawless = (
-            xp.zeros((len(FLAWS), 2 + 2 * LISTED_RUNS), "int32"),
-            residual.error,
-            residual.energies,
-        )
-        suspect = may_have_flaws(record, residual.error, residual.energies[0, -1])
-        listed, error, energies = when(suspect, inspect, flawless)
-        total, elapsed = (
-            energies[0, -1],
-            np.arange(1, SEGMENTS // 2 + 1, dtype=error.dtype) / SEGMENTS,
-        )
-        excess = xp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
-        poor = none_frozen & (total / record.observations > 0.4 * problem.variation / problem.count)
-        unstable = diverges(energies, record) | anticipates(error, record, poor)
-        spoilt = residual.energies[0, -1] - total
-        drift = (
-            0 * total if problem.layout.trend > 1 else drift_gain(problem, record, residual, found)
-        )
-        test = partial(
-            correlations,
-            with_loop_closed(problem, x, record),
-            error,
-            residual.colour,
-            problem.layout,
-        )
+def _tested_against_inputs(
+    problem: Problem, x: Array, found: Statistics, errors: tuple[Array, ...], thorough: bool
+) -> Correlations:
+    """The residual; or with several outputs, its first principal component."""
+
+    def of_record(record: Record, rows: Array, colour: Colour | None) -> Correlations:
+        error = rows[0, 0]
+        colour = colour_of(record, error) if colour is None else colour
+        test = partial(correlations, record, error, colour, problem.layout)
         if thorough or problem.is_whitened:
-            tested = test()
-        else:
-            hint = (residual.colour.order > 0) | may_depend(record, error, total)
-            tested = when(hint, test, Correlations.none(record))
-        return listed, (spoilt, excess, drift, (unstable & problem.stable).astype(int)), tested
+            return test()
+        hint = (colour.order > 0) | may_depend(record, error, (error**2).sum())
+        return when(hint, test, Correlations.none(record))
 
-    listed, *stacks = zip(*problem.each(of_record, found.residuals), strict=True)
-    (spoilt, excess, drift, unstable), tested = map(summed, stacks)
-    inexact = found.sums.error - spoilt > problem.count * floor**2
-    flaws, depends = xp.stack(problem.in_order(listed)), are_beyond_chance(tested) & inexact
-    feedback = shows_feedback(tested, problem.layout.records) & inexact & (not problem.is_whitened)
-    return Diagnosis(flaws, spoilt, excess, drift * inexact, depends, feedback, unstable > 0)
+    colours = tuple(r.colour if problem.layout.outputs == 1 else None for r in found.residuals)
+    leading = principal_components(problem, errors, found.weights)
+    return summed(with_loops_closed(problem, x).each(of_record, leading, colours))
 
 
-def _of_lines(problem: Problem, x: Array, free: Array, found: Statistics) -> Diagnosis:
+def _of_lines(problem: Problem, x: Array, limits: Limits, found: Statistics) -> Diagnosis:
     xp, error = namespace(found), found.sums.error
-    depends = depends_on_inputs(problem, (found.residuals[0].error[:, None, None],))
+    leading = principal_components(problem, (found.residuals[0].error,), found.weights)
+    depends, no, zero = depends_on_inputs(problem, leading), xp.array(False), xp.zeros_like(error)
 
     def is_better_unstable() -> Bool[Array, ""]:
-        free_x, least = reweighted(problem, x, free)
-        return (least < error / 2) & ~is_stable(problem.layout.split(free_x).a, problem.poles).all()
+        free_x, least = reweighted(problem, x, limits.free)
+        return (least < error / 2) & ~problem.domain.contains(free_x, limits)
 
-    no, zero = xp.array(False), xp.zeros_like(error)
-    unstable = when(depends, is_better_unstable, no) if problem.stable else no
+    # The linear fit that ignores stability needs the numerators among the unknowns.
+    is_tested = problem.stable and not problem.layout.is_projected
+    unstable = when(depends, is_better_unstable, no) if is_tested else no
     flaws = xp.zeros((1, len(FLAWS), 2 + 2 * LISTED_RUNS), "int32")
-    return Diagnosis(flaws, zero, zero, zero, depends, no, unstable)
+    return Diagnosis(flaws, zero, zero, zero, zero, depends, no, unstable)
 
 
 def is_adequate(problem: Problem, x: Float[Array, " unknowns"]) -> Bool[Array, ""]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import matmul
@@ -33,8 +33,10 @@ def movement(problem: Problem, free: Bool[Array, " unknowns"]) -> Movement:
     rises, falls = problem.total(of_record)
     changes, late_changes = (rises + falls).T
     turns = xp.minimum(rises, falls)[:, 1] > 0
-    keep_moving = late_changes > 2 * _parameters_by_input(problem, free, len(changes))
-    return Movement(xp.any(changes == 0), keep_moving.all(), ~turns.any())
+    keep_moving = late_changes > 2 * _parameters_by_input(problem, free)
+    return Movement(
+        xp.any((changes == 0) & problem.reads.any(axis=1)), keep_moving.all(), ~turns.any()
+    )
 
 
 def has_too_few_lines(problem: Problem, free: Bool[Array, " unknowns"]) -> Bool[Array, ""]:
@@ -54,10 +56,11 @@ def has_too_few_lines(problem: Problem, free: Bool[Array, " unknowns"]) -> Bool[
         return 2 * present.sum(1) - present[:, 0]
 
     lines = problem.total(of_record)
-    return xp.any(lines < _parameters_by_input(problem, free, len(lines)))
+    return xp.any(lines < _parameters_by_input(problem, free))
 
 
-def _parameters_by_input(problem: Problem, free: Array, inputs: int) -> Int[Array, " inputs"]:
-    reads = np.array(problem.columns) == np.arange(inputs)[:, None]
-    per_block = free[: problem.layout.plant].reshape(problem.layout.blocks, -1).sum(1)
-    return (reads * per_block).sum(axis=1)
+def _parameters_by_input(problem: Problem, free: Array) -> Float[Array, " inputs"]:
+    """For each output. Inputs that drive the same block share its parameters."""
+    layout, reads = problem.layout, problem.reads
+    per_block = free[: layout.plant].reshape(layout.blocks, -1).sum(axis=1) / layout.outputs
+    return (reads * per_block / reads.sum(axis=0)).sum(axis=1)

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbcd._assessment.noise import Colour, colour_of
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant
-from jaxbcd._base.linear import inverse_where, matmul
 from jaxbcd._filters import as_lines
 from jaxbcd._objective import Record
 
@@ -16,20 +16,24 @@ _LAGS = (1, 2, 3)
 _MOST_DEVIATIONS = 3.3
 
 
-def noise_levels(
-    record: Record,
-    jacobian: Float[Array, "local samples"],
-    information: Float[Array, "local local"],
-    free: Bool[Array, " local"],
-    error: Float[Array, " samples"],
-) -> Float[Array, " samples"]:
+def colour_of_lines(
+    record: Record, error: Float[Array, " samples"], leverage: Float[Array, " #samples"]
+) -> Colour:
+    """The noise may differ from line to line, and be alike at neighbouring ones.
+
+    `leverage` is the share of each sample's noise that the fit has absorbed.
+    """
+    levels = _noise_levels(record, error, leverage)
+    return colour_of(record, error / levels)._replace(levels=levels)
+
+
+def _noise_levels(record: Record, error: Array, leverage: Array) -> Float[Array, " samples"]:
     """The standard deviation of the noise at each sample, whatever the weights assumed.
 
     It is constant or in proportion to the response, over the whole band or locally: whichever
     of these four is the likeliest, at a price for each local level.
     """
     xp, tiny = namespace(error), np.finfo(error.dtype).tiny ** 0.5
-    leverage = (matmul(inverse_where(free, information), jacobian) * jacobian).sum(axis=0)
     left = record.seen * xp.clip(1 - leverage, 1e-3, 1)
     fitted = as_lines(record.y - error)
     size = xp.repeat(fitted.real**2 + fitted.imag**2, 2)

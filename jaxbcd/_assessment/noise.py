@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import scan, when
@@ -12,26 +12,31 @@ from jaxbcd._base.linear import fft_length, gram, matmul, transposed
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
-_LAGS = 16
+# The usual limit on the lags of the noise's autoregression. BIC seldom asks for all of them.
+LAGS = 16
 
 
 class Colour(NamedTuple):
-    """An autoregression of the noise: its whitening filter, what that leaves, and its order."""
+    """An autoregression of the noise: its whitening filter, what that leaves, and its order.
+
+    On a frequency response it runs along the lines, and is of the noise divided by its `levels`.
+    """
 
     whitener: Float[Array, " lags"]
     variance: Float[Array, ""]
     order: Int[Array, ""]
+    levels: Float[Array, " samples"] | None = None
 
 
-def colour_of(record: Record, error: Float[Array, " samples"]) -> Colour:
+def colour_of(record: Record, error: Float[Array, " samples"], lags: int = LAGS) -> Colour:
     xp = namespace(error)
-    correlation = lagged_products(error) / xp.maximum(record.observations, 1)
+    correlation = lagged_products(error, lags=lags) / xp.maximum(record.observations, 1)
     if record.weight is not None:
         # Gaps thin out the pairs at each lag, which would pass for whiter noise.
         expected = record.observations * (
-            1 - np.arange(_LAGS + 1, dtype=error.dtype) / record.length
+            1 - np.arange(lags + 1, dtype=error.dtype) / record.length
         )
-        correlation *= expected / xp.maximum(lagged_products(record.weight), 1)
+        correlation *= expected / xp.maximum(lagged_products(record.weight, lags=lags), 1)
     fitted = _fitted if is_traced(error) else _fitted.fun
     return fitted(correlation, record.observations)
 
@@ -41,7 +46,7 @@ def _fitted(correlation: Float[Array, " lags"], count: Float[Array, ""]) -> Colo
     """Noise that is far from earning a lag by BIC needs no recursion."""
     xp, lag = namespace(correlation), np.arange(len(correlation))
     gains = count * matmul(
-        np.tri(_LAGS, dtype=count.dtype), (correlation[1:] / correlation[0]) ** 2
+        np.tri(len(lag) - 1, dtype=count.dtype), (correlation[1:] / correlation[0]) ** 2
     )
     white = Colour((lag == 0).astype(count.dtype), correlation[0], xp.asarray(0))
     hint = (gains > lag[1:] * xp.log(count) / 2).any()
@@ -56,16 +61,21 @@ def _fitted_tangent(primals: tuple, tangents: tuple) -> tuple[Colour, Colour]:
 def gradient_variance(
     colour: Colour,
     jacobian: Float[Array, "local samples"],
-    information: Float[Array, "local local"],
+    information: Float[Array, "local local"] | None = None,
 ) -> Float[Array, "local local"]:
-    """The covariance of Σφ̂v, for noise v of this colour."""
+    """The covariance of Σφ̂v, for noise v of this colour. `information` is Σφ̂φ̂ᵀ, if it is known."""
+    if colour.levels is not None:
+        jacobian, information = jacobian * colour.levels, None
     shaped = _shaped if is_traced(jacobian) else _shaped.fun
     return colour.variance * shaped(jacobian, colour.whitener, information, colour.order)
 
 
 @jax.custom_jvp
-def _shaped(jacobian: Array, whitener: Array, information: Array, order: Array) -> Array:
-    return when(order > 0, lambda: _coloured(jacobian, whitener), information)
+def _shaped(jacobian: Array, whitener: Array, information: Array | None, order: Array) -> Array:
+    if information is None and not is_traced(order) and order > 0:
+        return _coloured(jacobian, whitener)
+    white = gram(jacobian) if information is None else information
+    return when(order > 0, lambda: _coloured(jacobian, whitener), white)
 
 
 @_shaped.defjvp
@@ -77,16 +87,40 @@ def _shaped_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _coloured(
     jacobian: Float[Array, "local samples"], whitener: Float[Array, " lags"]
 ) -> Float[Array, "local local"]:
-    xp, size = namespace(jacobian), fft_length(size_class(jacobian.shape[1]) * 9 // 8)
-    lines = np.arange(size // 2 + 1)
-    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(jacobian.dtype)
-    response = xp.fft.rfft(whitener, size)
-    spectra = xp.fft.rfft(jacobian, size) * xp.sqrt(share / (response.real**2 + response.imag**2))
+    spectra = transformed(jacobian) * _gains(whitener, jacobian.shape[-1]) ** 0.5
     return gram(spectra.real) + gram(spectra.imag)
 
 
+def transformed(signals: Float[Array, "... samples"]) -> Complex[Array, "... lines"]:
+    """The spectra of padded signals, scaled so that their products add up to the signals' own."""
+    size = transform_size(signals.shape[-1])
+    lines = np.arange(size // 2 + 1)
+    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(signals.dtype)
+    return namespace(signals).fft.rfft(signals, size) * share**0.5
+
+
+def transform_size(samples: int) -> int:
+    """With padding of an eighth, within which the correlations of the noise have mostly faded."""
+    return fft_length(size_class(samples) * 9 // 8)
+
+
+def power_of(colour: Colour, samples: int) -> Float[Array, " lines"]:
+    """The noise's power at each line of `transformed`; or at each sample of a response."""
+    if colour.levels is None:
+        return colour.variance * _gains(colour.whitener, samples)
+    # What is smooth along the lines either stays or alternates from one sample to the next.
+    signs = np.array([[1], [-1]]) ** np.arange(len(colour.whitener))
+    gains = (signs.astype(np.int8) * colour.whitener).sum(axis=1) ** -2
+    return colour.variance * gains.mean() * colour.levels**2
+
+
+def _gains(whitener: Float[Array, " lags"], samples: int) -> Float[Array, " lines"]:
+    response = namespace(whitener).fft.rfft(whitener, transform_size(samples))
+    return 1 / (response.real**2 + response.imag**2)
+
+
 def lagged_products(
-    earlier: Float[Array, " samples"], later: Array | None = None, lags: int = _LAGS
+    earlier: Float[Array, " samples"], later: Array | None = None, lags: int = LAGS
 ) -> Float[Array, " lags"]:
     """Σ earlier_k later_(k+l) for each lag l, as one product of chunks. By default both are one."""
     xp = namespace(earlier, later)

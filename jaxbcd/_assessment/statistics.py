@@ -1,12 +1,12 @@
 """One pass over the records for the cost, the covariance, and the sums that diagnose a fit."""
 
-from functools import partial
-from typing import NamedTuple
+from functools import partial, singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._assessment.lines import noise_levels
+from jaxbcd._assessment.lines import colour_of_lines
 from jaxbcd._assessment.noise import Colour, colour_of, gradient_variance
 from jaxbcd._assessment.segments import products_and_late, running_sums, squares_of
 from jaxbcd._base.arrays import namespace
@@ -14,48 +14,80 @@ from jaxbcd._base.linear import gram, inverse_where, matmul
 from jaxbcd._objective import Problem, Record, linearised, summed, visible, whitened_signals
 from jaxbcd._objective.autoregression import usable_lags
 from jaxbcd._objective.instruments import LAGS
+from jaxbcd._objective.whitening import with_innovations
+
+Matrix = Float[Array, "unknowns unknowns"]
 
 
 class Sums(NamedTuple):
     """Sums over all records."""
 
-    information: Float[Array, "unknowns unknowns"]  # Σφ̂φ̂ᵀ
-    late_information: Float[Array, "unknowns unknowns"]  # the same over second halves
-    gradient_variance: Float[Array, "unknowns unknowns"]  # the covariance of Σφ̂v
+    information: Matrix  # Σφ̂φ̂ᵀ
+    gradient_variance: Matrix  # the covariance of Σφ̂v
     descent: Float[Array, " unknowns"]  # Σφ̂e
-    column_sums: Float[Array, " unknowns"]  # Σφ̂
     error: Float[Array, ""]  # Σe²
-    error_sum: Float[Array, ""]  # Σe
+    samples: Float[Array, ""]  # how many residuals that is over
     # With a reference, φ̂ above is the instrument ζ. These are Σζφ̂ᵀ and Σφ̂φ̂ᵀ of the slopes.
-    with_slopes: tuple[Float[Array, "unknowns unknowns"], ...] = ()
+    with_slopes: tuple[Matrix, ...] = ()
+    # Where the slopes are formed in time: Σφ̂φ̂ᵀ over the second halves of the records, and Σφ̂.
+    late_information: Matrix | None = None
+    column_sums: Float[Array, " unknowns"] | None = None
 
 
 class Residual(NamedTuple):
-    """Of one record. A frequency response has no segments.
+    """Of one output of one record. A frequency response has no segments.
 
     Attributes:
-        sums: Of φ̂, e, 1 and the time, over the observed samples up to the end of each segment.
+        sums: Of φ̂ if it was formed, and of e, 1 and the time, over the observed samples up to the
+            end of each segment.
         energies: Likewise, of the squares of e, the output and the inputs.
     """
 
     error: Float[Array, " samples"]
     colour: Colour
-    sums: Float[Array, "local+3 segments"]
-    energies: Float[Array, "3 segments"]
+    sums: Float[Array, "local+3 segments"] | None = None
+    energies: Float[Array, "3 segments"] | None = None
 
 
-class Statistics(NamedTuple):
-    """The sums, the inverse of their information in the free unknowns, and what follows.
+class Evaluation(NamedTuple):
+    """What a problem gives at one point.
 
-    `strength` is how many times better than chance a reference explains the worst of the slopes.
+    Attributes:
+        visible: Which unknowns move the outputs by more than rounding does.
+        residuals: Stacked as by `Problem.each_output`.
+        weights: Of each output in the `sums`.
+        sizes: The weighted outputs' sum of squares, and that about their means.
+        own: What is known of the unknowns that were projected out, if any were.
     """
 
     sums: Sums
-    inverse: Float[Array, "unknowns unknowns"]
-    covariance: Float[Array, "unknowns unknowns"]
+    visible: Bool[Array, " unknowns"]
+    residuals: tuple[Residual, ...]
+    weights: Float[Array, " outputs"]
+    sizes: tuple[Float[Array, ""], Float[Array, ""]]
+    own: Any = None
+
+
+class Statistics(NamedTuple):
+    """The fields of an `Evaluation`, and what follows from them.
+
+    Attributes:
+        inverse: Of the information in the free unknowns.
+        response: How the unknowns follow Σφ̂v. With no reference, it is `inverse`.
+        rounding: Changes of Σe² below this may be rounding.
+        strength: How many times better than chance a reference explains the worst of the slopes.
+    """
+
+    sums: Sums
+    residuals: tuple[Residual, ...]
+    weights: Float[Array, " outputs"]
+    own: Any
+    inverse: Matrix
+    response: Matrix
+    covariance: Matrix
     noise_variance: Float[Array, ""]
-    residuals: tuple[Residual, ...]  # stacked by group
-    strength: Float[Array, ""] | None = None
+    rounding: Float[Array, ""]
+    strength: Float[Array, ""] | None
 
 
 def statistics(
@@ -63,38 +95,69 @@ def statistics(
 ) -> Statistics:
     """The covariance is the sandwich H⁻¹·var(Σφ̂v)·H⁻¹, which holds for coloured noise."""
     xp = namespace(problem, x)
+    sums, is_visible, residuals, weights, (energy, variation), own = evaluation(problem, x, free)
+    seen = free & is_visible
+    inverse = response = inverse_where(seen, sums.information)
+    spare = xp.maximum(sums.samples - problem.estimated(free), 1)
+    variance, white = sums.error / spare, sums.error / xp.maximum(sums.samples, 1)
+    covariance = sandwich(inverse, sums.information, sums.gradient_variance, white)
+    covariance, strength = covariance * (sums.samples / spare), None
+    if problem.is_instrumented:
+        response, strength = _of_instruments(problem, seen, sums)
+        correction = matmul(response, sums.information)
+        covariance = gram(gram(correction, covariance), correction)
+    eps = np.finfo(x.dtype).eps
+    rounding = eps**1.15 * variation + (16 * eps) ** 2 * energy
+    estimates = inverse, response, covariance, variance, rounding, strength
+    return Statistics(sums, residuals, weights, own, *estimates)
+
+
+def sandwich(inverse: Array, information: Array, variance: Array, white: Array) -> Array:
+    """inverse · variance · inverse; or, if rounding spoils that, the same for `white` noise."""
+    xp = namespace(inverse, variance)
+    # The white part is taken apart: for singular equations the product would cancel it away.
+    covariance = white * inverse + gram(gram(inverse, variance - white * information), inverse)
+    is_positive = xp.all((covariance.diagonal() > 0) | (inverse.diagonal() == 0))
+    return xp.where(is_positive, (covariance + covariance.T) / 2, white * inverse)
+
+
+def _of_instruments(problem: Problem, seen: Array, sums: Sums) -> tuple[Matrix, Float[Array, ""]]:
+    """(Σζφ̂ᵀ)⁻¹, and the `strength` of the instruments."""
+    xp, information, (crossed, direct) = namespace(sums), sums.information, sums.with_slopes
+    response = inverse_where(seen, crossed, information.diagonal())
+    variances = (matmul(response, information) * response).sum(axis=1)
+    shares = inverse_where(seen, direct).diagonal() / xp.where(variances > 0, variances, np.inf)
+    share = xp.where(seen & (np.arange(len(seen)) < problem.layout.plant), shares, 1).min()
+    samples = problem.count / problem.layout.outputs
+    by_chance = usable_lags(samples, LAGS).sum() / samples
+    return response, share / xp.maximum(1 - share, 1e-6) / by_chance
+
+
+@singledispatch
+def evaluation(
+    problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
+) -> Evaluation:
+    """From the slopes at every sample. `projected.py` has the quick way for several outputs."""
     of_record = partial(_sums_of_lines, free) if problem.is_spectral else _sums
     by_group, residuals = zip(*problem.each(partial(of_record, problem, x)), strict=True)
     sums = summed(by_group)
-    seen = free & visible(problem, x, xp.diag(sums.information))
-    inverse = inverse_where(seen, sums.information)
-    spare = xp.maximum(problem.count - free.sum(), 1)
-    # The white part is taken apart: for singular equations the sandwich would cancel it away.
-    white = sums.error / xp.maximum(problem.count, 1)
-    colour = sums.gradient_variance - white * sums.information
-    covariance = white * inverse + gram(gram(inverse, colour), inverse)
-    covariance = (covariance + covariance.T) * (problem.count / spare / 2)
-    positive = xp.all((xp.diag(covariance) > 0) | ~seen)
-    variance = sums.error / spare
-    covariance = xp.where(positive, covariance, variance * inverse)
-    if not problem.is_instrumented:
-        return Statistics(sums, inverse, covariance, variance, residuals)
-    correction, strength = _of_instruments(problem, seen, sums)
-    covariance = gram(gram(correction, covariance), correction)
-    return Statistics(sums, inverse, covariance, variance, residuals, strength)
+    is_visible, one = (
+        visible(problem, x, sums.information.diagonal()),
+        namespace(x).ones(1, x.dtype),
+    )
+    return Evaluation(sums, is_visible, residuals, one, (problem.energy, problem.variation))
 
 
-def _of_instruments(
-    problem: Problem, seen: Array, sums: Sums
-) -> tuple[Float[Array, "unknowns unknowns"], Float[Array, ""]]:
-    """(Σζφ̂ᵀ)⁻¹ Σζζᵀ, which is 1 for perfect instruments; and their `strength`."""
-    xp, information, (crossed, direct) = namespace(sums), sums.information, sums.with_slopes
-    bread = inverse_where(seen, crossed, information.diagonal())
-    variances = (matmul(bread, information) * bread).sum(axis=1)
-    shares = inverse_where(seen, direct).diagonal() / xp.where(variances > 0, variances, np.inf)
-    share = xp.where(seen & (np.arange(len(seen)) < problem.layout.plant), shares, 1).min()
-    by_chance = usable_lags(problem.count, LAGS).sum() / problem.count
-    return matmul(bread, information), share / xp.maximum(1 - share, 1e-6) / by_chance
+def residual_in_time(
+    problem: Problem, record: Record, error: Float[Array, " samples"], *slopes: Array
+) -> Residual:
+    """Of a record with one output."""
+    scored = with_innovations(problem.layout, record) if problem.is_whitened else record
+    seen = record.seen.astype(error.dtype)
+    squares = squares_of(record, error, seen, problem.trend > 0)
+    signals = [*slopes, error, seen, seen * record.clock.times(len(error)), *squares]
+    sums = running_sums(signals, record)
+    return Residual(error, colour_of(scored, error), sums[:-3], sums[-3:])
 
 
 def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tuple[Sums, Residual]:
@@ -105,30 +168,31 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
         with_slopes = tuple(problem.spread(gram(r, slopes), record) for r in (jacobian, slopes))
     else:
         jacobian, error = linearised(problem, x, record)
-    seen = record.seen.astype(error.dtype)
-    squares = squares_of(record, error, seen, problem.layout.trend > 0)
-    sums = running_sums(
-        [jacobian, error, seen, seen * record.clock.times(len(error)), *squares], record
-    )
+    residual = residual_in_time(problem, record, error, jacobian)
+    assert residual.sums is not None
     products, late = products_and_late([jacobian, error[None]], record)
-    colour, totals = colour_of(record, error), sums[: len(products), -1]
-    information = products[:-1, :-1]
-    variance = gradient_variance(colour, jacobian, information)
-    local = (information, late[:-1, :-1], variance, products[:-1, -1], totals[:-1])
-    spread = (problem.spread(part, record) for part in local)
-    residual = Residual(error, colour, sums[:-3], sums[-3:])
-    return Sums._make((*spread, products[-1, -1], totals[-1], with_slopes)), residual
+    information, spread = products[:-1, :-1], partial(problem.spread, record=record)
+    variance = gradient_variance(residual.colour, jacobian, information)
+    scored = with_innovations(problem.layout, record) if problem.is_whitened else record
+    return Sums(
+        spread(information),
+        spread(variance),
+        spread(products[:-1, -1]),
+        products[-1, -1],
+        scored.observations,
+        with_slopes,
+        spread(late[:-1, :-1]),
+        spread(residual.sums[:-3, -1]),
+    ), residual
 
 
 def _sums_of_lines(
     free: Bool[Array, " unknowns"], problem: Problem, x: Float[Array, " unknowns"], record: Record
 ) -> tuple[Sums, Residual]:
-    """The noise may differ from line to line, and be alike at neighbouring ones."""
     jacobian, error = linearised(problem, x, record)
-    xp, products = namespace(error), gram(namespace(error).concatenate([jacobian, error[None]]))
+    products = gram(namespace(error).concatenate([jacobian, error[None]]))
     information, descent, total = products[:-1, :-1], products[:-1, -1], products[-1, -1]
-    levels = noise_levels(record, jacobian, information, free, error)
-    colour, scaled = colour_of(record, error / levels), jacobian * levels
-    variance, none = gradient_variance(colour, scaled, gram(scaled)), xp.zeros((0, 0), x.dtype)
-    sums = Sums(information, information, variance, descent, 0 * descent, total, 0 * total)
-    return sums, Residual(error, colour, none, none)
+    leverage = (matmul(inverse_where(free, information), jacobian) * jacobian).sum(axis=0)
+    colour = colour_of_lines(record, error, leverage)
+    variance = gradient_variance(colour, jacobian)
+    return Sums(information, variance, descent, total, record.observations), Residual(error, colour)

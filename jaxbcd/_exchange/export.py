@@ -51,7 +51,7 @@ class Export:
         """The numerator and the monic denominator for each input."""
         fractions, rows = [], [b._replace(num=np.atleast_2d(b.num)[output]) for b in self.blocks]
         for column in range(self.width):
-            blocks = [block for block in rows if block.column == column]
+            blocks = [block for block in rows if block.column == column and block.num.any()]
             num, den = functools.reduce(
                 _add, map(self._fraction, blocks), (np.zeros(1), np.ones(1))
             )

@@ -7,31 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.arrays import is_traced, on_host, to_device
+from jaxbcd._base.arrays import is_traced, on_device, on_host, to_device
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._exchange.stored_models import model_from_json, model_to_json, to_json
-from jaxbcd._models.modal_model import ModalModel, as_any_model
+from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model, has_paths
 from jaxbcd._models.model import Model, as_model
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import WarmUp
 from jaxbcd._results.covariance import Factors
-from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence, SharedEvidence
+from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, RUNNERS_UP, Evidence
 from jaxbcd._results.noise_model import NoiseModel
+from jaxbcd._results.paths import joined_paths
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 
 Storable = TransferFunction | Model | ModalModel | Result
 
-_VERSION = 3
+_VERSION = 4
 _MOST_BYTES = 2**28
 # The name in the file, and the attribute of a result.
 _ARRAYS = {
     **{name: name for name in ("cost", "fit_percent", "std", "offset", "offset_std")},
     **{name: name for name in ("drift", "drift_std")},
+    "fit_percents": "_percents",
     "history": "_history",
     "transients": "_transients",
 }
-_FLAGS = ("at_bound", "depends", "feedback", "poles_at_bound", "delay_at_bound", "has_level")
+_FLAGS = ("at_bound", "depends", "feedback", "stand_ins")
 _KINDS: dict[str, Any] = {**dict.fromkeys(_FLAGS, bool), "flaws": np.int32}
 
 
@@ -90,6 +92,10 @@ def load(path: str | os.PathLike[str]) -> Storable:
 
 
 def _fit_to_json(result: Result) -> dict[str, Any]:
+    if result._paths:
+        # The joint cost and history depend on the weights of the records, which are not stored.
+        joint = {"cost": to_json(result.cost), "history": to_json(result._history)}
+        return joint | {"paths": list(map(_fit_to_json, result._paths))}
     leads = result._warm_up and [
         {"samples": len(lead), "first": to_json(np.trim_zeros(lead, "b")), "onset": int(onset)}
         for lead, onset in zip(*on_host(result._warm_up), strict=True)
@@ -111,14 +117,15 @@ def _fit_to_json(result: Result) -> dict[str, Any]:
         "leads": leads,
         "outliers": result._outliers
         and [
-            {"samples": len(mask), "at": np.flatnonzero(mask).tolist()} for mask in result._outliers
+            {"samples": mask.shape, "at": np.flatnonzero(mask).tolist()}
+            for mask in result._outliers
         ],
         "evidence": _fields_to_json(result._evidence._asdict()),
     }
 
 
 def _fields_to_json(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: to_json(value) for name, value in fields.items()}
+    return {name: to_json(value) for name, value in fields.items() if value is not None}
 
 
 def _from_json(document: dict[str, Any]) -> Storable:
@@ -126,9 +133,14 @@ def _from_json(document: dict[str, Any]) -> Storable:
     if document["kind"] in ("TransferFunction", "Model", "ModalModel"):
         return model
     assert not isinstance(model, TransferFunction)
-    fit, dtype, count = document["fit"], model.params.dtype, len(model.param_names)
-    for upgrade in (_from_version_1, _from_version_2)[document["version"] - 1 :]:
+    fit = document["fit"]
+    for upgrade in (_from_version_1, _from_version_2, _from_version_3)[document["version"] - 1 :]:
         fit = upgrade(fit, model)
+    return _result_from_json(fit, model)
+
+
+def _result_from_json(fit: dict[str, Any], model: Any) -> Result:
+    dtype, count = model.params.dtype, len(model.param_names)
 
     def array(values: Any, name: str = "") -> Any:
         return to_device(np.array(values, float), _KINDS.get(name, dtype))
@@ -136,13 +148,18 @@ def _from_json(document: dict[str, Any]) -> Storable:
     def built(kind: Any, fields: dict[str, Any]) -> Any:
         return kind(**{name: array(values, name) for name, values in fields.items()})
 
+    if has_paths(model):
+        pairs = zip(fit["paths"], model._each_output, strict=True)
+        joined = joined_paths(
+            on_host(model), on_host([_result_from_json(*p) for p in pairs]), False
+        )
+        return on_device(joined._replace(cost=array(fit["cost"]), _history=array(fit["history"])))
     arrays = {key: array(fit[name]) for name, key in _ARRAYS.items()}
     if "factors" in fit:
-        evidence: Any
-        covariance, evidence = built(Factors, fit["factors"]), SharedEvidence
+        covariance = built(Factors, fit["factors"])
         matches = covariance.by_own.shape[:2] == model._places[1].shape
     else:
-        covariance, evidence = array(fit["covariance"]), Evidence
+        covariance = array(fit["covariance"])
         matches = covariance.shape == (count, count)
     if arrays["std"].shape != (count,) or not matches:
         raise ValueError(f"std and covariance do not match the model's {count} parameters.")
@@ -155,10 +172,13 @@ def _from_json(document: dict[str, Any]) -> Storable:
         _warm_up=fit["leads"] and _warm_up_from_json(fit["leads"], dtype),
         _outliers=fit["outliers"]
         and tuple(
-            to_device(np.isin(np.arange(o["samples"]), o["at"]), bool) for o in fit["outliers"]
+            to_device(
+                np.isin(np.arange(np.prod(o["samples"])), o["at"]).reshape(o["samples"]), bool
+            )
+            for o in fit["outliers"]
         ),
         _covariance=covariance,
-        _evidence=built(evidence, fit["evidence"]),
+        _evidence=built(Evidence, fit["evidence"]),
         _noise=fit["noise"] and built(NoiseModel, fit["noise"]),
         _trend=range(3)[fit["trend"]],
         _spectral=bool(fit["spectral"]),
@@ -176,6 +196,36 @@ def _warm_up_from_json(leads: list[dict[str, Any]], dtype: np.dtype) -> WarmUp:
     return WarmUp(
         tuple(to_device(output, dtype) for output in outputs), to_device(onsets, np.int32)
     )
+
+
+def _from_version_3(fit: dict[str, Any], model: AnyModel) -> dict[str, Any]:
+    """A modal fit, or one with several outputs, had evidence of its own kind, and less of it."""
+    if "factors" not in fit:
+        return fit | {"fit_percents": [fit["fit_percent"]]}
+    old, names = fit["evidence"], np.array(model.param_names)
+    at_bound = np.char.startswith(names, "delay") & np.isin(model.params, model._ranges)
+    at_bound |= np.char.startswith(names, "delay") & bool(old["delay_at_bound"]) & ~at_bound.any()
+    if not isinstance(model, ModalModel):
+        # It did not say which of a block's coefficients was at its bound.
+        blocks = np.flatnonzero(old["poles_at_bound"])
+        at_bound |= np.isin(names, [f"a{model.blocks[i].order.poles}[{i}]" for i in blocks])
+    kept = ("samples", "unknowns", "significance", "input_novelty", "depends")
+    unknown = (
+        "period",
+        "duration",
+        "transient_share",
+        "drift_share",
+        "feedback",
+        "smooth_outliers",
+    )
+    evidence = {name: old[name] for name in kept} | dict.fromkeys(unknown, 0)
+    evidence |= {
+        "at_bound": at_bound,
+        "offset_share": old["has_level"],
+        "flaws": np.zeros((1, len(FLAWS), 2 + 2 * LISTED_RUNS)),
+        "stand_ins": old["poles_at_bound"],
+    }
+    return fit | {"fit_percents": old["percents"], "evidence": evidence}
 
 
 def _from_version_2(fit: dict[str, Any], model: Any) -> dict[str, Any]:

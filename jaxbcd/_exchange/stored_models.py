@@ -26,7 +26,8 @@ def model_to_json(model: AnyModel | TransferFunction) -> dict[str, Any]:
     if isinstance(model, TransferFunction):
         return {"blocks": [_block_to_json(model)]}
     if isinstance(model, Model):
-        return {"blocks": list(map(_block_to_json, model.blocks)), "inputs": list(model.inputs)}
+        wiring = {"inputs": model.inputs} | ({"outputs": model.outputs} if model.outputs else {})
+        return {"blocks": list(map(_block_to_json, model.blocks)), **wiring}
     outputs, inputs = model._shape
     sizes = {"outputs": outputs, "inputs": inputs, "dtype": model._own.dtype.name}
     return {
@@ -38,7 +39,7 @@ def model_from_json(document: dict[str, Any]) -> AnyModel | TransferFunction:
     if (modal := document.get("modal")) is None:
         blocks = [_block_from_json(block) for block in document["blocks"]]
         is_block = document["kind"] == "TransferFunction"
-        return blocks[0] if is_block else Model(blocks, document["inputs"])
+        return blocks[0] if is_block else Model(blocks, document["inputs"], document.get("outputs"))
     params, structure = (
         np.array(modal["params"], _TYPES[modal["dtype"]]),
         Modal(**modal["structure"]),

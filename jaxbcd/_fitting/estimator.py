@@ -1,18 +1,18 @@
-"""The fit itself: start, solve, judge, and differentiate."""
+"""The fit itself, for every kind of model and record; and its derivative."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from jaxbcd._assessment import diagnose, is_adequate, statistics, verdict
+from jaxbcd._assessment import diagnose, statistics, verdict
 from jaxbcd._base.arrays import is_traced, namespace, varying_alike
 from jaxbcd._base.batching import on_auto_axes, over_batches
 from jaxbcd._base.compiling import driver
-from jaxbcd._base.control import constant, map_rows
+from jaxbcd._base.control import constant
 from jaxbcd._fitting.evidence import evidence
 from jaxbcd._fitting.implicit import (
     as_tangent_of,
@@ -21,92 +21,80 @@ from jaxbcd._fitting.implicit import (
     stationary_near,
     tangent_if_converged,
 )
-from jaxbcd._fitting.noise import with_noise_model
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.outliers import find_outliers
-from jaxbcd._fitting.separable import SharedSolution, near_separable, solve_separable
-from jaxbcd._fitting.task import Plan, Task, posed
-from jaxbcd._models.structure import Structure
-from jaxbcd._objective import Limits, Problem, Units, anticipate_signals, is_separable
+from jaxbcd._fitting.paths import by_output
+from jaxbcd._fitting.starting import Starts, find_starts
+from jaxbcd._fitting.task import Plan, Posed, Task, posed
+from jaxbcd._objective import Limits, anticipate
 from jaxbcd._records.measurements import are_sound
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
-from jaxbcd._solvers.unknown_past import after_warm_up, solve_with_unknown_past, warm_ups_to_try
-from jaxbcd._start import Minima, find_minima
-from jaxbcd._start.coloured import prefiltered
+from jaxbcd._solvers import Run
+from jaxbcd._solvers.unknown_past import after_warm_up, has_unknown_past, solve_with_unknown_past
+from jaxbcd._start import Minima
 
 
 @driver(0, shards_itself=True)
 def estimate(plan: Plan, task: Task) -> Result:
-    task = varying_alike(task)
+    return by_output(_estimate, plan, varying_alike(task))
+
+
+def _estimate(plan: Plan, task: Task) -> Result:
     if is_traced(task) and not plan.unrolled:
         return _solve_implicitly(plan, task)[0]
     return on_auto_axes(lambda task: solve(plan, task)[0], task)
 
 
-def solve(plan: Plan, task: Task) -> tuple[Result, Any]:
-    """With no rule for its derivative."""
-    if is_separable(task.start, task.records):
-        return solve_separable(plan, task)
-    whole, units, x, limits = posed(plan, task)
-    xp, unrolled = namespace(x), plan.unrolled and is_traced(x)
-    sound = xp.isfinite(x).all() & xp.all(limits.lower <= limits.upper)
-    sound &= are_sound(task.records)
-    search = _search(plan, task, units, *constant(jax.tree.map(whole.without_noise, (x, limits))))
-    unknown_past = task.start._is_delayed and whole.layout.states > 0
-    if not is_traced(x):
-        shaped = after_warm_up(whole, 0 * x[0] if unknown_past else None)
-        anticipate_signals(shaped, x, (plan.searches or unknown_past) and not whole.is_whitened)
+def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
+    """Pose, start, step, covariance, status, result. It has no rule for its derivative."""
+    whole = posed(plan, task)
+    x, outliers = find_outliers(plan, task, whole) if plan.robust else (whole.x, None)
+    kept = whole._replace(x=x).on_kept(task, outliers and outliers.kept)
+    _compile_ahead(plan, task, kept)
 
-    problem, outliers, warm_up = whole, None, None
-    if plan.robust:
-        best = (lambda part: search(part).x[0]) if plan.searches else None
-        x, outliers = find_outliers(*constant((whole, x, limits)), best, unknown_past)
-        problem = whole.weighted(outliers.kept)
-    # One set of minima, or with an unknown past one for each warm-up.
-    sets = jax.tree.map(lambda leaf: leaf[None], Minima.only(problem.without_noise(x)))
-    if plan.searches:
-        plain = constant(prefiltered(problem) if problem.is_whitened else problem)
-        if unknown_past:
-            tried = warm_ups_to_try(*constant((problem, limits)))
-            sets = map_rows(lambda time: search(after_warm_up(plain, time)), tried)
-        else:
-            sets = jax.tree.map(lambda leaf: leaf[None], search(plain))
-    starts, limits, idle = with_noise_model(plan, problem, sets.x[:, 0], limits)
-    if unknown_past:
+    starts = find_starts(plan, task, kept)
+    run, limits, warm_up, minima = _steps(plan, task, kept, starts)
+
+    fitted = after_warm_up(kept.problem, warm_up)
+    found = statistics(fitted, run.x, limits.free)
+
+    last = constant((fitted, run, limits, found))
+    diagnosis = diagnose(last[0], last[1].x, *last[2:], thorough=plan.searches)
+    status, held = verdict(*last, diagnosis, _is_sound(task, whole))
+    noted = constant(evidence(plan, task, kept, *last, diagnosis, minima, outliers))
+
+    solution = Solution(run, last[2], warm_up, outliers and outliers.kept, status, held, noted)
+    return as_result(plan, task, whole, fitted, solution, found), solution
+
+
+def _steps(
+    plan: Plan, task: Task, posed: Posed, starts: Starts
+) -> tuple[Run, Limits, Float[Array, ""] | None, Minima]:
+    """The solver's run, its limits, its warm-up if it has one, and the minima of its start."""
+    problem, limits, unrolled = posed.problem, starts.limits, plan.unrolled and is_traced(posed.x)
+    if has_unknown_past(task.start, problem):
         run, warm_up, start = solve_with_unknown_past(
-            plan.solver, problem, starts, limits, unrolled
+            plan.solver, problem, starts.x, limits, unrolled
         )
     else:
-        run, start = plan.solver._run(problem, starts[0], limits, unrolled), 0
-    minima = Minima(*(stack[start] for stack in sets))
-    if problem.is_whitened:
-        # The search ranked them by another cost.
-        minima = Minima.only(minima.x[0])
-
-    fitted = after_warm_up(problem, warm_up)
-    found = statistics(fitted, run.x, limits.free)
-    last = constant((fitted, run, limits, found))
-    diagnosis = diagnose(last[0], last[1].x, limits.free, last[3], plan.searches)
-    judged = verdict(*last, diagnosis, sound)
-    noted = constant(
-        evidence(plan, task, problem, units, minima, outliers, last, diagnosis, judged)
-    )
-    solution = Solution(
-        run, warm_up, outliers and outliers.kept, judged.status, judged.held, noted, idle
-    )
-    return as_result(plan, task, whole, units, limits, solution, found), solution
+        run, warm_up, start = plan.solver._run(problem, starts.x[0], limits, unrolled), None, 0
+    x, limits = posed.units.in_order(problem, run.x, limits)
+    return run._replace(x=x), limits, warm_up, Minima(*(stack[start] for stack in starts.minima))
 
 
-def _search(
-    plan: Plan, task: Task, units: Units, x: Array, limits: Limits
-) -> Callable[[Problem], Minima]:
-    structure = Structure.of(task.start)
-    room, by_slot = plan.room or structure, dict(zip(units.slots, structure.orders, strict=True))
-    orders = [by_slot.get(slot) for slot in range(len(room.orders))]
-    return lambda problem: find_minima(
-        problem, x, limits, orders, room.orders, is_adequate, plan.guesses
-    )
+def _compile_ahead(plan: Plan, task: Task, posed: Posed) -> None:
+    """Let the programs of the assessment compile while the solver does."""
+    if not is_traced(posed.x, posed.problem):
+        unknown_past = has_unknown_past(task.start, posed.problem)
+        problem = after_warm_up(posed.problem, 0 * posed.x[0] if unknown_past else None)
+        anticipate(problem, posed.x, (plan.searches or unknown_past) and not problem.is_whitened)
+
+
+def _is_sound(task: Task, posed: Posed) -> Bool[Array, ""]:
+    """The checks on values that could not be made while they were traced."""
+    xp, (lower, upper) = namespace(posed.x), posed.limits
+    return xp.isfinite(posed.x).all() & xp.all(lower <= upper) & are_sound(task.records)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -124,12 +112,10 @@ def _differentiate(plan: Plan, primals: tuple[Task], tangents: tuple[Task]) -> A
     return values, as_tangent_of(values, floats)
 
 
-def _tangent(plan: Plan, solution: Any, primal: Task, tangent: list[Array]) -> list[Array]:
-    near = near_separable if isinstance(solution, SharedSolution) else _near
-    converged = solution.status == Status.CONVERGED.value
+def _tangent(plan: Plan, solution: Solution, primal: Task, tangent: list[Array]) -> list[Array]:
     return tangent_if_converged(
-        converged,
-        lambda task: varying_alike((near(plan, solution, task), solution)),
+        solution.status == Status.CONVERGED.value,
+        lambda task: varying_alike((_near(plan, solution, task), solution)),
         primal,
         tangent,
     )
@@ -137,9 +123,16 @@ def _tangent(plan: Plan, solution: Any, primal: Task, tangent: list[Array]) -> l
 
 def _near(plan: Plan, solution: Solution, task: Task) -> Result:
     """The result as a smooth function of the task."""
-    whole, units, _, limits = posed(plan, task)
-    limits = limits if solution.idle is None else limits.fixing(solution.idle, solution.run.x)
-    fitted = after_warm_up(whole.weighted(solution.kept), solution.warm_up)
+    whole = posed(plan, task)
+    fitted = after_warm_up(whole.on_kept(task, solution.kept).problem, solution.warm_up)
+    limits = Limits(*map(_following, solution.limits, whole.limits))
     x = stationary_near(fitted, solution.run.x, limits, solution.held)
     moved = solution._replace(run=solution.run._replace(x=x))
-    return as_result(plan, task, whole, units, limits, moved, statistics(fitted, x, limits.free))
+    return as_result(plan, task, whole, fitted, moved, statistics(fitted, x, limits.free))
+
+
+def _following(used: Array, given: Array) -> Array:
+    """The limits that the solver `used`, which move with those of the user where they are those."""
+    is_given = jnp.isfinite(given) & jnp.isclose(used, given, atol=0)
+    moving = jnp.where(is_given, given, 0)
+    return used + (moving - lax.stop_gradient(moving))

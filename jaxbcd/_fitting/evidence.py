@@ -1,14 +1,23 @@
 """Gathering what a result's notices are made of, in the user's units and the model's order."""
 
+from functools import singledispatch
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._assessment import Diagnosis, Statistics, Verdict
-from jaxbcd._assessment.confounding import gain_correlations, input_novelty, input_periods
+from jaxbcd._assessment import Diagnosis, Statistics
+from jaxbcd._assessment.confounding import (
+    gain_correlations,
+    input_novelty,
+    input_periods,
+    output_shares,
+)
+from jaxbcd._assessment.mode_evidence import significance
 from jaxbcd._base.arrays import namespace
 from jaxbcd._fitting.outliers import Outliers
-from jaxbcd._fitting.task import Plan, Task
-from jaxbcd._objective import Limits, Problem, Units
+from jaxbcd._fitting.task import Plan, Posed, Task
+from jaxbcd._objective import Limits, Problem, Separable, SharedUnits, Units
 from jaxbcd._records.measurements import time_scales, within_stated_noise
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._solvers import Run
@@ -18,45 +27,111 @@ from jaxbcd._start import Minima
 def evidence(
     plan: Plan,
     task: Task,
-    problem: Problem,
-    units: Units,
+    posed: Posed,
+    fitted: Problem,
+    run: Run,
+    limits: Limits,
+    found: Statistics,
+    diagnosis: Diagnosis,
     minima: Minima,
     outliers: Outliers | None,
-    last: tuple[Problem, Run, Limits, Statistics],
-    diagnosis: Diagnosis,
-    judged: Verdict,
 ) -> Evidence:
-    """`last` is the problem without its warm-up, and where and how the fit of that ended."""
-    fitted, run, limits, found = last
-    xp, x, places, slots = namespace(run), run.x, np.array(units.places), np.array(units.slots)
-    columns, per_sample = np.array(problem.columns)[slots], units.output**2 / problem.count
-    period, duration = time_scales(task.records)
-    white = found.noise_variance * found.inverse.diagonal()
-    colour = xp.where(white > 0, found.covariance.diagonal() / white, 1)[places].max()
+    """`fitted` is the problem that was `posed`, without its warm-up."""
+    xp, problem, (period, duration) = namespace(run), posed.problem, time_scales(task.records)
+    cost = found.sums.error * posed.units.cost(problem)
     return Evidence(
         samples=problem.count,
-        unknowns=limits.free.sum().astype(x.dtype) + problem.count - fitted.count,
+        unknowns=fitted.estimated(limits.free) + problem.count - fitted.count,
         period=period,
         duration=duration,
-        at_bound=(limits.free & ((x <= limits.lower) | (x >= limits.upper)))[places],
-        offset_share=judged.offset_share,
-        transient_share=judged.transient_share,
-        state_share=judged.state_share,
-        block_shares=judged.block_shares[slots],
-        drift_share=xp.where(diagnosis.drift > 0, diagnosis.drift / found.sums.error, 0),
-        depends=diagnosis.depends
-        & ~within_stated_noise(task.records, found.sums.error * per_sample),
+        offset_share=diagnosis.offset_share,
+        transient_share=diagnosis.transient_share,
+        drift_share=diagnosis.drift_share,
+        depends=diagnosis.depends & ~within_stated_noise(task.records, cost),
         feedback=diagnosis.feedback,
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
-        gain_correlations=gain_correlations(fitted, units, found.inverse)[slots],
-        input_novelty=input_novelty(fitted)[columns],
-        input_periods=period * _periods(plan, task, fitted)[columns],
-        runners_up=(minima.x[1:] * problem.without_noise(units.scale))[:, places],
-        runner_up_excess=(minima.error[1:] - minima.error[0]) * per_sample,
-        noise_at_input=(found.noise_variance * xp.maximum(colour, 1) + judged.rounding)
-        * units.output**2,
+        **_of_terms(posed.units, plan, task, posed, fitted, run.x, limits, found, minima),
     )
+
+
+@singledispatch
+def _of_terms(units: Any, *_: Any) -> dict[str, Any]:
+    """The fields that are about the parameters and the blocks."""
+    raise TypeError(f"No evidence is registered for {type(units).__name__}.")
+
+
+@_of_terms.register
+def _of_blocks(
+    units: Units,
+    plan: Plan,
+    task: Task,
+    posed: Posed,
+    fitted: Problem,
+    x: Array,
+    limits: Limits,
+    found: Statistics,
+    minima: Minima,
+) -> dict[str, Any]:
+    xp, problem, places, slots = (
+        namespace(x),
+        posed.problem,
+        np.array(units.places),
+        np.array(units.slots),
+    )
+    columns, white = (
+        np.array(problem.columns)[slots],
+        found.noise_variance * found.inverse.diagonal(),
+    )
+    colour = xp.where(white > 0, found.covariance.diagonal() / white, 1)[places].max()
+    noise = found.noise_variance * xp.maximum(colour, 1) + found.rounding / fitted.count
+    state_share, block_shares = output_shares(fitted, x, found.sums)
+    return {
+        "at_bound": _at_limits(x, limits)[places],
+        "input_novelty": input_novelty(fitted)[columns],
+        "state_share": state_share,
+        "block_shares": block_shares[slots],
+        "gain_correlations": gain_correlations(fitted, units, found.inverse)[slots],
+        "input_periods": time_scales(task.records)[0] * _periods(plan, task, fitted)[columns],
+        "runners_up": (minima.x[1:] * problem.without_noise(units.scale))[:, places],
+        "runner_up_excess": (minima.error[1:] - minima.error[0]) * units.cost(problem),
+        "noise_at_input": noise * units.output**2,
+    }
+
+
+@_of_terms.register
+def _of_projection(
+    units: SharedUnits,
+    plan: Plan,
+    task: Task,
+    posed: Posed,
+    fitted: Separable,
+    x: Array,
+    limits: Limits,
+    found: Statistics,
+    minima: Minima,
+) -> dict[str, Any]:
+    xp, projection, at_bound = namespace(x), found.own.projection, _at_limits(x, posed.limits)
+    is_held = xp.broadcast_to(~projection.solved, projection.coefficients.shape)[
+        :, units.own_places
+    ]
+    if task.constraints is not None:
+        is_held &= task.constraints.on(task.start).free[task.start._places[1]]
+    stand_ins = fitted.layout.split(_at_limits(x, limits) & ~at_bound).a.any(axis=1)
+    # A block whose gains are all given cannot be spare.
+    has_gains = projection.solved.any(axis=0)[fitted.places[:, 0]]
+    return {
+        "at_bound": units.as_params(at_bound[units.places], is_held),
+        "input_novelty": input_novelty(fitted),
+        "significance": xp.where(
+            has_gains, significance(fitted, x, projection, found.own.common), np.inf
+        ),
+        "stand_ins": stand_ins,
+    }
+
+
+def _at_limits(x: Array, limits: Limits) -> Array:
+    return limits.free & ((x <= limits.lower) | (x >= limits.upper))
 
 
 def _periods(plan: Plan, task: Task, problem: Problem) -> Float[Array, " inputs"]:

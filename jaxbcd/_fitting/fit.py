@@ -22,6 +22,7 @@ def fit(
     model_or_orders: Start,
     *,
     inputs: Iterable[int] | None = None,
+    outputs: Iterable[int] | None = None,
     solver: Solver | None = None,
     offset: bool = False,
     initial_state: InitialState = "zero",
@@ -42,18 +43,20 @@ def fit(
             denominator, and a numerator for each output.
         inputs: With orders, the column of u that each block reads. By default all blocks share
             a single column, or each has its own.
+        outputs: With orders, the output that each block feeds, so that each path has its own poles
+            and delay. By default every block feeds all outputs.
         solver: `Joint`, `BlockDescent` or `Optax`. The default is `Joint`; if that is slow from
             a starting model, it is also tried after sweeps over the blocks, and the better wins.
         offset: Estimate a constant in the output of each record.
         initial_state: Each record starts at rest (`"zero"`), in equilibrium with its first
             input (`"steady"`), or in a state to be found (`"estimate"`).
         drift: Estimate a linear trend in the output of each record, its offset included.
-        robust: Leave out the outputs that are outliers, clipped, frozen or merely repeated.
-            `Result.outliers` lists them.
+        robust: Leave out the outputs that are outliers, clipped, frozen or merely repeated; or
+            the lines of a response that are outliers. `Result.outliers` lists them.
         stable: False allows unstable poles. A time record then needs a reference or `noise`, and
             its state is estimated.
-        noise: The `(poles, zeros)` of an ARMA model of the noise, or `"auto"`. It is fitted with
-            the plant, which then holds under feedback too.
+        noise: The `(poles, zeros)` of an ARMA model of each output's noise, or `"auto"`. It is
+            fitted with the plant, which then holds under feedback too.
         fixed: Parameters to hold: `{"gain[0]": 2.0}`, or a list of names that keep their starting
             values. Names are those of `Model.param_names`, `gain[i]` and `frequency[i]`.
         bounds: Ranges for parameters, such as `{"frequency[1]": (5, 7)}`; None is no bound.
@@ -70,6 +73,7 @@ def fit(
         data,
         model_or_orders,
         inputs=inputs,
+        outputs=outputs,
         solver=solver,
         offset=offset,
         initial_state=initial_state,

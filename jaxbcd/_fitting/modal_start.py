@@ -1,4 +1,4 @@
-"""Rooms for the search for modes, and the start that it leaves in one."""
+"""The start of a modal fit, from a search among more modes than are wanted."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,17 +6,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxbcd._assessment.verdict_outputs import is_poor, standing
-from jaxbcd._base.arrays import namespace, on_device, on_host
+from jaxbcd._assessment.mode_evidence import is_poor, standing
+from jaxbcd._base.arrays import on_device, on_host
 from jaxbcd._base.compiling import is_staged
-from jaxbcd._base.control import constant
-from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._fitting.implausible import plausible
+from jaxbcd._fitting.task import Plan, Task, posed
 from jaxbcd._models.modal_model import ModalModel
-from jaxbcd._objective import Conversion, Separable, pose_outputs, unknowns_of
-from jaxbcd._objective.separable.sharing import fit_percents
+from jaxbcd._objective import Separable
 from jaxbcd._records.measurements import observed_samples
+from jaxbcd._start.coloured import prefiltered
 from jaxbcd._start.modal_search import (
     SPARE,
     ModalSearch,
@@ -30,11 +30,11 @@ from jaxbcd._start.modal_search import (
 _ROOMS = (16, 32, 64)
 
 
-def modal_start(plan: Plan, task: Task, problem: Separable) -> Float[Array, " unknowns"]:
+def modal_start(plan: Plan, task: Task, plain: Separable) -> Float[Array, " unknowns"]:
     wanted = task.start.structure.modes
-    search, conversion = _search_in(plan, task, wanted + SPARE)
-    found, placed = find_modes(search, conversion.vector(conversion.model), wanted, is_poor)
-    return found[slowest_first(search.only(placed), found)[: problem.layout.size]]
+    search = _search_in(plan, task, plain, wanted + SPARE)
+    found, placed = find_modes(search, search.first, wanted, is_poor)
+    return found[search.units.slowest_first(search.only(placed), found)[: plain.layout.size]]
 
 
 def with_counted_modes(
@@ -54,39 +54,36 @@ def with_counted_modes(
     most = max(min(most, observed_samples(task.records) // (4 * per_mode)), 1)
     last: Any = None
     with np.errstate(all="ignore"):
+        whole = posed(plan, task)
+        plain: Any = whole.on_kept(task, plausible(whole.problem) if plan.robust else None).problem
+        plain = prefiltered(plain) if plain.is_whitened else plain
         for room in sorted({min(room, most) for room in (*_ROOMS, most)}):
-            search, conversion = _search_in(plan, task, room)
-            x, placed = search.empty(conversion.vector(conversion.model)), search.is_mode & False
+            search = _search_in(plan, task, plain, room)
+            x, placed = search.empty(search.first), search.is_mode & False
             if last:
                 x[: len(last.x)], placed[: len(last.placed)] = last.x, last.placed
-            watch = note and partial(_tell, note, search, conversion)
+            watch = note and partial(_tell, note, search)
             last, is_full = count_modes(search, x, placed, standing, watch)
             if not is_full:
                 break
         last = without_spare_modes(search, last, standing)
-        return replace(plan, searches=False), task._replace(start=_model(search, conversion, last))
+        return replace(plan, searches=False), task._replace(start=_model(search, last))
 
 
-def _tell(
-    note: Callable[..., None], search: ModalSearch, conversion: Conversion, modes: PlacedModes
-) -> None:
-    problem, found = search.only(modes.placed), modes.found
-    least = found.normal.error * search.scales.cost(found.counts) / problem.count
-    model = _model(search, conversion, modes)
+def _tell(note: Callable[..., None], search: ModalSearch, modes: PlacedModes) -> None:
+    problem, found, model = search.only(modes.placed), modes.found, _model(search, modes)
+    least = found.normal.error * search.units.cost(problem)
     unknowns = model._shared.size + problem.present.sum() * len(found.errors)
-    note(
-        on_device(model),
-        float(least),
-        float(unknowns),
-        float(fit_percents(problem, found.errors)[0]),
-    )
+    percent = problem.fit_percents(found.errors)[0]
+    note(on_device(model), float(least), float(unknowns), float(percent))
 
 
-def _model(search: ModalSearch, conversion: Conversion, modes: PlacedModes) -> ModalModel:
+def _model(search: ModalSearch, modes: PlacedModes) -> ModalModel:
     """Of the modes that are placed, slowest first."""
-    own = (modes.found.coefficients * conversion.own_scale)[:, conversion.own_places]
-    room: Any = conversion.model
-    parts = room._replace(_shared=conversion.shared(modes.x)[0], _own=own)._parts
+    units = search.units
+    own = (modes.found.coefficients * units.own_scale)[:, units.own_places]
+    room: Any = units.model
+    parts = room._replace(_shared=units.shared(modes.x)[0], _own=own)._parts
     placed = np.flatnonzero(modes.placed[search.is_mode])
     kept = placed[np.argsort(parts.frequency[placed])]
     shared = {name: getattr(parts, name)[kept] for name in ("frequency", "damping", "right")}
@@ -99,16 +96,10 @@ def _blank(task: Task, modes: int) -> ModalModel:
     return ModalModel._blank(modal, outputs, inputs, task.start._own.dtype)
 
 
-def _search_in(plan: Plan, task: Task, room: int) -> tuple[ModalSearch, Conversion]:
-    model, options = _blank(task, room), (plan.trend, plan.initial_state, plan.stable)
-    problem, scales = pose_outputs(model, task.records, *options)
-    conversion = Conversion(model, problem, scales)
-    return ModalSearch(problem, scales, conversion.vector(model)), conversion
-
-
-def slowest_first(problem: Separable, x: Float[Array, " unknowns"]) -> Int[Array, " unknowns"]:
-    """The order of the vector that sorts its modes, and puts those that are not placed last."""
-    xp, layout = namespace(x, problem), problem.layout
-    rank = xp.where(problem.poles > 0, -constant(layout.split(x).a[:, 1]), np.inf)
-    rows = xp.argsort(xp.where(problem.wanted > 0, rank, -np.inf), stable=True)
-    return unknowns_of(layout, rows)
+def _search_in(plan: Plan, task: Task, plain: Separable, room: int) -> ModalSearch:
+    """On the records of `plain`, with its weights and filters."""
+    problem, units, *_ = posed(
+        replace(plan, noise=None), Task(_blank(task, room), task.records, None)
+    )
+    assert isinstance(problem, Separable)
+    return ModalSearch(problem.with_records(plain.groups), units)

@@ -4,20 +4,22 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxbcd._base.arrays import as_count, namespace
 from jaxbcd._base.control import constant, map_rows
 from jaxbcd._base.messages import Message
-from jaxbcd._fitting.task import Plan
-from jaxbcd._objective import Limits, Problem, residual, settled
+from jaxbcd._fitting.task import Plan, Posed
+from jaxbcd._objective import Limits, Problem, settled
 from jaxbcd._results.noise_model import NoiseModel
 from jaxbcd._solvers import Stopping, minimise
-from jaxbcd._start.coloured import first_noise_model, prefiltered
+from jaxbcd._start.coloured import first_noise_models, prefiltered
 
 NoiseOrders = tuple[int, int] | Literal["auto"] | None
 
+# Two resonances in a disturbance, plus the noise of a sensor.
 _WIDEST_CHOICE = (4, 2)
+# As many as the long autoregression that starts them has lags.
 _MOST_TERMS = 24
 _ROUGH = Stopping(30, 1e-7, 1e-3)
 
@@ -39,45 +41,54 @@ def as_noise_orders(noise: Any) -> tuple[int, int] | None:
 
 
 def with_noise_model(
-    plan: Plan, problem: Problem, starts: Float[Array, "starts plain"], limits: Limits
-) -> tuple[Float[Array, "starts unknowns"], Limits, Bool[Array, " unknowns"] | None]:
-    """The starts with a noise model, the limits that hold its idle terms, and which those are."""
-    layout, plain = problem.layout, constant(problem.plain)
+    plan: Plan, posed: Posed, starts: Float[Array, "starts plain"]
+) -> tuple[Float[Array, "starts unknowns"], Limits]:
+    """The starts with a noise model, and limits that hold the terms which a choice left out."""
+    problem, units, _, limits = posed
+    layout, plain, xp = problem.layout, constant(problem.plain), namespace(problem, starts)
+    region = jax.tree.map(problem.without_noise, limits)
+    first, region = units.confined(problem.plain, starts[0], region)
+    starts = first[None] if len(starts) == 1 else starts
     if not problem.is_whitened:
-        return starts, limits, None
-    xp, free = namespace(problem, starts), problem.without_noise(limits.free)
+        return starts, region
     if plan.chooses_noise and not plan.searches:
         # The orders must suit the noise, and not what a poor start leaves.
-        region, filtered = jax.tree.map(problem.without_noise, limits), prefiltered(problem)
-        starts = minimise(*constant((filtered, starts[0], region)), _ROUGH).run.x[None]
+        starts = minimise(*constant((prefiltered(problem), starts[0], region)), _ROUGH).run.x[None]
     if plain.layout.per_record:
         # Those of a search belong to filtered records.
-        own = free & (np.arange(len(free)) >= layout.plant)
+        own = region.free & (np.arange(starts.shape[1]) >= layout.plant)
         starts = map_rows(lambda x: settled(plain, x, own), starts)
     if not sum(layout.noise or ()):
-        return starts, limits, None
-    noise, active = first_noise_model(constant(problem), constant(starts[0]), plan.chooses_noise)
-    parts = starts[:, : layout.plant], xp.tile(noise, (len(starts), 1)), starts[:, layout.plant :]
-    starts, idle = (
-        xp.concatenate(parts, axis=1),
-        layout.join(False, False, False, False, False, ~active),
-    )
-    return starts, limits.fixing(idle, starts[0]), idle
+        return starts, region
+
+    def with_noise(vectors: Array, noise: Array) -> Array:
+        rows = xp.broadcast_to(noise.ravel(), (*vectors.shape[:-1], noise.size)).astype(
+            starts.dtype
+        )
+        return xp.concatenate(
+            [vectors[..., : layout.plant], rows, vectors[..., layout.plant :]], -1
+        )
+
+    noise, used = first_noise_models(constant(problem), constant(starts[0]), plan.chooses_noise)
+    widest = xp.where(used, np.inf, 0)
+    return with_noise(starts, noise), Limits(*map(with_noise, region, (-widest, widest)))
 
 
 def noise_model(
-    problem: Problem, x: Float[Array, " unknowns"], std: Array, innovations: Float[Array, ""]
+    problem: Problem,
+    x: Array,
+    std: Float[Array, " unknowns"],
+    innovations: Float[Array, " outputs"],
 ) -> NoiseModel | None:
     if (orders := problem.layout.noise) is None:
         return None
-    xp, split = namespace(x, std), problem.layout.split
-    (d, c), (of_d, of_c) = (xp.split(split(vector).noise, [orders[0]]) for vector in (x, std))
-    taps = xp.append(1, d), xp.append(1, c)
-    return NoiseModel(*taps, innovations, xp.append(0, of_d), xp.append(0, of_c))
-
-
-def simulation_error(plain: Problem, x: Float[Array, " plain"], free: Array) -> Float[Array, ""]:
-    """Σe² of `Result.simulate`, which finds the states of an unstable model anew."""
-    if not plain.stable and plain.layout.states:
-        x = settled(plain, x, free & plain.layout.join(False, False, False, True, False))
-    return plain.total(lambda record: (residual(plain, x, record) ** 2).sum())
+    xp, ones = namespace(x, std), np.ones((len(innovations), 1), x.dtype)
+    (d, c), (of_d, of_c) = (
+        [
+            xp.hstack([first, taps])
+            for taps in xp.split(problem.layout.noise_by_output(v), [orders[0]], 1)
+        ]
+        for v, first in ((x, ones), (std, 0 * ones))
+    )
+    model = NoiseModel(d, c, innovations, of_d, of_c)
+    return model if len(innovations) > 1 else model._of_output(0)

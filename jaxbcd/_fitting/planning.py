@@ -1,7 +1,7 @@
 """Checking the arguments of a fit, and sorting them into a plan and a task."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,13 +10,14 @@ import numpy as np
 from jaxbcd._base.arrays import float_type, is_traced
 from jaxbcd._fitting.combinations import check_combination
 from jaxbcd._fitting.noise import NoiseOrders, as_noise_orders
+from jaxbcd._fitting.paths import output_tasks
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.order import Order, Orders, as_orders
 from jaxbcd._objective import InitialState, check_options, is_separable, trend_terms
-from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints
+from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints, named_places
 from jaxbcd._records.measurements import (
     Measured,
     Records,
@@ -45,6 +46,7 @@ def plan_fit(
     initial_state: InitialState,
     fixed: Fixed | None,
     bounds: Bounds | None,
+    outputs: Iterable[int] | None = None,
     derivative: Literal["implicit", "unrolled"] = "implicit",
     drift: bool = False,
     robust: bool = False,
@@ -53,8 +55,10 @@ def plan_fit(
 ) -> tuple[Plan, Task]:
     """The arguments are those of `fit`."""
     records = as_measurements(data)
+    # It is read more than once.
+    fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
     searches = not isinstance(model_or_orders, Model | ModalModel | TransferFunction)
-    start = _as_start(model_or_orders, inputs, *records[0]._shape)
+    start = _as_start(model_or_orders, inputs, outputs, *records[0]._shape)
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
     if derivative not in ("implicit", "unrolled"):
@@ -83,23 +87,40 @@ def plan_fit(
         chooses_noise=isinstance(noise, str),
     )
     check_combination(plan, start, records, bool(fixed or bounds))
-    if isinstance(start, ModalModel):
-        _check_count(len(start.param_names), 2 * (start.structure.modes or 0), records, plan)
+    if isinstance(start, ModalModel) and not (fixed or bounds):
+        _check_count(start._params.size, 2 * (start.structure.modes or 0), records, plan)
         return plan, Task(start, records, None)
     constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start), stable)
+    if is_separable(start, records):
+        plan = replace(
+            plan,
+            limits_gains=bool(np.isin(named_places(start, fixed, bounds), start._places[1]).any()),
+        )
     if searches and constraints.kept.any():
         raise ValueError(
             "Orders have no starting values to keep. Pass a starting model, or visit all blocks "
             'and give the values, as in fixed={"gain[0]": 2.0}.'
         )
-    _check_determinable(start, records, constraints, plan)
-    return plan, Task(start, records, constraints)
+    task = Task(start, records, constraints)
+    for part in output_tasks(task):
+        _check_determinable(part.start, part.records, part.constraints, plan)
+    return plan, task
 
 
 def _as_start(
-    model_or_orders: Any, inputs: Iterable[int] | None, outputs: int, columns: int
+    model_or_orders: Any,
+    inputs: Iterable[int] | None,
+    fed: Iterable[int] | None,
+    outputs: int,
+    columns: int,
 ) -> AnyModel:
     """The starting model; for a structure, one that has it and arbitrary values."""
+    if fed is not None and isinstance(model_or_orders, Modal | ModalModel):
+        raise ValueError("Modes are shared by all outputs. Leave outputs= out, or pass orders.")
+    if fed is not None and isinstance(model_or_orders, Model | TransferFunction):
+        raise ValueError(
+            "outputs= goes with orders. Wire a model as Model(blocks, inputs, outputs)."
+        )
     if isinstance(model_or_orders, Modal | ModalModel) and inputs is not None:
         raise ValueError("Modes are shared by all inputs. Leave inputs= out, and cut u instead.")
     if isinstance(modal := model_or_orders, Modal):
@@ -126,7 +147,8 @@ def _as_start(
         )
     if inputs is None:
         inputs = [0] * len(orders) if columns == 1 else range(columns)
-    return Model([_placeholder(order, outputs, float_type()) for order in orders], inputs)
+    rows = outputs if fed is None else 1
+    return Model([_placeholder(order, rows, float_type()) for order in orders], inputs, fed)
 
 
 @functools.lru_cache(256)
@@ -147,7 +169,7 @@ def _check_size(orders: Sequence[Order]) -> None:
         )
 
 
-def _unvisited(solver: Solver | None, model: Model) -> set[int]:
+def _unvisited(solver: Solver | None, model: Any) -> set[int]:
     if not isinstance(solver, BlockDescent) or solver.blocks is None:
         return set()
     count = len(model.blocks)
@@ -160,12 +182,15 @@ def _unvisited(solver: Solver | None, model: Model) -> set[int]:
 
 
 def _check_determinable(
-    model: Model, records: Records, constraints: Constraints, plan: Plan
+    model: AnyModel, records: Records, constraints: Constraints, plan: Plan
 ) -> None:
     """Refuse what no values of the data could determine."""
     free = ~np.asarray(constraints.kept)
     if not is_traced(constraints):
         free &= np.asarray(constraints.lower < constraints.upper)
+    if isinstance(model, ModalModel):
+        _check_count(int(free.sum()), 2 * (model.structure.modes or 0), records, plan)
+        return
     is_free = dict(zip(model.param_names, free, strict=True))
     direct: dict[tuple[int, Any], int] = {}
     for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):

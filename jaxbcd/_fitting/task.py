@@ -1,15 +1,23 @@
 """A fit as the compiled code takes it: a static plan, and a task of numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._fitting.outliers import tamed
+from jaxbcd._fitting.implausible import tamed
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import InitialState, Limits, Problem, Units, pose, with_loops
+from jaxbcd._objective import (
+    InitialState,
+    Limits,
+    Problem,
+    is_separable,
+    pose,
+    pose_outputs,
+    with_loops,
+)
 from jaxbcd._records.measurements import Records, has_reference
 from jaxbcd._solvers import AnySolver
 
@@ -29,6 +37,7 @@ from jaxbcd._solvers import AnySolver
         "stable",
         "noise",
         "chooses_noise",
+        "limits_gains",
     ],
 )
 @dataclass(frozen=True)
@@ -51,6 +60,7 @@ class Plan:
     stable: bool = True
     noise: tuple[int, int] | None = None
     chooses_noise: bool = False  # among the orders up to `noise`
+    limits_gains: bool = False  # `fixed` or `bounds` name a parameter of one output
 
     @property
     def offset(self) -> bool:
@@ -66,15 +76,38 @@ class Task(NamedTuple):
 
     start: Any  # a `Model` or a `ModalModel`
     records: Records
-    constraints: Any  # `Constraints`, or None for a modal model
+    constraints: Any  # `Constraints`, or None for a modal model that has none
     padding: Int[Array, ""] | None = None
 
 
-def posed(plan: Plan, task: Task) -> tuple[Problem, Units, Float[Array, " unknowns"], Limits]:
-    options = plan.trend, plan.initial_state, task.padding, plan.room, plan.stable, plan.noise
+class Posed(NamedTuple):
+    """The problem of a task, with the vector of its start and the user's limits on that."""
+
+    problem: Problem
+    units: Any  # `Units`, or `SharedUnits` for a projected problem
+    x: Float[Array, " unknowns"]
+    limits: Limits
+
+    def on_kept(self, task: Task, kept: tuple[Array, ...] | None) -> "Posed":
+        """With only the `kept` samples, and with the instruments that any references give."""
+        problem = self.problem.weighted(kept)
+        loops = with_loops(problem, task.records) if has_reference(task.records) else problem
+        return self._replace(problem=loops)
+
+
+def posed(plan: Plan, task: Task) -> Posed:
+    """Outputs that share their poles have their own coefficients projected out."""
     records = tuple(map(tamed, task.records)) if plan.robust else task.records
-    problem, units = pose(task.start, records, *options)
-    if has_reference(records):
-        problem = with_loops(problem, records)
+    options = task.start, records, plan.trend, plan.initial_state
+    bounds = task.constraints and task.constraints.on(task.start)
+    problem: Problem
+    units: Any
+    if is_separable(task.start, records):
+        problem, units = pose_outputs(*options, plan.stable, plan.noise)
+        units.rescales = bounds is None
+        if plan.limits_gains:
+            problem = replace(problem, own_limits=units.own_limits(problem, bounds))
+    else:
+        problem, units = pose(*options, task.padding, plan.room, plan.stable, plan.noise)
     x = units.vector(task.start)
-    return problem, units, x, units.limits(problem, x, task.constraints.on(task.start))
+    return Posed(problem, units, x, units.limits(problem, x, bounds))

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from jaxbcd._base.compiling import compiled
 from jaxbcd._models.model import Model, TransferFunction, as_model, require_one_output
 from jaxbcd._objective import Limits, Units, check_options, pose
+from jaxbcd._objective.stable_coordinates import StableCoordinates, stable_coordinates
 from jaxbcd._records.measurements import Measured, Records, as_measurements
-from jaxbcd._solvers import StableCoordinates, feasible, stable_coordinates
 
 
 def parametrize(
@@ -49,10 +49,8 @@ def parametrize(
 def _chart(model: Model, records: Records) -> tuple[StableCoordinates, Units, Limits]:
     problem, units = pose(model, lax.stop_gradient(records), 0, "zero")
     x = units.vector(model)
-    ranges = [block.delay_range for block in model.blocks if block.delay_range]
-    ranges = [(-np.inf, np.inf)] * (len(units.places) - len(ranges)) + ranges
-    limits = units.limits(problem, x, Limits(*jnp.array(ranges).T))
-    return stable_coordinates(problem, feasible(problem, x, limits), limits), units, limits
+    limits = units.limits(problem, x, Limits(*model._ranges))
+    return stable_coordinates(problem, problem.domain.feasible(x, limits), limits), units, limits
 
 
 def _folded(x: Float[Array, " unknowns"], limits: Limits) -> Float[Array, " unknowns"]:

@@ -183,8 +183,7 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
         """The same system as a sum of transfer functions: one for each mode and input."""
         model = on_host(self)
         xp, parts, modal = namespace(model), model._parts, self.structure
-        lags, ones = 1 / parts.frequency, xp.ones_like(parts.frequency)
-        dens = xp.stack([lags**2, 2 * parts.damping * lags, ones], axis=1)
+        ones, dens = xp.ones_like(parts.frequency), model._denominators
         fractions = [(parts.direct[..., None], ones[:1], 0)]
         if modal.rigid:
             order = 2 - modal._derivatives
@@ -226,6 +225,13 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
         return Coefficients(*cut(self._shared, shapes[:5], 0), *cut(self._own, shapes[5:], 1))
 
     @property
+    def _denominators(self) -> Float[Array, "modes 3"]:
+        """Of the flexible modes, highest power first."""
+        xp, parts = namespace(self), on_host(self)._parts
+        lags = 1 / parts.frequency
+        return xp.stack([lags**2, 2 * parts.damping * lags, xp.ones_like(lags)], axis=1)
+
+    @property
     def _params(self) -> Float[Array, " parameters"]:
         own = self._own.reshape(*self._own.shape[:-2], -1)
         return namespace(self).concatenate([self._shared, own], axis=-1)
@@ -235,6 +241,15 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
         """Where the parameters that all outputs share are in `params`, and those of each."""
         shared, own = self._shared.shape[-1], self._own.shape[-2:]
         return np.arange(shared), shared + np.arange(np.prod(own)).reshape(own)
+
+    @property
+    def _ranges(self) -> Float[np.ndarray, "2 parameters"]:
+        """The least and the most that each parameter can be."""
+        ranges = np.repeat([[-np.inf], [np.inf]], self._shared.size + self._own.size, axis=1)
+        ranges[0, : self.structure.modes] = 0
+        if isinstance(self.structure.delay, tuple):
+            ranges[:, self._shared.size - 1] = self.structure.delay
+        return ranges
 
     def _with_params(self, vector: Any) -> "ModalModel":
         shared, own = self._places
@@ -279,6 +294,11 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
 
 
 AnyModel = Model | ModalModel
+
+
+def has_paths(model: Any) -> bool:
+    """Whether each of its blocks feeds one of several outputs."""
+    return isinstance(model, Model) and model.outputs is not None
 
 
 def as_any_model(model: AnyModel | TransferFunction) -> AnyModel:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,19 +44,25 @@ from jaxbcd._records.data import as_inputs
 from jaxbcd._records.timing import make_clock
 
 
-class Model(Frozen, leaves=("blocks",), static=("inputs",)):
+class Model(Frozen, leaves=("blocks",), static=("inputs", "outputs")):
     """A sum of blocks, y = Σ G_i(p) u_i.
 
     Args:
         blocks: The transfer functions.
         inputs: The column of u that each block reads. One block needs none.
+        outputs: The output that each block feeds, which makes the model a matrix of paths. By
+            default a block feeds every output that its numerator has a row for.
     """
 
     blocks: tuple[TransferFunction, ...]
     inputs: tuple[int, ...]
+    outputs: tuple[int, ...] | None
 
     def __init__(
-        self, blocks: Iterable[TransferFunction], inputs: Iterable[int] | None = None
+        self,
+        blocks: Iterable[TransferFunction],
+        inputs: Iterable[int] | None = None,
+        outputs: Iterable[int] | None = None,
     ) -> None:
         blocks = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
         if not blocks or not all(isinstance(block, TransferFunction) for block in blocks):
@@ -76,6 +83,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
                 f"The blocks have {counts} outputs. Give each numerator a row for every output."
             )
         self._set(blocks=blocks, inputs=tuple(as_count("An entry of inputs", c) for c in columns))
+        self._set(outputs=None if outputs is None else _as_wiring(outputs, blocks))
 
     @classmethod
     def additive(cls, *blocks: TransferFunction) -> "Model":
@@ -98,8 +106,8 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     @cached_property
     def param_names(self) -> tuple[str, ...]:
         """A name for each of `params`: `"a2[0]"` is a_2 of block 0; `"b1[0,3]"` is of output 3."""
-        names, count = [], self._shape[0]
-        outputs = [f",{output}" for output in range(count)] if count > 1 else [""]
+        names, rows = [], self.blocks[0]._outputs
+        outputs = [f",{output}" for output in range(rows)] if rows > 1 else [""]
         for index, block in enumerate(self.blocks):
             names += [f"a{power + 1}[{index}]" for power in range(block.order.poles)]
             powers = range(block.order.zeros + 1)
@@ -120,7 +128,10 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         columns = as_columns(u, self._width)
         dtype = float_type(columns)
         clock = make_clock(len(columns), dt, t, hold, dtype)
-        return _simulated(self, columns.astype(dtype), clock)
+        if self.outputs is None:
+            return _simulated(self, columns.astype(dtype), clock)
+        each = [_simulated(path, columns.astype(dtype), clock) for path in self._each_output]
+        return on_device(namespace(each).stack(on_host(each), axis=1))
 
     def frequency_response(self, omega: Any) -> Complex[Array, "..."]:
         """The response at `omega`, in radians per unit of time.
@@ -129,7 +140,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         add two: (…, outputs, inputs).
         """
         total: list[Any] = [0] * self._width
-        for block, column in zip(self.blocks, self.inputs, strict=True):
+        for block, column in zip(self._with_rows.blocks, self.inputs, strict=True):
             total[column] = total[column] + on_host(block.frequency_response(omega))
         xp = namespace(total)
         alone = self._shape == (1, 1)
@@ -137,7 +148,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 
     def modes(self) -> Modes:
         """The natural frequency and damping of each mode, slowest first."""
-        if self._shape[0] > 1 and not self._is_batch:
+        if self.blocks[0]._outputs > 1 and not self._is_batch:
             return on_device(on_host(self)._modes())
         return modes_of(self._denominators)
 
@@ -152,27 +163,48 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
                 "The number of fractions depends on the poles, so to_modal needs their values. "
                 "Call it outside jit, vmap and grad; modes() works inside."
             )
-        pairs = [
-            (TransferFunction(num, den, block.delay, delay_range=block.delay_range), column)
-            for block, column in zip(self.blocks, self.inputs, strict=True)
+        parts = [
+            (TransferFunction(num, den, block.delay, delay_range=block.delay_range), *path)
+            for block, path in zip(self.blocks, self._wiring, strict=True)
             for num, den in _fractions_of(block)
         ]
-        return Model(*zip(*pairs, strict=True))
+        return Model(*zip(*parts, strict=True))
 
     def combined(self) -> "Model":
-        """The same model, with the blocks that share an input and a delay added into one."""
-        sums: dict[tuple[int, Any], TransferFunction] = {}
-        for index, (block, column) in enumerate(zip(self.blocks, self.inputs, strict=True)):
+        """The same model, with the blocks that share a path and a delay added into one."""
+        sums: dict[tuple[tuple[int, ...], Any], TransferFunction] = {}
+        for index, (block, path) in enumerate(zip(self.blocks, self._wiring, strict=True)):
             comparable = not (block._delayed and is_traced(block.delay))
-            key = (column, (block._delayed and float(block.delay),) if comparable else index)
+            key = (path, (block._delayed and float(block.delay),) if comparable else index)
             sums[key] = sums[key]._plus(block) if key in sums else block
-        return Model(sums.values(), [column for column, _ in sums])
+        return Model(sums.values(), *zip(*(path for path, _ in sums), strict=True))
+
+    @property
+    def _wiring(self) -> list[tuple[int, ...]]:
+        """The input of each block, and its output if it feeds but one."""
+        return list(zip(self.inputs, *[self.outputs] * bool(self.outputs), strict=True))
+
+    @property
+    def _with_rows(self) -> "Model":
+        """The same system, with a row of each numerator for every output."""
+        if self.outputs is None:
+            return self
+        rows = np.eye(self._shape[0], dtype=bool)[list(self.outputs), :, None]
+        pairs = zip(on_host(self).blocks, rows, strict=True)
+        blocks = tuple(block._replace(num=row * block.num) for block, row in pairs)
+        return self._replace(blocks=blocks, outputs=None)
 
     @property
     def _params(self) -> Float[Array, " parameters"]:
         delays = [block.delay[..., None] for block in self.blocks if block.delay_range]
         thetas = [block._theta for block in self.blocks]
         return namespace(self).concatenate(thetas + delays, axis=-1)
+
+    @property
+    def _ranges(self) -> Float[np.ndarray, "2 parameters"]:
+        """The least and the most that each parameter can be."""
+        delays = [block.delay_range for block in self.blocks if block.delay_range]
+        return np.array([(-np.inf, np.inf)] * (len(self.param_names) - len(delays)) + delays).T
 
     def _with_params(self, vector: Float[Numbers, " parameters"]) -> "Model":
         first, next_delay = 0, len(vector) - sum(bool(block.delay_range) for block in self.blocks)
@@ -204,7 +236,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
     @property
     def _shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        return self.blocks[0]._outputs, self._width
+        return max(self.outputs) + 1 if self.outputs else self.blocks[0]._outputs, self._width
 
     @property
     def _is_batch(self) -> bool:
@@ -220,7 +252,7 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         is_own = np.char.startswith(self.param_names, "b")
         ends = np.cumsum([(block.order.zeros + 1) * block._outputs for block in self.blocks])
         by_block = np.split(np.flatnonzero(is_own), ends[:-1])
-        own = [places.reshape(self._shape[0], -1) for places in by_block]
+        own = [places.reshape(self.blocks[0]._outputs, -1) for places in by_block]
         return np.flatnonzero(~is_own), np.concatenate(own, axis=1)
 
     @property
@@ -231,8 +263,26 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
 
     def _output(self, output: int) -> "Model":
         """The model of one of several outputs."""
-        blocks = (block._replace(num=block.num[output]) for block in on_host(self).blocks)
-        return on_device(self._replace(blocks=tuple(blocks)))
+        if self.outputs is not None:
+            own = self._blocks_of_output(output)
+            blocks, inputs = (
+                tuple(values[i] for i in own) for values in (self.blocks, self.inputs)
+            )
+            return self._replace(blocks=blocks, inputs=inputs, outputs=None)
+        rows = (block._replace(num=block.num[output]) for block in on_host(self).blocks)
+        return on_device(self._replace(blocks=tuple(rows)))
+
+    @property
+    def _each_output(self) -> list["Model"]:
+        return list(map(self._output, range(self._shape[0])))
+
+    def _blocks_of_output(self, output: int) -> list[int]:
+        return [index for index, fed in enumerate(self.outputs or ()) if fed == output]
+
+    def _places_of_output(self, output: int) -> Int[np.ndarray, " own"]:
+        """In a matrix of paths, where the parameters of that output's model are in `params`."""
+        places = self._block_places
+        return np.sort(np.concatenate([places[i] for i in self._blocks_of_output(output)]))
 
     def _modes(self) -> Modes:
         """With shapes, which are the residues of several outputs."""
@@ -265,7 +315,27 @@ class Model(Frozen, leaves=("blocks",), static=("inputs",)):
         )
 
     def __repr__(self) -> str:
-        return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)})"
+        outputs = f", outputs={list(self.outputs)}" if self.outputs else ""
+        return f"Model({list(self.blocks)!r}, inputs={list(self.inputs)}{outputs})"
+
+
+def _as_wiring(outputs: Any, blocks: tuple[TransferFunction, ...]) -> tuple[int, ...] | None:
+    """None if all blocks feed the first output, which is a model with one output."""
+    listed = tuple(outputs) if isinstance(outputs, Iterable) else ()
+    if len(listed) != len(blocks):
+        raise ValueError(
+            f"outputs is {outputs!r}, but there are {len(blocks)} blocks. List the output that "
+            "each block feeds."
+        )
+    fed = tuple(as_count("An entry of outputs", output) for output in listed)
+    if blocks[0]._outputs > 1:
+        raise ValueError(
+            "With outputs=, a block feeds one output. Give each numerator one row, or leave "
+            "outputs= out."
+        )
+    if (unfed := next(output for output in count() if output not in fed)) < max(fed):
+        raise ValueError(f"No block feeds output {unfed}. Give it one, or leave that output out.")
+    return fed if max(fed) else None
 
 
 @driver()
@@ -285,8 +355,8 @@ def _summed(
 ) -> Float[Array, "samples *outputs"]:
     if blocks.num.ndim > 2:
         # All outputs are sums of the same few signals.
-        count, size = blocks.den.shape
-        powers = Channels(jnp.broadcast_to(jnp.eye(size, dtype=inputs.dtype), (count, size, size)))
+        size = blocks.den.shape[1]
+        powers = Channels(jnp.tile(jnp.eye(size, dtype=inputs.dtype), (len(blocks.den), 1, 1)))
         return einsum("bok,bkn->no", blocks.num, respond(blocks, powers, inputs, clock))
     shares = outputs(blocks, inputs, clock)
     return combination(jnp.ones_like(shares[:, 0]), shares)

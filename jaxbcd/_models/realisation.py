@@ -83,7 +83,7 @@ def as_blocks(model: AnyModel) -> Model:
 
 def concrete_blocks(source: Any, several_outputs: bool = False) -> list[Block]:
     """The blocks of one model, of a transfer function, or of a result's model."""
-    model = as_blocks(concrete_model(source))
+    model = as_blocks(concrete_model(source))._with_rows
     if model._shape[0] > 1 and not several_outputs:
         raise ValueError(
             f"The model has {model._shape[0]} outputs, and this function takes one. "

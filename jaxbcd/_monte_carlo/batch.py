@@ -20,6 +20,7 @@ from jaxbcd._base.arrays import Numbers
 from jaxbcd._base.compiling import compiled
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.estimator import solve
+from jaxbcd._fitting.paths import by_output
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import Model
 from jaxbcd._monte_carlo.design import Design, drawing, may_be_cut
@@ -57,7 +58,7 @@ def run_batch(
     streams = [0, *range(len(columns) + 1, len(columns) + design.system._shape[0])]
     noise = [_signals(design, mesh, size, key, indices, design.noise, n) for n in streams]
     system, driving, read = design.system, columns, columns
-    if not (design.reports_modes or design.loop):
+    if design.system._shape[0] == 1 and not (design.reports_modes or design.loop):
         system, driving = Model.miso(*system.blocks), [columns[i] for i in system.inputs]
         if isinstance(plan.solver, BlockDescent):
             plan = replace(plan, solver=plan.solver._as_sweeps(len(start.blocks), history=False))
@@ -133,7 +134,7 @@ def _fit(mesh: Mesh, settings: _Settings, shared: Any, indices: Numbers, signals
         else:
             y = system.simulate(jnp.stack(driving, 1), dt, hold=hold) + noise
             data = Data(jnp.stack(read, 1), y, dt, hold=hold)
-        result, _ = solve(plan, task._replace(records=(data,)))
+        result = by_output(lambda *part: solve(*part)[0], plan, task._replace(records=(data,)))
         rest = result.cost, result._status, result.iterations
         if result._is_separable:
             modes: Any = result.modes()

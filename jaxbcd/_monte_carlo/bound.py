@@ -22,7 +22,7 @@ def least_std(
 ) -> Float[np.ndarray, "sizes parameters"]:
     """The least standard deviation of unbiased estimates, given the fixed parameters; or NaN."""
     noise, bound = design.noise.func, np.full((len(design.sizes), len(free)), np.nan)
-    if truth is None or design.loop or not isinstance(noise, White):
+    if truth is None or truth.outputs or design.loop or not isinstance(noise, White):
         return bound
     for row, covariances in enumerate(_covariances(design, mesh, truth)):
         if np.isfinite(covariances).all():

@@ -58,6 +58,7 @@ def monte_carlo(
     noise: Source = UNIT_WHITE,
     hold: Hold = "zoh",
     inputs: Iterable[int] | None = None,
+    outputs: Iterable[int] | None = None,
     offset: bool = False,
     initial_state: InitialState = "zero",
     drift: bool = False,
@@ -78,7 +79,8 @@ def monte_carlo(
 
     The signals of a run depend only on the key, its number of samples and its index. The work
     is spread over all cores, local devices and hosts of `jax.distributed`. `solver`, `inputs`,
-    `offset`, `initial_state`, `drift`, `robust`, `stable`, `fixed` and `bounds` are those of `fit`.
+    `outputs`, `offset`, `initial_state`, `drift`, `robust`, `stable`, `fixed` and `bounds` are
+    those of `fit`.
 
     Args:
         key: A JAX random key.
@@ -129,6 +131,7 @@ def monte_carlo(
         record,
         start,
         inputs=inputs,
+        outputs=outputs,
         solver=solver,
         offset=offset,
         initial_state=initial_state,

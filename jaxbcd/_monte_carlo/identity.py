@@ -14,6 +14,7 @@ from jax.experimental import multihost_utils
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
+from jaxbcd._fitting.paths import output_tasks
 from jaxbcd._fitting.task import posed
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._monte_carlo.design import Design, drawing, is_partitionable, recorded
@@ -72,7 +73,9 @@ def _model(model: AnyModel) -> dict[str, Any]:
         [*(np.asarray(part).tolist() for part in (b.num, b.den, b.delay)), b.delay_range]
         for b in model.blocks
     ]
-    return {"blocks": blocks, "inputs": model.inputs}
+    return {"blocks": blocks, "inputs": model.inputs} | (
+        {"outputs": model.outputs} if model.outputs else {}
+    )
 
 
 def _solver(design: Design) -> Any:
@@ -81,7 +84,9 @@ def _solver(design: Design) -> Any:
         # Of the optimiser alone, so that a checkpoint outlives changes to this library.
         origin = jax.ShapeDtypeStruct(design.free.shape, design.dtype)
         if not design.reports_modes:
-            origin = jax.eval_shape(lambda task: posed(design.plan, task)[2], design.task)
+            origin = jax.eval_shape(
+                lambda task: posed(design.plan, task).x, output_tasks(design.task)[0]
+            )
         return ["Optax", solver.steps, solver.tol, _program(partial(_update, solver), origin)]
     return [type(solver).__name__, asdict(solver)]
 

@@ -32,7 +32,7 @@ class Pairing(NamedTuple):
 def pair(system: Model, start: Model, free: Bool[np.ndarray, " parameters"]) -> Pairing:
     """Pair blocks by their structure. One with a fixed parameter prefers its own place."""
     count, own = len(start.blocks), start._block_places
-    if count != len(system.blocks):
+    if count != len(system.blocks) or bool(system.outputs) != bool(start.outputs):
         return Pairing(start, np.arange(len(free)), None, [], ())
     pinned = [not free[places].all() for places in own]
     unlike = [
@@ -40,13 +40,15 @@ def pair(system: Model, start: Model, free: Bool[np.ndarray, " parameters"]) -> 
         for true in range(count)
     ]
     order = linear_sum_assignment(unlike)[1]
-    model = Model([start.blocks[i] for i in order], [start.inputs[i] for i in order])
+    model = Model(
+        [start.blocks[i] for i in order], *zip(*(start._wiring[i] for i in order), strict=True)
+    )
     places = np.zeros(len(free), int)
     groups: dict[tuple, list[int]] = {}
     for block, (given, new) in enumerate(zip(order, model._block_places, strict=True)):
         places[new] = own[given]
         if not pinned[given]:
-            groups.setdefault((model.inputs[block], model.blocks[block].order), []).append(block)
+            groups.setdefault((model._wiring[block], model.blocks[block].order), []).append(block)
     swappable = [group for group in groups.values() if len(group) > 1]
     return Pairing(model, places, _in_structure(system, model), swappable, system.blocks)
 
@@ -84,7 +86,7 @@ def _unlikeness(system: Model, true: int, start: Model, fitted: int, pinned: boo
     delay = float(block.delay)
     gap = abs(np.clip(delay, low, high) - delay)
     return float(
-        1e10 * (system.inputs[true] != start.inputs[fitted])
+        1e10 * (system._wiring[true] != start._wiring[fitted])
         + 1e8 * ((wanted.poles, wanted.integrators) != (order.poles, order.integrators))
         + 1e6 * ((wanted.zeros != order.zeros) + (wanted.zeros > order.zeros))
         + 1e4 * (gap and gap / max(delay, high))
@@ -100,7 +102,7 @@ def _in_structure(system: Model, model: Model) -> Model | None:
             return None
         num = np.pad(np.asarray(true.num), (spare, 0))
         blocks.append(TransferFunction(num, true.den, true.delay, delay_range=fitted.delay_range))
-    return Model(blocks, system.inputs) if system.inputs == model.inputs else None
+    return Model(blocks, system.inputs, system.outputs) if system._wiring == model._wiring else None
 
 
 def _nodes(

@@ -17,29 +17,27 @@ from jaxbcd._objective.normal import (
 from jaxbcd._objective.posing import check_options, pose
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._objective.problem import Problem, Record, summed
+from jaxbcd._objective.residuals import (
+    leading_residuals,
+    output_errors,
+    principal_components,
+    with_loops_closed,
+)
 from jaxbcd._objective.sensitivity import (
-    anticipate_signals,
+    anticipate,
     linearised,
     prediction,
     residual,
     whitened_signals,
-    with_loop_closed,
 )
-from jaxbcd._objective.separable.gauge import confined
-from jaxbcd._objective.separable.posing import (
-    LONGEST_WARM_UP,
-    Conversion,
-    Scales,
-    is_separable,
-    pose_outputs,
-)
-from jaxbcd._objective.separable.projection import Projection, leading_residuals, project, projected
+from jaxbcd._objective.separable.posing import LONGEST_WARM_UP, is_separable, pose_outputs
+from jaxbcd._objective.separable.projection import Projection, project, projected
 from jaxbcd._objective.separable.sharing import Separable
+from jaxbcd._objective.separable.units import SharedUnits
 from jaxbcd._objective.units import Units, distinct_transients
 
 __all__ = [
     "LONGEST_WARM_UP",
-    "Conversion",
     "InitialState",
     "Known",
     "Layout",
@@ -48,13 +46,12 @@ __all__ = [
     "Problem",
     "Projection",
     "Record",
-    "Scales",
     "Separable",
+    "SharedUnits",
     "Units",
     "WarmUp",
-    "anticipate_signals",
+    "anticipate",
     "check_options",
-    "confined",
     "distinct_transients",
     "hessian",
     "is_separable",
@@ -62,11 +59,13 @@ __all__ = [
     "leading_residuals",
     "linearised",
     "normal_equations",
+    "output_errors",
     "pose",
     "pose_outputs",
     "predict",
     "prediction",
     "prepared",
+    "principal_components",
     "project",
     "projected",
     "residual",
@@ -79,6 +78,6 @@ __all__ = [
     "unknowns_of",
     "visible",
     "whitened_signals",
-    "with_loop_closed",
     "with_loops",
+    "with_loops_closed",
 ]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import as_numbers, is_traced, namespace
 from jaxbcd._base.control import constant
-from jaxbcd._models.model import Model
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._objective import Limits
 
 Fixed = Iterable[str | int] | Mapping[str | int, Any]
@@ -23,11 +23,11 @@ class Constraints(NamedTuple):
     upper: Float[Array, " parameters"] | np.ndarray
     kept: Bool[Array, " parameters"] | np.ndarray
 
-    def on(self, model: Model) -> Limits:
+    def on(self, model: AnyModel) -> Limits:
         where, params = namespace(self, model).where, model._params
         return Limits(*(where(self.kept, params, side) for side in self[:2]))
 
-    def enforced(self, start: Model, params: Float[Array, " parameters"]) -> Array:
+    def enforced(self, start: AnyModel, params: Float[Array, " parameters"]) -> Array:
         """Rounding in the units must neither change a fixed value nor break a bound."""
         xp, (lower, upper) = namespace(params), (s.astype(params.dtype) for s in self.on(start))
         params = params + constant(xp.clip(params, lower, upper) - params)
@@ -35,17 +35,14 @@ class Constraints(NamedTuple):
 
 
 def as_constraints(
-    model: Model,
+    model: AnyModel,
     fixed: Fixed | None,
     bounds: Bounds | None,
     frozen_blocks: Iterable[int],
     stable: bool,
 ) -> Constraints:
     names = model.param_names
-    ranges: list[tuple[Any, Any]] = [(-np.inf, np.inf)] * len(names)
-    for index, block in enumerate(model.blocks):
-        if block.delay_range:
-            ranges[names.index(f"delay[{index}]")] = block.delay_range
+    ranges: list[tuple[Any, Any]] = list(zip(*model._ranges, strict=True))
     if bounds is not None and not isinstance(bounds, Mapping):
         raise ValueError('bounds must map names to ranges, as in {"frequency[0]": (5, 7)}.')
     for key, pair in (bounds or {}).items():
@@ -65,41 +62,53 @@ def as_constraints(
             )
             kept[index] = False
     elif fixed is not None:
-        for key in [fixed] if isinstance(fixed, str | int) else fixed:
+        for key in _keys(fixed):
             kept[_locate(model, key)] = True
     sides = zip(*ranges, strict=True)
     lower, upper = (jnp.array(side) if is_traced(side) else np.array(side, float) for side in sides)
     return Constraints(lower, upper, kept)
 
 
-def _locate(model: Model, key: Any) -> int:
-    """The index of a parameter, from its index, its name, or the name of what it sets."""
-    names = model.param_names
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
-        key = names[key]
-    known = {name: index for index, name in enumerate(names)}
-    for index, block in enumerate(model.blocks):
-        if block._outputs == 1:
-            known[f"gain[{index}]"] = known[f"b0[{index}]"]
+def named_places(model: AnyModel, fixed: Fixed | None, bounds: Bounds | None) -> list[int]:
+    """The places in `params` that the constraints name."""
+    return [_locate(model, key) for key in (*_keys(fixed), *_keys(bounds))]
+
+
+def places_by_name(model: AnyModel) -> dict[str, int]:
+    """Of each parameter, and of the gains and frequencies that one parameter of a block sets."""
+    known = {name: index for index, name in enumerate(model.param_names)}
+    known |= {"gain" + name[2:]: index for name, index in known.items() if name.startswith("b0[")}
+    for index, block in enumerate(() if isinstance(model, ModalModel) else model.blocks):
         if block.order.poles in (1, 2):
             known[f"frequency[{index}]"] = known[f"a{block.order.poles}[{index}]"]
-    if model._shape[0] > 1:
-        if str(key).startswith(("b", "gain")):
-            raise ValueError(
-                f"With several outputs the numerators are solved for, so {key!r} cannot be fixed "
-                "or bounded. Constrain poles and delays, or fit that output alone."
-            )
-        known = {name: index for name, index in known.items() if not name.startswith("b")}
+    return known
+
+
+def _keys(constraints: Fixed | Bounds | None) -> list[Any]:
+    return [constraints] if isinstance(constraints, str | int) else list(constraints or ())
+
+
+def _locate(model: AnyModel, key: Any) -> int:
+    """The index of a parameter, from its index, its name, or the name of what it sets."""
+    known = places_by_name(model)
+    if (
+        isinstance(key, int | np.integer)
+        and not isinstance(key, bool)
+        and 0 <= key < len(model.param_names)
+    ):
+        return int(key)
     if not isinstance(key, str) or key not in known:
-        raise ValueError(f"There is no parameter {key!r}. Use one of {', '.join(known)}.")
+        listed = ", ".join(list(known)[:60]) + ", …" * (len(known) > 60)
+        raise ValueError(f"There is no parameter {key!r}. Use one of {listed}.")
     return known[key]
 
 
-def _as_range(model: Model, key: Any, pair: Any, stable: bool) -> tuple[Any, Any]:
+def _as_range(model: AnyModel, key: Any, pair: Any, stable: bool) -> tuple[Any, Any]:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"The bounds of {key!r} are {pair!r}. Pass (low, high); None is no bound.")
     name = model.param_names[_locate(model, key)]
-    positive = name.startswith("a") and (stable or str(key).startswith("frequency"))
+    is_frequency = name.startswith("frequency") or str(key).startswith("frequency")
+    positive = is_frequency or (stable and name.startswith(("a", "damping")))
     widest = (0.0 if positive or name.startswith("delay") else -np.inf, np.inf)
     low, high = (
         as_numbers(f"The value for {key!r}", default if side is None else side)
@@ -112,7 +121,7 @@ def _as_range(model: Model, key: Any, pair: Any, stable: bool) -> tuple[Any, Any
             raise ValueError(f"{key!r} is limited to {pair!r}, which holds no number. Check it.")
         if (positive and high <= 0) or (name.startswith("delay") and low < 0):
             raise ValueError(f"{key!r} must be positive, but is limited to {pair!r}. Raise it.")
-    if str(key).startswith("frequency"):
+    if is_frequency and name.startswith("a"):
         # a_n is ω⁻ⁿ, so the bounds change places.
         power = int(name[1])
         with np.errstate(divide="ignore"):

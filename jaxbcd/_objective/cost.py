@@ -14,7 +14,6 @@ from jaxbcd._objective import (
     InitialState,
     Known,
     check_options,
-    is_separable,
     pose,
     predict,
     settled,
@@ -69,7 +68,7 @@ def _evaluate(
 ) -> Array:
     model, records = as_any_model(model), as_measurements(data)
     check_options(model, records, initial_state, trend)
-    if is_separable(model, records) or not isinstance(model, Model):
+    if model._shape[0] > 1 or not isinstance(model, Model):
         return _of_outputs(model, records, trend, initial_state, gradient)
     return _compiled(model, records, trend, initial_state, gradient)
 
@@ -82,8 +81,9 @@ def _of_outputs(
 
     def squares(data: Any, fitted: Array) -> Float[Array, "2 outputs"]:
         if are_responses(records):
-            error = (data.response - fitted).reshape(data._matrix.shape)
+            error = data._matrix - fitted.reshape(data._matrix.shape)
             factors = jnp.ones(error.shape) if data._factors is None else data._factors
+            factors = factors * data._measured[:, None, None]
             parts = [(factors * error.real) ** 2 + (factors * error.imag) ** 2, factors > 0]
             return jnp.stack(parts).sum(axis=(1, 3))
         seen = jnp.ones(data.y.shape, bool) if data.mask is None else data.mask

@@ -5,6 +5,7 @@ around the present model. The explained input then lacks exactly what that model
 amplify without bound. Errors here cost precision, and bring no bias.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +14,13 @@ from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import constant, map_rows
-from jaxbcd._base.linear import fft_length, matmul
-from jaxbcd._filters import Blocks, padded, size_class
+from jaxbcd._base.linear import contract, fft_length, matmul
+from jaxbcd._filters import padded, size_class
 from jaxbcd._objective.autoregression import error_filter, past_products, predictor, usable_lags
 from jaxbcd._objective.problem import Loop, Problem, Record, summed
 from jaxbcd._records.data import Data
 
+# Of the controller's ARX model: enough for a PID with a filter, a notch and a short delay.
 LAGS = 16
 # The loop is simulated by transforms, damped by this many e-folds so that it cannot wrap around.
 _DAMPING = 6.0
@@ -30,26 +32,29 @@ _BLUR = 1e-4
 
 
 def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
-    """From an ARX model of each input on the output and the references."""
+    """From an ARX model of each input on the outputs and the references."""
     xp, dtype = namespace(problem), problem.count.dtype
     given = [xp.where(xp.isfinite(data.reference), data.reference, 0).T for data in records]
     peaks = constant(xp.stack([abs(rows).max(axis=1) for rows in given]).max(axis=0))
     references = tuple(
-        xp.stack([padded(given[number], group.y.shape[1]) for number in numbers]).astype(dtype)
+        xp.stack([padded(given[number], group.y.shape[-1]) for number in numbers]).astype(dtype)
         / xp.where(peaks > 0, peaks, 1).astype(dtype)[:, None]
         for group, numbers in zip(problem.groups, problem.members, strict=True)
     )
-    used = xp.stack([usable_lags(problem.count, LAGS)] * (2 + len(peaks)))
+    outputs = problem.layout.outputs
+    used = xp.stack([usable_lags(problem.count / outputs, LAGS)] * (1 + outputs + len(peaks)))
 
     def controller(column: int) -> Float[Array, "signals lags"]:
         def products(record: Record, outside: Array) -> Array:
-            own = xp.stack([record.u[column], record.y])
-            return past_products(record, xp.concatenate([own, outside]), LAGS)
+            if record.factors is not None:
+                record = record._replace(weight=record.factors.min(axis=0))
+            signals = record.u[column][None], record.y.reshape(outputs, -1), outside
+            return past_products(record, xp.concatenate(signals), LAGS)
 
         weights = _smoothest_predictor(summed(problem.each(products, references)), used)
         return xp.concatenate([error_filter(weights)[None], weights[1:]])
 
-    taps = xp.stack([controller(column) for column in range(max(problem.columns) + 1)])
+    taps = xp.stack([controller(column) for column in range(len(problem.reads))])
 
     def of_record(record: Record, outside: Array) -> Record:
         if record.level is not None:
@@ -57,10 +62,10 @@ def with_loops(problem: Problem, records: tuple[Data, ...]) -> Problem:
             # end, would pass through the controller's derivative and outweigh all the rest.
             rest = xp.asarray(outside)[:, record.clock.first]
             outside = (outside - rest[:, None]) * record.clock.present(outside.shape[1])
-        held = xp.pad(outside, ((0, 0), (0, _transform_size(record) - len(record.y))), "edge")
+        held = xp.pad(outside, ((0, 0), (0, _transform_size(record) - outside.shape[1])), "edge")
         gains, lines = _transform(record, taps, 0), _transform(record, held, record.clock.first)
-        drive = (gains[:, 2:] * lines).sum(axis=1)
-        return record._replace(loop=Loop(drive / gains[:, 0], gains[:, 1] / gains[:, 0]))
+        drive, feedback = (gains[:, 1 + outputs :] * lines).sum(axis=1), gains[:, 1 : 1 + outputs]
+        return record._replace(loop=Loop(drive / gains[:, 0], feedback / gains[:, :1]))
 
     return replace(problem, groups=problem.each(of_record, references))
 
@@ -78,27 +83,46 @@ def _smoothest_predictor(products: Array, used: Array) -> Float[Array, "signals 
     return weights[xp.argmax(constant(errors - errors.min() <= _BLUR * changes))]
 
 
-def explained(problem: Problem, blocks: Blocks, record: Record) -> Float[Array, "inputs samples"]:
+def closed_around(
+    record: Record, response: Callable[[Array], Complex[Array, "outputs inputs lines"]]
+) -> Record:
+    """With the explained inputs in place of the loop, for a plant with this function of s."""
     if record.loop is None:
-        assert record.explained is not None
-        return record.explained
-    xp, (drive, feedback), samples = namespace(blocks, record), record.loop, len(record.y)
-    size, rate, dt = 2 * (drive.shape[1] - 1), _DAMPING / record.length, record.clock.dt
+        return record
+    xp, (drive, feedback), samples = namespace(record), record.loop, record.y.shape[-1]
+    size, rate = 2 * (drive.shape[1] - 1), _DAMPING / record.length
     angle = rate + 1j * np.linspace(0, np.pi, drive.shape[1], dtype=record.y.dtype)
-    num, den = (xp.polyval(part.T[::-1, :, None], angle / dt) for part in blocks[:2])
-    # The aliases of the hold are left out.
-    lag = (0 if blocks.delay is None else blocks.delay[:, None] / dt) + (
-        0.5 * (record.clock.hold == "zoh")
-    )
-    gains, reads = num / den * xp.exp(-angle * lag), np.array(problem.columns)
-    output = (gains * drive[reads]).sum(axis=0) / (1 - (gains * feedback[reads]).sum(axis=0))
-    damped = xp.fft.irfft(drive + feedback * output, size)[:, :samples]
+    # A hold counts as half a sample of delay, and its aliases are left out.
+    plant = response(angle / record.clock.dt) * xp.exp(-angle * 0.5 * (record.clock.hold == "zoh"))
+    xp = namespace(plant, record)
+    if len(plant) == 1:
+        output = (plant[0] * drive).sum(axis=0) / (1 - (plant[0] * feedback[:, 0]).sum(axis=0))
+        lines = drive + feedback[:, 0] * output
+    else:
+        around = np.eye(len(drive), dtype=record.y.dtype) - contract(
+            "iol,ojl->lij", feedback, plant
+        )
+        lines = xp.linalg.solve(around, drive.T[..., None])[..., 0].T
+    damped = xp.fft.irfft(lines, size)[:, :samples]
     growth = xp.exp(rate * (np.arange(samples, dtype=damped.dtype) - record.clock.first))
-    return (damped * growth * record.clock.present(samples)).astype(record.y.dtype)
+    explained = (damped * growth * record.clock.present(samples)).astype(record.y.dtype)
+    return record._replace(loop=None, explained=explained)
+
+
+def driven_by_references(problem: Problem, record: Record) -> Record:
+    """A record whose loop is closed, with the explained inputs in place of the measured ones."""
+    assert record.explained is not None
+    level = record.level
+    if level is not None and problem.estimates_state:
+        # The record is from mid-run, so they share the mean of the inputs, and not their start.
+        is_integrated = (problem.reads * problem.integrators).any(axis=1)
+        shift = (record.u - record.explained).sum(axis=1) / record.length
+        level = namespace(shift).where(is_integrated, 0, level + shift)
+    return record._replace(u=record.explained, level=level, explained=None)
 
 
 def _transform_size(record: Record) -> int:
-    return 2 * fft_length(size_class(len(record.y)))
+    return 2 * fft_length(size_class(record.y.shape[-1]))
 
 
 def _transform(record: Record, signals: Array, first: Any) -> Complex[Array, "... lines"]:

@@ -32,7 +32,7 @@ class Parts(NamedTuple, Generic[Part]):
     delay: Part  # (blocks, 0 or 1)
     transient: Part  # (records, blocks, states): the numerator of each free response
     trend: Part  # (records, 0 to 2): the offset, then the drift
-    noise: Part  # (p + q,): d_1 … d_p, then c_1 … c_q
+    noise: Part  # (outputs × (p + q),): d_1 … d_p, then c_1 … c_q, for each output in turn
 
 
 class Limits(NamedTuple):
@@ -67,6 +67,7 @@ class Layout:
     initial_state: InitialState
     is_projected: bool = False  # the output is linear in none of the unknowns; see `separable`
     noise: tuple[int, int] | None = None
+    outputs: int = 1
 
     @property
     def row(self) -> int:
@@ -83,7 +84,7 @@ class Layout:
     @property
     def shared(self) -> int:
         """How many unknowns belong to the model, and so to all records."""
-        return self.plant + sum(self.noise or ())
+        return self.plant + self.outputs * sum(self.noise or ())
 
     @property
     def per_record(self) -> int:
@@ -106,6 +107,9 @@ class Layout:
             own[:, last_state:],
             vector[self.plant : self.shared],
         )
+
+    def noise_by_output(self, x: Float[Array, " unknowns"]) -> Float[Array, "outputs p+q"]:
+        return self.split(x).noise.reshape(self.outputs, sum(self.noise or ()))
 
     def join(
         self, a: Any, b: Any, delay: Any, transient: Any, trend: Any, noise: Any = False
@@ -131,6 +135,11 @@ class Layout:
     def linear(self) -> np.ndarray:
         """Which unknowns the output is linear in."""
         return self.join(False, not self.is_projected, False, True, True)
+
+    @property
+    def members(self) -> Bool[np.ndarray, "blocks unknowns"]:
+        """Which unknowns belong to each block."""
+        return self.owner == np.arange(self.blocks)[:, None]
 
     @property
     def owner(self) -> np.ndarray:

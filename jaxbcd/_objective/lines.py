@@ -69,7 +69,7 @@ def sorted_lines(
     order, extra = xp.argsort(frf.omega, stable=True), length - 2 * len(frf)
     omega = xp.where(xp.isfinite(frf.omega), frf.omega, 0)[order]
     factors = xp.ones_like(frf._matrix.real) if factors is None else factors
-    finite = xp.isfinite(frf._matrix) & xp.isfinite(factors)
+    finite = xp.isfinite(frf._matrix) & xp.isfinite(factors) & frf._measured[:, None, None]
     # With √2, the mean square of a record is a mean over its lines.
     factors = 2**0.5 * xp.moveaxis(xp.where(finite, factors, 0)[order], 0, -1)
     response = xp.moveaxis(xp.where(finite, frf._matrix, 0)[order], 0, -1)

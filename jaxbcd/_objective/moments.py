@@ -38,7 +38,7 @@ def _from_moments(problem: Problem, x: Array, record: Record, of_regressors: boo
     blocks, y = as_blocks(problem, parts), lax.complex(record.y[0::2], record.y[1::2])
     polynomials = blocks.num[0], blocks.den[0], jnp.append(1, parts.a[0])
     num, den, lags = (lax.complex(*at_lines(polynomial, omega)) for polynomial in polynomials)
-    filtered = record.u[problem.columns[0], 0::2] * _inverse(den)
+    filtered = record.observed(record.u[problem.columns[0]])[0::2] * _inverse(den)
     if blocks.delay is not None:
         filtered *= lax.complex(jnp.cos(omega * blocks.delay), -jnp.sin(omega * blocks.delay))
     fitted = filtered * num

@@ -154,7 +154,12 @@ def visible(
     den = as_blocks(problem, parts).den
     den = den + (den == 0)
     size = layout.join(
-        problem.sizes(parts.a), den[:, : layout.terms], 1, den[:, 1 : layout.states + 1], 1, 1
+        problem.domain.sizes_of(parts.a),
+        den[:, : layout.terms],
+        1,
+        den[:, 1 : layout.states + 1],
+        1,
+        1,
     )
     energy = namespace(problem.count).where(layout.linear, problem.count, problem.variation)
     if problem.is_spectral:

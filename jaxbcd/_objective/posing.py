@@ -72,7 +72,7 @@ def pose(
         poles[slot], integrators[slot] = order.poles, order.integrators
     groups, members, points, (time, inputs, output) = grouped(records, used, layout, padding)
     if not stable and not are_responses(records):
-        groups = tuple(g._replace(clock=replace(g.clock, is_bounded=True)) for g in groups)
+        groups = with_bounded_clocks(groups)
     count, energy, variation = sums_of_squares(groups)
     sizes = count, energy, variation, duration_of(groups)
     problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)
@@ -91,7 +91,8 @@ def pose(
         baselines = xp.stack([baseline for _, baseline in points]).astype(time.dtype)
         levels = xp.stack([level for level, _ in points])[:, np.array(columns)] * (integrators == 0)
     places = _places(structure.orders, slots, layout)
-    return problem, Units(scale, output, baselines, levels, places, slots, layout)
+    states = max(1, *(order._degree for order in structure.orders))
+    return problem, Units(scale, output, baselines, levels, places, slots, states, layout)
 
 
 def grouped(
@@ -105,6 +106,11 @@ def grouped(
     raw = [_stack(records, points, group, used, layout, padding) for group in members]
     groups, *units = _normalised(raw)
     return groups, members, points, tuple(units)
+
+
+def with_bounded_clocks(groups: tuple[Record, ...]) -> tuple[Record, ...]:
+    """On which unstable modes run backwards."""
+    return tuple(group._replace(clock=replace(group.clock, is_bounded=True)) for group in groups)
 
 
 def duration_of(groups: tuple[Record, ...]) -> Array:

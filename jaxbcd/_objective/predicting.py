@@ -11,6 +11,7 @@ from jaxbcd._base.arrays import namespace, on_host
 from jaxbcd._base.compiling import driver
 from jaxbcd._base.pytree import exportable
 from jaxbcd._filters import padded
+from jaxbcd._models.modal_model import has_paths
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState
 from jaxbcd._objective.normal import settled
@@ -19,7 +20,7 @@ from jaxbcd._objective.sensitivity import prediction
 from jaxbcd._objective.separable.posing import is_separable
 from jaxbcd._objective.separable.predicting import predict_outputs
 from jaxbcd._records.frequency import FrequencyData
-from jaxbcd._records.measurements import Records, are_responses
+from jaxbcd._records.measurements import Records, are_responses, of_output
 
 
 @exportable
@@ -76,8 +77,15 @@ def _predict(
 ) -> list[Array]:
     if are_responses(records):
         return [response_like(model, frf) for frf in records]
+    if has_paths(model):
+        options = trend, initial_state, Known(), None, stable
+        each = [
+            on_host(predict(path, tuple(of_output(data, output) for data in records), *options))
+            for output, path in enumerate(model._each_output)
+        ]
+        return [namespace(each).stack(outputs, axis=1) for outputs in zip(*each, strict=True)]
     if is_separable(model, records):
-        return predict_outputs(model, records, trend, initial_state, *known[:2])
+        return predict_outputs(model, records, trend, initial_state, stable, *known[:2])
     xp = namespace(model, records, known)
     problem, units = pose(model, records, trend, initial_state, room=room, stable=stable)
     if known.warm_up is not None:

@@ -11,18 +11,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import constant, map_rows, set_at
+from jaxbcd._base.control import map_rows, set_at
+from jaxbcd._base.linear import root
 from jaxbcd._filters import ChunkedSignals, Clock
+from jaxbcd._objective.domain import Domain
 from jaxbcd._objective.layout import Layout, Parts
 
 Value = TypeVar("Value")
 
 
 class Loop(NamedTuple):
-    """What a controller makes of the references, and of the output; see `instruments.py`."""
+    """What a controller makes of the references, and of the outputs; see `instruments.py`."""
 
     drive: Complex[Array, "inputs lines"]
-    feedback: Complex[Array, "inputs lines"]
+    feedback: Complex[Array, "inputs outputs lines"]
 
 
 class Record(NamedTuple):
@@ -123,7 +125,7 @@ class Problem:
         return self.is_instrumented or self.layout.noise is not None
 
     @property
-    def plain(self) -> "Problem":
+    def plain(self) -> Self:
         """The problem of the simulation error. Its vector lacks the noise model."""
         groups = tuple(group._replace(loop=None, explained=None) for group in self.groups)
         return replace(self, groups=groups, layout=replace(self.layout, noise=None))
@@ -135,8 +137,41 @@ class Problem:
         )
 
     @property
-    def has_offset(self) -> bool:
-        return self.layout.trend > 0
+    def trend(self) -> int:
+        """How many powers of time are estimated in each record."""
+        return self.layout.trend
+
+    @property
+    def estimates_state(self) -> bool:
+        return self.layout.states > 0
+
+    @property
+    def reads(self) -> Bool[Array, "inputs blocks"]:
+        """Which inputs each block reads."""
+        return np.array(self.columns) == np.arange(max(self.columns) + 1)[:, None]
+
+    @property
+    def counts(self) -> Float[Array, " outputs"]:
+        """`count` for each output."""
+        return self.count[None]
+
+    @property
+    def variations(self) -> Float[Array, " outputs"]:
+        """`variation` for each output."""
+        return self.variation[None]
+
+    def fit_percents(
+        self, errors: Float[Array, " outputs"]
+    ) -> tuple[Float[Array, ""], Float[Array, " outputs"]]:
+        """The mean fit of the outputs that vary, and the fit of each, from its Σe²."""
+        xp, variations = namespace(self, errors), self.variations
+        varies = variations > 0
+        percents = xp.where(varies, 100 * (1 - root(errors / xp.where(varies, variations, 1))), 0)
+        return percents.sum() / xp.maximum(varies.sum(), 1), percents
+
+    def estimated(self, free: Bool[Array, " unknowns"]) -> Float[Array, ""]:
+        """How many numbers a fit estimates."""
+        return free.sum().astype(self.count.dtype)
 
     def of_blocks(self, blocks: Any, columns: tuple[int, ...]) -> Self:
         """The structure of the listed blocks, which then read these columns."""
@@ -151,24 +186,14 @@ class Problem:
         """Here limits set the number of zeros."""
         return replace(self, poles=poles, integrators=integrators, layout=layout)
 
-    def sizes(self, a: Float[Array, "blocks poles"]) -> Float[Array, "blocks poles"]:
-        """The scale of each a_j. With unstable poles one can be zero, so its neighbours count."""
-        if self.stable:
-            return a
-        xp = namespace(a)
-        below = xp.concatenate([xp.ones_like(a[:, :1]), a[:, :-1]], axis=1)
-        above = xp.concatenate([a[:, 1:], xp.zeros_like(a[:, :1])], axis=1)
-        return constant(xp.maximum(abs(a), abs(below * above) ** 0.5))
+    @property
+    def domain(self) -> Domain:
+        return Domain(self.layout, self.poles, self.duration, self.stable)
 
     @property
     def without_records(self) -> "Problem":
         """For programs on one record at a time, which then serve whatever the others are."""
         return replace(self, groups=(), members=())
-
-    @property
-    def is_last_pole(self) -> Bool[Array, "blocks poles"]:
-        """Where each block's a_n is."""
-        return np.arange(1, self.layout.poles + 1) == self.poles[:, None]
 
     def each(self, function: Callable[..., Value], *others: tuple[Any, ...]) -> tuple[Value, ...]:
         """`function` of every record, and of its part of `others`. All are stacked by group."""
@@ -176,12 +201,25 @@ class Problem:
             over_group(function, *stacks) for stacks in zip(self.groups, *others, strict=True)
         )
 
+    def each_output(
+        self, function: Callable[..., Value], *others: tuple[Any, ...]
+    ) -> tuple[Value, ...]:
+        """As `each`, where a record of several outputs counts as one record for each in turn."""
+        return self.each(function, *others)
+
+    def by_output(self, stacks: tuple[Value, ...]) -> Value:
+        """What `each_output` returned, added over the records of each output."""
+        return jax.tree.map(lambda total: total[None], summed(stacks))
+
     def total(self, function: Callable[[Record], Value]) -> Value:
         """The sum of `function` over the records."""
         return summed(self.each(function))
 
     def weighted(self, weights: tuple[Array, ...] | None) -> "Problem":
-        """With each output's residual multiplied by a weight, or left out by a mask."""
+        """With each sample's residual multiplied by a weight, or left out by a mask.
+
+        The weights are stacked as `each_output` stacks them.
+        """
         if weights is None:
             return self
         factors = (weight.astype(self.count.dtype) for weight in weights)
@@ -189,8 +227,18 @@ class Problem:
             group._replace(y=group.y * factor, weight=group.observed(factor))
             for group, factor in zip(self.groups, factors, strict=True)
         )
+        return self.with_records(groups)
+
+    def with_records(self, groups: tuple[Record, ...]) -> Self:
         count, energy, variation = sums_of_squares(groups)
         return replace(self, groups=groups, count=count, energy=energy, variation=variation)
+
+    def by_record(self, stacks: tuple[Array, ...]) -> list[Float[Array, "signals ..."]]:
+        """What `each_output` returned, with a row for each output of each record as given."""
+        pairs = zip(self.members, stacks, strict=True)
+        return self.in_order(
+            tuple(s.reshape(len(numbers), -1, *s.shape[1:]) for numbers, s in pairs)
+        )
 
     def in_order(self, stacks: tuple[Array, ...]) -> list[Array]:
         """What `each` returned, as a list in the order that the records were given."""

@@ -5,21 +5,22 @@ an initial state is the numerator of one more block, with a constant input and n
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import singledispatch
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import combination
+from jaxbcd._base.linear import combination, matmul
 from jaxbcd._filters import Blocks, Channels, Clock, growth_rate, outputs, respond
-from jaxbcd._objective.instruments import explained
+from jaxbcd._objective.instruments import closed_around, driven_by_references
 from jaxbcd._objective.layout import Parts
 from jaxbcd._objective.problem import Problem, Record
-from jaxbcd._objective.whitening import whitened
+from jaxbcd._objective.whitening import Whitened, whitened
 
 
 def block_outputs(
@@ -77,20 +78,20 @@ def _is_whitened(problem: Problem, record: Record) -> bool:
     return record.is_instrumented or problem.layout.noise is not None
 
 
-class Whitened(NamedTuple):
-    """With no reference, the instruments are the `slopes` of the prediction, which are None."""
-
-    instruments: Float[Array, "local samples"]
-    error: Float[Array, " samples"]
-    slopes: Float[Array, "local samples"] | None
-
-
 def with_loop_closed(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Record:
     """With the explained inputs at `x`, which then stay as they are."""
-    if not record.is_instrumented:
-        return record
-    blocks = as_blocks(problem, problem.layout.split(x))
-    return record._replace(loop=None, explained=explained(problem, blocks, record))
+
+    def response(s: Array) -> Array:
+        blocks = as_blocks(problem, problem.layout.split(x))
+        return matmul(problem.reads.astype(x.dtype), responses_at(blocks, s))[None]
+
+    return closed_around(record, response)
+
+
+def responses_at(blocks: Blocks, s: Complex[Array, " lines"]) -> Complex[Array, "blocks lines"]:
+    xp = namespace(blocks, s)
+    num, den = (xp.polyval(part.T[::-1, :, None], s) for part in blocks[:2])
+    return num / den * (1 if blocks.delay is None else xp.exp(-s * blocks.delay[:, None]))
 
 
 def whitened_signals(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> Whitened:
@@ -103,33 +104,26 @@ def _whitened_signals(problem: Problem, x: Array, record: Record) -> Whitened:
     own = record._replace(loop=None, explained=None)
     rows, error = _linearised(problem.plain, plain_x, own)
     stacks = [_instruments(problem, x, record), rows] if record.is_instrumented else [rows]
-    (first, *second), error = whitened(problem, parts.noise, record, stacks, error)
-    if second or problem.stable:
-        return Whitened(first, error, second[0] if second else None)
+    first, error, slopes = whitened(layout, parts.noise, record, stacks, error, layout.plant)
+    if record.is_instrumented or problem.stable:
+        return Whitened(first, error, slopes)
     # A predictor cannot look ahead, which costs it the growth of the unstable modes over a sample.
     rate, by_den = growth_rate(as_blocks(problem, parts), record.clock.dt * record.length)
     by_a = jnp.sum(powers_of_a(problem, x.dtype) * by_den[:, None], axis=2) * record.clock.dt
     first -= replace(layout, records=1).join(by_a, 0, 0, 0, 0)[:, None] * error
     growth = jnp.exp(rate * record.clock.dt)
-    return Whitened(growth * first, growth * error, None)
+    return Whitened(growth * first, growth * error)
 
 
 def _instruments(problem: Problem, x: Array, record: Record) -> Float[Array, "local samples"]:
     """The slopes for the explained inputs, to which an estimated state does not belong."""
-    plain, parts, level = problem.plain, problem.layout.split(x), record.level
-    u = explained(problem, as_blocks(problem, parts), record)
-    if level is not None and problem.layout.states:
-        # The record is from mid-run, so they share the mean of the inputs, and not their start.
-        reads = np.array(problem.columns) == np.arange(len(level))[:, None]
-        integrated = (reads * problem.integrators).any(axis=1)
-        level = jnp.where(integrated, 0, level + (record.u - u).sum(axis=1) / record.length)
-    outside = record._replace(u=u, level=level, loop=None, explained=None)
+    plain, parts = problem.plain, problem.layout.split(x)
+    outside = driven_by_references(problem, with_loop_closed(problem, x, record))
     return _linearised(plain, plain.layout.join(*parts[:3], 0, 0).astype(x.dtype), outside)[0]
 
 
-def anticipate_signals(
-    problem: Problem, x: Float[Array, " unknowns"], with_prediction: bool
-) -> None:
+@singledispatch
+def anticipate(problem: Problem, x: Float[Array, " unknowns"], with_prediction: bool) -> None:
     """Let `linearised` compile while the solver does, and perhaps `prediction`."""
     for group in problem.groups:
         arguments = problem.without_records, x, jax.tree.map(lambda leaf: leaf[0], group)

@@ -25,6 +25,7 @@ class Units:
         levels: Likewise, out of the input of each block that has a static gain.
         places: Where each of `Model.params` sits in the vector.
         slots: Which row of the layout each block of the model has.
+        states: The most that one of those blocks has, or 1.
     """
 
     scale: Float[Array, " unknowns"]
@@ -33,6 +34,7 @@ class Units:
     levels: Float[Array, "records blocks"] | None
     places: tuple[int, ...] = field(metadata={"static": True})
     slots: tuple[int, ...] = field(metadata={"static": True})
+    states: int = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
 
     def vector(self, model: Model) -> Float[Array, " unknowns"]:
@@ -43,6 +45,10 @@ class Units:
             delays = xp.stack([block.delay for block in model.blocks])
             blank = self._placed(delays, self.layout.places.delay[self.slots, 0], blank)
         return self._placed(model._params, np.array(self.places), blank)
+
+    def cost(self, problem: Problem) -> Float[Array, ""]:
+        """The user's value of one unit of Σe², as V."""
+        return self.output**2 / problem.count
 
     def params(self, x: Float[Array, " unknowns"]) -> Float[Array, " parameters"]:
         return (x * self.scale)[np.array(self.places)]
@@ -72,6 +78,14 @@ class Units:
             return limits
         pairs = zip(bounds, limits, strict=True)
         return Limits(*(self._placed(side, np.array(self.places), rest) for side, rest in pairs))
+
+    def confined(self, problem: Problem, x: Array, limits: Limits) -> tuple[Array, Limits]:
+        """The start of a solver, and its limits. Blocks add none to the user's."""
+        return x, limits
+
+    def in_order(self, problem: Problem, x: Array, limits: Limits) -> tuple[Array, Limits]:
+        """As the result lists them. Blocks keep the order that the user gave."""
+        return x, limits
 
     def _placed(self, values: Array, places: np.ndarray, rest: Array) -> Float[Array, " unknowns"]:
         source = np.arange(len(rest))

@@ -36,7 +36,8 @@ class FrequencyData(
     all lines of an output, and each output gets the weight of its own residual.
 
     Args:
-        response: Complex, of shape (F,), (F, inputs) or (F, outputs, inputs).
+        response: Complex, of shape (F,), (F, inputs) or (F, outputs, inputs). A line that holds
+            a NaN is left out.
         omega: The frequencies, in radians per unit of time.
         hertz: The frequencies in cycles per unit of time, in place of `omega`.
         std: The standard deviation of the complex noise, which makes w = 1/std². One number, one
@@ -67,7 +68,14 @@ class FrequencyData(
         warn_if_truncated(values.real)
         lines = _as_frequencies(omega, hertz)
         _check_shape(values.shape, len(lines))
-        require_finite("response", values, "Leave that line out.")
+        if not is_traced(values, lines, std, weight, coherence) and np.isnan(values).any():
+            values, lines, (std, weight, coherence) = _without_nan(
+                values, lines, std, weight, coherence
+            )
+        if not is_traced(values):
+            require_finite(
+                "response", np.where(np.isnan(values), 0, values), "Leave that line out."
+            )
         named = weight if isinstance(weight, str) else None
         if named not in (None, "relative", "uniform"):
             raise ValueError(f'weight is {weight!r}. Use "relative", "uniform" or numbers.')
@@ -168,14 +176,21 @@ class FrequencyData(
 
     @property
     def _matrix(self) -> Complex[Array, "lines outputs inputs"]:
-        return self.response.reshape(-1, *self._shape)
+        """With zeros at the lines that were not `_measured`."""
+        matrix = self.response.reshape(-1, *self._shape)
+        return namespace(self).where(self._measured[:, None, None], matrix, 0)
+
+    @property
+    def _measured(self) -> Bool[Array, " lines"]:
+        """Which lines hold no NaN. Only a traced response keeps others, since its shape is set."""
+        return ~namespace(self).isnan(self.response.reshape(len(self), -1)).any(axis=1)
 
     @property
     def _factors(self) -> Float[Array, "lines outputs inputs"] | None:
         """√w, unless it is the same everywhere."""
         xp = namespace(self)
         if self._weighting == "relative":
-            return 1 / abs(self._matrix)
+            return 1 / abs(xp.where(self._measured[:, None, None], self._matrix, 1))
         if self._weights is not None:
             counts = self._weights > 0
             factors = xp.where(counts, xp.sqrt(xp.where(counts, self._weights, 1)), 0)
@@ -193,7 +208,8 @@ class FrequencyData(
     def _is_sound(self) -> Bool[Array, ""]:
         """The checks on values that the constructor cannot make while they are traced."""
         xp, factors = namespace(self), self._factors
-        sound = xp.isfinite(self.response).all() & xp.all((self.omega >= 0) & (self.omega < np.inf))
+        sound = xp.isfinite(self._matrix).all() & self._measured.any()
+        sound &= xp.all((self.omega >= 0) & (self.omega < np.inf))
         if self._weights is not None:
             sound &= xp.all(self._weights >= 0)
         return sound if factors is None else sound & xp.all((factors >= 0) & (factors < np.inf))
@@ -229,6 +245,18 @@ def without_unit_axes(values: np.ndarray) -> np.ndarray:
     while values.ndim > 1 and values.shape[1] == 1:
         values = values[:, 0]
     return values
+
+
+def _without_nan(values: Any, lines: Any, *others: Any) -> tuple[Any, Any, list[Any]]:
+    """The lines at which every value was measured. `others` are cut too if they are by line."""
+    kept = ~np.isnan(values).reshape(len(lines), -1).any(axis=1)
+    if not kept.any():
+        raise ValueError(
+            "response holds a NaN at every line. Leave out the output or the input that was not "
+            "measured, or give it zeros and a weight of zero."
+        )
+    cut = [np.asarray(v)[kept] if np.shape(v)[:1] == kept.shape else v for v in others]
+    return values[kept], lines[kept], cut
 
 
 def _as_frequencies(omega: Any, hertz: Any) -> Numbers:

@@ -39,6 +39,13 @@ def are_sound(records: Records) -> Any:
     return namespace(records).stack([data._is_sound() for data in records]).all()
 
 
+def of_output(data: Any, output: int) -> Any:
+    """A record or a response with one of its outputs alone."""
+    names = ("y", "mask") if isinstance(data, Data) else ("response", "std", "_weights")
+    fields = {name: getattr(data, name) for name in names}
+    return data._replace(**{name: v[:, output] for name, v in fields.items() if v is not None})
+
+
 def has_reference(records: Records) -> bool:
     return not are_responses(records) and records[0].reference is not None
 

@@ -11,7 +11,6 @@ from jaxbcd._base.arrays import is_traced, on_device, on_host
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.pytree import exportable
 from jaxbcd._filters import all_pole, moving_sum
-from jaxbcd._models.model import Model
 from jaxbcd._models.modes import poles_of
 
 
@@ -20,6 +19,8 @@ from jaxbcd._models.modes import poles_of
 @dataclass(frozen=True)
 class NoiseModel:
     """The noise on the output is C(q)/D(q) e, in discrete time, with e white.
+
+    Several outputs each have their own, along a first axis.
 
     Attributes:
         ar: D = 1 + d_1 q⁻¹ + …, as `scipy.signal.lfilter` takes a denominator.
@@ -34,6 +35,9 @@ class NoiseModel:
     ar_std: Float[Array, " p+1"]
     ma_std: Float[Array, " q+1"]
 
+    def _of_output(self, output: int) -> "NoiseModel":
+        return jax.tree.map(lambda leaf: leaf[output], self)
+
     def _trimmed(self) -> "NoiseModel":
         """Without the terms that a choice of orders left out."""
         if is_traced(self) or self.std.ndim:
@@ -44,6 +48,10 @@ class NoiseModel:
         return on_device(NoiseModel(*parts))
 
     def __str__(self) -> str:
+        if self.std.ndim == 1:
+            each = (str(on_host(self)._of_output(o)._trimmed()) for o in range(len(self.std)))
+            return "\n".join(f"Noise of output {o}{text[5:]}" for o, text in enumerate(each))
+
         def written(taps: Array, errors: Array) -> str:
             terms = enumerate(zip(np.asarray(taps), np.asarray(errors), strict=True))
             return " + ".join(f"({t:.4g} ± {e:.2g}) q^-{k}" if k else "1" for k, (t, e) in terms)
@@ -58,16 +66,17 @@ class NoiseModel:
 def unpredictable(
     residual: Float[Array, " samples"],
     noise: tuple[Array, Array],
-    unstable: Model | None,
+    unstable: list[Float[Array, " size"]],
     dt: Float[Array, ""],
     steps: int,
 ) -> Float[Array, " samples"]:
     """The part of the residual that entered in the last `steps` samples.
 
-    Noise reaches later outputs through an `unstable` plant's modes too.
+    Noise reaches later outputs through the modes of an unstable plant too, whose denominators
+    are `unstable`.
     """
     d, c = noise
-    for den in unstable._denominators if unstable else ():
+    for den in unstable:
         if len(den) > 1:
             poles = poles_of(den)[0] * dt
             rising = poles.real > 0

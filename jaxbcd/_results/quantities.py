@@ -1,6 +1,6 @@
 """What an engineer asks of a model: gains, time constants, delays and modes, with their errors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -51,6 +51,8 @@ def trends(result: Result, output: int) -> list[Trend]:
 
 def quantities(result: Result) -> list[Quantity]:
     """By input: gains, time constants from the slowest, delays, and then the modes."""
+    if result._paths:
+        return _of_paths(result._paths)
     model = on_host(result.model)
     with np.errstate(all="ignore"):
         if isinstance(model, Model):
@@ -63,6 +65,17 @@ def quantities(result: Result) -> list[Quantity]:
     rows = zip(modes.frequency, modes.frequency_std, modes.damping, modes.damping_std, strict=True)
     for number, row in enumerate(rows):
         found += _mode(number, None, *map(float, row))
+    return found
+
+
+def _of_paths(parts: Sequence[Result]) -> list[Quantity]:
+    found: list[Quantity] = []
+    for output, part in enumerate(parts):
+        modes = sum(one.kind == "frequency" for one in found)
+        for one in quantities(part):
+            found.append(
+                one._replace(output=output, mode=None if one.mode is None else modes + one.mode)
+            )
     return found
 
 

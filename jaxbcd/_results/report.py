@@ -21,10 +21,13 @@ def listed_runs(samples: int, runs: int, first_runs: np.ndarray) -> str:
     return f"sample{'s' * (samples > 1)} {', '.join(shown)}"
 
 
-def describe_outliers(masks: Sequence[np.ndarray]) -> Iterator[str]:
+def describe_outliers(masks: Sequence[np.ndarray], spectral: bool = False) -> Iterator[str]:
+    """A sample or a line is listed if any of its values was left out."""
     for number, mask in enumerate(masks):
+        mask = np.asarray(mask.reshape(len(mask), -1).any(axis=1))
         runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
         listed = listed_runs(int(mask.sum()), len(runs), runs[:12]) if len(runs) else "none"
+        listed = listed.replace("sample", "line") if spectral else listed
         yield paragraph(listed, f"Outliers left out{f' of record {number}' * (len(masks) > 1)}: ")
 
 
@@ -39,16 +42,19 @@ def describe_batch(statuses: np.ndarray, fit_percents: np.ndarray) -> str:
 def describe_blocks(model: Model, std: np.ndarray, modes: Modes) -> Iterator[str]:
     """Lines that give each block's formula, parameters and modes."""
     values, modes = np.asarray(model.params), jax.device_get(modes)
-    for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True)):
-        yield f"Block {index}, input {column}: {formula(block)}"
+    wiring = model._wiring
+    # A matrix of paths is listed row by row.
+    for index in sorted(range(len(wiring)), key=lambda i: wiring[i][::-1] * bool(model.outputs)):
+        path = " to output ".join(map(str, wiring[index]))
+        yield f"Block {index}, input {path}: {formula(model.blocks[index])}"
         for place in model._block_places[index]:
             error = f"± {std[place]:.2g}" if std[place] else "(exact or fixed)"
             yield f"  {model.param_names[place]:<10}{values[place]:>13.6g} {error}"
         yield from (f"  {_mode(modes, int(row))}" for row in np.flatnonzero(modes.block == index))
 
 
-def describe_outputs(model: Any, std: np.ndarray, modes: Modes, percents: Any) -> Iterator[str]:
-    """The table of modes, the delays, and the fit of each output."""
+def describe_outputs(model: Any, std: np.ndarray, modes: Modes) -> Iterator[str]:
+    """The table of modes, and the delays."""
     modes, values = jax.device_get(modes), np.asarray(model.params)
     assert modes.frequency_std is not None and modes.damping_std is not None
     yield f"{model._shape[0]} output(s), {model._shape[1]} input(s), {len(modes)} mode(s)"
@@ -62,8 +68,6 @@ def describe_outputs(model: Any, std: np.ndarray, modes: Modes, percents: Any) -
     for place in model._places[0]:
         if (name := model.param_names[place]).startswith("delay"):
             yield f"  {name:<10}{values[place]:>13.6g} ± {std[place]:.2g}"
-    if len(percents) > 1:
-        yield paragraph(", ".join(f"{percent:.1f}" for percent in percents), "Fit of each, %: ")
 
 
 def modal_in_words(modal: Modal) -> list[str]:

@@ -15,18 +15,17 @@ from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._records.frequency import FrequencyData
-from jaxbcd._records.measurements import are_responses, as_measurements
+from jaxbcd._records.measurements import are_responses, as_measurements, of_output
 from jaxbcd._results.covariance import Factors, modes_with_errors
+from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.noise_model import NoiseModel, unpredictable
-from jaxbcd._results.notices import flaw_notices, notices
+from jaxbcd._results.notices import flaw_notices, input_notices, notices
 from jaxbcd._results.report import (
     describe_batch,
     describe_blocks,
     describe_outliers,
     describe_outputs,
 )
-from jaxbcd._results.rivals import collinear_inputs
-from jaxbcd._results.shared_notices import shared_notices
 from jaxbcd._results.status import Status
 from jaxbcd._results.uncertainty import derived, sample
 from jaxbcd._results.wording import paragraph
@@ -37,7 +36,7 @@ class Result(
     leaves=(
         *("model", "cost", "std", "_covariance", "fit_percent", "offset", "offset_std"),
         *("drift", "drift_std", "iterations", "_status", "_history", "_transients", "_warm_up"),
-        *("_outliers", "_evidence", "_noise"),
+        *("_outliers", "_evidence", "_noise", "_percents", "_paths"),
     ),
     static=("initial_state", "_trend", "_spectral", "_stable"),
 ):
@@ -73,7 +72,9 @@ class Result(
     _transients: Float[Array, "records blocks states"]
     _warm_up: WarmUp | None
     _outliers: tuple[Bool[Array, " samples"], ...] | None
-    _evidence: Any  # `Evidence`, or `SharedEvidence`
+    _evidence: Evidence
+    _percents: Float[Array, " outputs"]
+    _paths: tuple["Result", ...]  # of each output, if they share no block
     _trend: int
     _spectral: bool
     _stable: bool
@@ -85,7 +86,7 @@ class Result(
     @classmethod
     def _of(cls, **fields: Any) -> "Result":
         result = object.__new__(cls)
-        result._set(**dict.fromkeys(("_warm_up", "_outliers", "_noise")) | fields)
+        result._set(**dict.fromkeys(("_warm_up", "_outliers", "_noise")) | {"_paths": ()} | fields)
         return result
 
     @property
@@ -106,11 +107,13 @@ class Result(
     @property
     def fit_percents(self) -> Float[Array, " outputs"]:
         """The fit of each output. `fit_percent` is their mean, over those that vary."""
-        return self._evidence.percents if self._is_separable else self.fit_percent[..., None]
+        return self._percents
 
     @property
     def noise(self) -> NoiseModel | None:
-        """The noise model, if `noise=` asked for one. Under a transform, zeros pad `"auto"`."""
+        """The noise model, if `noise=` asked for one. Zeros pad `"auto"` under a transform,
+        and with several outputs.
+        """
         return self._noise and self._noise._trimmed()
 
     @property
@@ -156,26 +159,42 @@ class Result(
                 "Notices are text, so they are made for one result outside jit and vmap. "
                 "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
             )
+        if not self._paths:
+            return self._notices(range(len(self.model.param_names)))
+        return tuple(
+            f"Output {output}: " + notice
+            for output, part in enumerate(self._paths)
+            for notice in (
+                *[f"The fit has not converged ({part.status})."] * bool(part._status),
+                *part._notices(self.model._blocks_of_output(output)),
+            )
+        )
+
+    def _notices(self, numbers: Sequence[int]) -> tuple[str, ...]:
+        evidence, percents = self._evidence, np.asarray(self._percents)
         if self.status is Status.NOT_FINITE:
             return ()
-        evidence, options = self._evidence, (self.initial_state, self._spectral)
-        if self._is_separable:
-            return tuple(shared_notices(self.model, evidence))
         if self.status is Status.NOT_EXCITED:
-            collinear = collinear_inputs(self.model.inputs, evidence.input_novelty)
-            return (*flaw_notices(evidence), *collinear)
-        return notices(self.model, self.covariance, evidence, float(self.fit_percent), *options)
+            return (*flaw_notices(evidence, len(percents)), *input_notices(self.model, evidence))
+        estimated = None if self._noise is None else np.asarray(self.std) > 0
+        options = self.initial_state, self._spectral, numbers, estimated
+        return notices(self.model, self._covariance, evidence, percents, *options)
 
     @property
     def outliers(self) -> Any:
-        """The numbers of the samples that `robust=True` left out; a list has them for each record.
+        """The numbers of the samples or lines that `robust=True` left out; for a list, of each.
 
+        With several outputs, or inputs of a response, they are as `numpy.nonzero` gives them. So
+        `y[result.outliers]` always holds the values that were left out.
         Under a transform or in a batch their count is not known, so this is true at each of them.
         """
         if self._outliers is None:
             raise ValueError("This fit did not look for outliers. Fit with robust=True.")
-        found = [np.flatnonzero(mask) if self._is_plain else mask for mask in self._outliers]
-        return found if self.offset.ndim > self.cost.ndim else found[0]
+        found: list[Any] = list(self._outliers)
+        if self._is_plain:
+            found = [np.nonzero(mask) if mask.ndim > 1 else np.flatnonzero(mask) for mask in found]
+        is_list = self.offset.ndim > self.cost.ndim + (self._percents.shape[-1] > 1)
+        return found if is_list or len(found) > 1 else found[0]
 
     @property
     def runners_up(self) -> tuple[tuple[Model, float], ...]:
@@ -185,9 +204,9 @@ class Result(
         """
         if not self._is_plain:
             raise ValueError("Runners-up vary in number, so ask one result, outside jit and vmap.")
-        if self._is_separable:
+        evidence: Any = on_host(self._evidence)
+        if self._paths or evidence.runners_up is None:
             return ()
-        evidence = on_host(self._evidence)
         return tuple(
             (self.model.with_params(params), float(self.cost) + float(excess))
             for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True)
@@ -257,6 +276,21 @@ class Result(
                 A drift goes with the offset, and is found anew with an estimated state.
         """
         records = as_measurements(data)
+        if self._paths and not are_responses(records):
+            check_options(self.model, records, "zero")
+            options: dict[str, Any] = {"initial_state": initial_state, "offset": offset}
+            each = on_host(
+                [
+                    part.simulate(
+                        [of_output(record, output) for record in on_host(records)], **options
+                    )
+                    for output, part in enumerate(self._paths)
+                ]
+            )
+            joined = on_device(
+                [namespace(each).stack(own, axis=1) for own in zip(*each, strict=True)]
+            )
+            return joined if isinstance(data, list | tuple) else joined[0]
         if not self._stable and not are_responses(records) and records[0].hold != "periodic":
             if any(record.t is not None for record in records):
                 raise ValueError("An unstable model is simulated on even samples. Resample.")
@@ -277,8 +311,9 @@ class Result(
         unmatched = fitted > 1 and (len(records) != fitted or initial_state == "estimate")
         # A drift counts from the first sample of the record that was fitted.
         anew = offset is not None or unmatched or (trend > 1 and initial_state == "estimate")
-        known = self._known if initial_state is None else Known(trends=self._known.trends)
-        known = Known() if self._spectral else known._replace(trends=None) if anew else known
+        known = Known() if self._spectral or self._paths else self._known
+        known = known if initial_state is None else Known(trends=known.trends)
+        known = known._replace(trends=None) if anew else known
         outputs = predict(self.model, records, trend, mode, known, None, self._stable)
         return outputs if isinstance(data, list | tuple) else outputs[0]
 
@@ -292,12 +327,27 @@ class Result(
         simulated = self.simulate(record, **options)
         if self._noise is None and self._stable:
             return simulated
-        if record.t is not None or record.mask is not None or self._is_separable:
-            raise ValueError("A prediction needs one output, at even samples and with no mask.")
-        one = np.ones(1, record.y.dtype)
-        noise: Any = (one, one) if self._noise is None else (self._noise.ar, self._noise.ma)
-        unstable, horizon = None if self._stable else self.model, min(steps, len(record))
-        return record.y - unpredictable(record.y - simulated, noise, unstable, record.dt, horizon)
+        if record.t is not None or (
+            record.mask is not None and (is_traced(record.mask) or not record._observed.all())
+        ):
+            raise ValueError(
+                "A prediction needs even samples with no gaps. Predict each stretch apart."
+            )
+        one, horizon = np.ones(1, record.y.dtype), min(steps, len(record))
+
+        def unknown(output: int, residual: Array) -> Array:
+            noise = self._noise and (
+                self._noise._of_output(output) if record.y.ndim > 1 else self._noise
+            )
+            taps: Any = (one, one) if noise is None else (noise.ar, noise.ma)
+            model = self._paths[output].model if self._paths else self.model
+            return unpredictable(
+                residual, taps, [] if self._stable else model._denominators, record.dt, horizon
+            )
+
+        residuals = (record.y - simulated).reshape(len(record), -1).T
+        parts = list(map(unknown, range(len(residuals)), residuals))
+        return record.y - jnp.stack(parts, axis=1).reshape(record.y.shape)
 
     def _trend_terms(self, offset: bool | None) -> int:
         """How many a simulation has, given its `offset` argument."""
@@ -339,15 +389,17 @@ class Result(
             + f"{size:.0f} {'lines' if self._spectral else 'samples'}",
         ]
         parts = self.model, np.asarray(self.std), self.modes()
-        if self._is_separable:
-            lines += describe_outputs(*parts, np.asarray(self.fit_percents))
-        else:
-            lines += describe_blocks(*parts)
+        lines += (describe_outputs if self._is_separable else describe_blocks)(*parts)
+        if outputs > 1:
+            each = ", ".join(f"{percent:.1f}" for percent in np.asarray(self._percents))
+            lines.append(paragraph(each, "Fit of each, %: "))
         trends = {"Offset": (self.offset, self.offset_std), "Drift": (self.drift, self.drift_std)}
         for name, values in list(trends.items())[: self._trend]:
             pairs = zip(*map(np.ravel, on_host(values)), strict=True)
             listed = ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
             lines.append(paragraph(listed, f"{name}: "))
         lines += [str(self.noise)] * (self._noise is not None)
-        lines += describe_outliers([np.asarray(mask) for mask in self._outliers or ()])
+        lines += describe_outliers(
+            [np.asarray(mask) for mask in self._outliers or ()], self._spectral
+        )
         return "\n".join(lines + [paragraph(text, "Notice: ") for text in self.notices])

@@ -1,6 +1,6 @@
 """Notices of other explanations that the records cannot rule out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -17,7 +17,10 @@ _ABOUT_AS_WELL = 10.0
 # A block is quite different if a parameter is off by this many standard errors, and its response
 # by this share of its peak or its delay by this share of a sample.
 _DEVIATIONS, _SHARE = 4.0, 0.2
+# An input that others explain but for this share has errors 30 times those it would have alone.
 _COLLINEAR = 1e-3
+# A correlation above this makes a gain's error seven times larger. It matters if that error is
+# above the second, as a share of the gain.
 _CONFOUNDED = 0.99
 _DOUBTFUL_GAIN = 0.1
 _AT_REST = Message(
@@ -33,22 +36,24 @@ _CONFOUNDERS = (
 )
 
 
-def rival_notices(model: Model, covariance: np.ndarray, evidence: Evidence) -> Iterator[str]:
+def rival_notices(
+    model: Model, covariance: np.ndarray, evidence: Any, numbers: Sequence[int]
+) -> Iterator[str]:
     std = np.sqrt(np.abs(covariance.diagonal()))
     if evidence.state_share > 0.5:
         yield (
             "Most of the output is put down to the initial state and not to the inputs, so gains, "
             "delays and slow poles may be far off. " + _AT_REST
         )
-    yield from collinear_inputs(model.inputs, evidence.input_novelty) or _confounded_gains(
-        model, std, evidence
-    )
-    yield from _exchangeable_poles(model)
-    yield from list(_periodic_delays(model, evidence)) or _other_minimum(model, std, evidence)
+    if not collinear_inputs(model.inputs, evidence.input_novelty):
+        yield from _confounded_gains(model, std, evidence, numbers)
+    yield from _exchangeable_poles(model, numbers)
+    periodic = list(_periodic_delays(model, evidence, numbers))
+    yield from periodic or _other_minimum(model, std, evidence)
 
 
 def collinear_inputs(inputs: Any, novelty: Any) -> list[str]:
-    columns = np.unique(np.array(inputs)[np.asarray(novelty) < _COLLINEAR])
+    columns = np.unique(np.array(inputs)[(novelty > 0) & (novelty < _COLLINEAR)])
     if len(columns) < 2:
         return []
     return [
@@ -57,19 +62,21 @@ def collinear_inputs(inputs: Any, novelty: Any) -> list[str]:
     ]
 
 
-def _confounded_gains(model: Model, std: np.ndarray, evidence: Evidence) -> Iterator[str]:
+def _confounded_gains(
+    model: Model, std: np.ndarray, evidence: Any, numbers: Sequence[int]
+) -> Iterator[str]:
     params = np.asarray(model._params)
     for index, correlations in enumerate(np.asarray(evidence.gain_correlations)):
         place = model.param_names.index(f"b0[{index}]")
         if correlations.max() > _CONFOUNDED and std[place] > _DOUBTFUL_GAIN * abs(params[place]):
             other = _CONFOUNDERS[np.argmax(correlations)]
-            yield f"The record cannot separate the gain of block {index} from " + other
+            yield f"The record cannot separate the gain of block {numbers[index]} from " + other
 
 
-def _exchangeable_poles(model: Model) -> Iterator[str]:
+def _exchangeable_poles(model: Model, numbers: Sequence[int]) -> Iterator[str]:
     """A block with a full numerator is a sum of fractions, and two such can trade real ones."""
     traders = [
-        (index, (column, float(block.delay)), block.order.poles)
+        (numbers[index], (column, float(block.delay)), block.order.poles)
         for index, (block, column) in enumerate(zip(model.blocks, model.inputs, strict=True))
         if block.order.zeros >= block.order._degree - 1
         and np.any(np.roots(block.den[: block.order.poles + 1]).imag == 0)
@@ -83,18 +90,19 @@ def _exchangeable_poles(model: Model) -> Iterator[str]:
             return
 
 
-def _periodic_delays(model: Model, evidence: Evidence) -> Iterator[str]:
+def _periodic_delays(model: Model, evidence: Any, numbers: Sequence[int]) -> Iterator[str]:
     for index, (block, period) in enumerate(zip(model.blocks, evidence.input_periods, strict=True)):
         low, high = block.delay_range or (np.inf, -np.inf)
         if period > 0 and (block.delay - period >= low or block.delay + period <= high):
             yield (
-                f"The input of block {index} is periodic: it repeats, or changes sign, every "
-                f"{period:.4g}. The delay is known only up to multiples of that, and with it the "
-                "sign of the gain. Narrow the range of the delay, or use an input with no period."
+                f"The input of block {numbers[index]} is periodic: it repeats, or changes sign, "
+                f"every {period:.4g}. The delay is known only up to multiples of that, and with it "
+                "the sign of the gain. Narrow the range of the delay, or use an input with no "
+                "period."
             )
 
 
-def _other_minimum(model: Model, std: np.ndarray, evidence: Evidence) -> Iterator[str]:
+def _other_minimum(model: Model, std: np.ndarray, evidence: Any) -> Iterator[str]:
     for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True):
         close = excess * evidence.samples < _ABOUT_AS_WELL * evidence.noise_at_input
         if close and _differs(model, np.asarray(params), std, evidence):

@@ -1,29 +1,60 @@
 """Notices of poles, zeros and blocks that the data do not need or cannot determine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from jaxbcd._base.messages import Message
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.wording import in_words
 
 # The squared number of standard errors that a search through pure noise can reach.
 _BY_CHANCE = 30.0
+# A pole this many times above the band shifts the phase there by two degrees.
 _BEYOND_BAND = 30.0
+_SPARE_BLOCK = "Block {} adds nothing that stands out from the noise. Remove it."
+
+
+def spare_shared_terms(model: AnyModel, evidence: Evidence) -> Iterator[str]:
+    """From the `significance` of each block."""
+    is_spare = np.asarray(evidence.significance) < 1
+    if not isinstance(model, ModalModel):
+        yield from map(_SPARE_BLOCK.format, np.flatnonzero(is_spare))
+        return
+    hertz, first = np.asarray(model.modes().hertz), 1 + model.structure.rigid
+
+    def named(which: np.ndarray) -> str:
+        return in_words([f"{i} ({hertz[i]:.4g} Hz)" for i in np.flatnonzero(which[first:])])
+
+    if is_spare[1:first].any():
+        yield "A rigid-body mode adds nothing that stands out from the noise. Use fewer."
+    if is_spare[first:].any():
+        yield (
+            f"Mode(s) {named(is_spare)} may be spare, and add nothing that stands out from "
+            "the noise. "
+            + Message("Use fewer modes, or let Modal() count them.", "Give --modes a lower number.")
+        )
+    if (stand_ins := np.asarray(evidence.stand_ins) & ~is_spare)[first:].any():
+        yield (
+            f"Mode(s) {named(stand_ins)} lie beyond what the data resolve, in frequency or in "
+            "damping, and stand in for what is there. Do not read them as modes."
+        )
 
 
 def spare_terms(
-    model: Model, covariance: np.ndarray, evidence: Evidence, spectral: bool
+    model: Model, covariance: np.ndarray, evidence: Evidence, spectral: bool, numbers: Sequence[int]
 ) -> Iterator[str]:
     for index in range(len(model.blocks)):
-        yield from _of_block(model, index, covariance, evidence, spectral)
-    yield from _twins(model)
+        yield from _of_block(model, index, covariance, evidence, spectral, numbers[index])
+    yield from _twins(model, numbers)
 
 
 def _of_block(
-    model: Model, index: int, covariance: np.ndarray, evidence: Evidence, spectral: bool
+    model: Model, index: int, covariance: np.ndarray, evidence: Any, spectral: bool, number: int
 ) -> Iterator[str]:
     block, names = model.blocks[index], model.param_names
     order, first = block.order, names.index(f"b0[{index}]")
@@ -32,10 +63,10 @@ def _of_block(
     a, b = theta[: order.poles], theta[order.poles :]
     if len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :]):
         if evidence.block_shares[index] < 0.1:
-            yield f"Block {index} adds nothing that stands out from the noise. Remove it."
+            yield _SPARE_BLOCK.format(number)
         else:
             yield (
-                f"The gain of block {index} is poorly determined, because other terms could take "
+                f"The gain of block {number} is poorly determined, because other terms could take "
                 "its place. Use fewer blocks or options, or more data."
             )
         return
@@ -49,7 +80,7 @@ def _of_block(
         variance = np.abs(slope.conj() @ covariance @ slope)
         gap = np.abs(zeros - pole).min(initial=np.inf)
         faint = not abs(np.polyval(num, pole)) ** 2 > _BY_CHANCE * variance
-        where = f"Block {index} has a pole at {abs(pole):.4g} rad per time unit"
+        where = f"Block {number} has a pole at {abs(pole):.4g} rad per time unit"
         if gap < 1e-4 * abs(pole.real) or (gap < 0.3 * abs(pole) and faint):
             yield f"{where} that a zero cancels, within the noise. Use fewer poles and zeros."
         elif spectral and not 0.2 / evidence.duration < abs(pole) < _BEYOND_BAND * nyquist:
@@ -72,7 +103,7 @@ def _of_block(
     judged = np.all(poles.real < 0) | (np.arange(len(a)) == len(a) - 1)
     if not explained and np.any(judged & ~(np.diag(covariance)[: len(a)] < a**2 / 4)):
         yield (
-            f"The poles of block {index} are poorly determined: a standard error exceeds half "
+            f"The poles of block {number} are poorly determined: a standard error exceeds half "
             "its coefficient. Use fewer poles, or more data."
         )
 
@@ -89,11 +120,14 @@ def _is_chance(b: np.ndarray, covariance: np.ndarray) -> bool:
     return bool(scores @ np.linalg.pinv(correlation) @ scores < _BY_CHANCE)
 
 
-def _twins(model: Model) -> Iterator[str]:
+def _twins(model: Model, numbers: Sequence[int]) -> Iterator[str]:
     poles = [np.roots(np.trim_zeros(np.asarray(block.den, float), "b")) for block in model.blocks]
     for first, second in combinations(range(len(poles)), 2):
         gaps = np.abs(poles[first][:, None] - poles[second])
         if model.inputs[first] == model.inputs[second] and np.any(
             gaps < -0.05 * poles[second].real
         ):
-            yield f"Blocks {first} and {second} share a pole, and may cancel. Remove or merge one."
+            yield (
+                f"Blocks {numbers[first]} and {numbers[second]} share a pole, and may cancel. "
+                + "Remove or merge one."
+            )

@@ -1,7 +1,7 @@
 """The search among structures: a process model if one will do, or else as many modes as help."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,8 @@ from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure, room_for
-from jaxbcd._objective import InitialState, is_separable
+from jaxbcd._objective import InitialState
+from jaxbcd._objective.constraints import places_by_name
 from jaxbcd._records.data import Data
 from jaxbcd._records.measurements import Measured, time_scales
 from jaxbcd._results.result import Result
@@ -61,6 +62,8 @@ class Search:
     progress: Callable[[str], None]
     noise: NoiseOrders = None
     stable: bool = True
+    fixed: Any = None
+    bounds: Any = None
     attempts: list[Attempt] = field(default_factory=list)
     note: str = ""
 
@@ -72,7 +75,7 @@ class Search:
         for (plan, task), structure in zip(candidates, structures, strict=True):
             kin = [s for s in structures if _is_modal(s) == _is_modal(structure)]
             room = room_for(kin)
-            shares = plan.searches and not is_separable(task.start, task.records)
+            shares = plan.searches and isinstance(task.start, Model) and task.start._shape[0] == 1
             shares &= _size(room) <= _MOST_WASTE * max(map(_size, kin))
             self._run(replace(plan, room=room if shares else None), task)
         return self._best()
@@ -111,10 +114,10 @@ class Search:
             self._tell_count(model.structure.modes or 0, percent)
 
         self.progress("Counting modes")
-        plan, task = with_counted_modes(*self.plan(modal, None), most, note)
+        _, task = with_counted_modes(*self.plan(modal, None), most, note)
         if task.start.structure.modes >= most:
             self.note = _AT_LIMIT
-        return self._run(plan, task)
+        return self._run(*self.plan(task.start, None))
 
     def best_so_far(self) -> Attempt:
         """For a search that was cut short. A model that is not yet fitted gets a few steps."""
@@ -134,20 +137,32 @@ class Search:
 
     def plan(self, start: Any, inputs: Sequence[int] | None) -> tuple[Plan, Task]:
         """`start` and `inputs` are as `fit` takes them."""
-        return plan_fit(
-            self.data,
-            start,
-            inputs=inputs,
-            solver=self.solver,
-            offset=self.criterion.trend > 0,
-            drift=self.criterion.trend > 1,
-            robust=self.criterion.robust,
-            initial_state=self.initial_state,
-            noise=self.noise,
-            stable=self.stable,
-            fixed=None,
-            bounds=None,
-        )
+        options: dict[str, Any] = {
+            "inputs": inputs,
+            "solver": self.solver,
+            "offset": self.criterion.trend > 0,
+            "drift": self.criterion.trend > 1,
+            "robust": self.criterion.robust,
+            "initial_state": self.initial_state,
+            "noise": self.noise,
+            "stable": self.stable,
+        }
+        plan, task = plan_fit(self.data, start, fixed=None, bounds=None, **options)
+        if not (self.fixed or self.bounds) or isinstance(start, Modal):
+            return plan, task
+        known = places_by_name(task.start)
+        fixed, bounds = (_among(given, known) for given in (self.fixed, self.bounds))
+        return plan_fit(self.data, start, fixed=fixed, bounds=bounds, **options)
+
+    def require_names_used(self) -> None:
+        """A name that no fitted structure has is most likely a slip."""
+        known = {name for a in self.attempts if a.result for name in places_by_name(a.model)}
+        for name in (*(self.fixed or ()), *(self.bounds or ())):
+            if name not in known:
+                raise ValueError(
+                    f"None of the structures that were fitted has a parameter {name!r}. "
+                    f"Use one of {', '.join(sorted(known)[:60])}."
+                )
 
     def fit(
         self, start: Structure | AnyModel, room: Structure | None, solver: Solver | None = None
@@ -258,6 +273,12 @@ class Search:
             elif last.converged:
                 break
         return best
+
+
+def _among(constraints: Any, names: Mapping[str, int]) -> Any:
+    if isinstance(constraints, Mapping):
+        return {name: value for name, value in constraints.items() if name in names}
+    return constraints and [name for name in constraints if name in names]
 
 
 def _kind(row: Candidate) -> frozenset[tuple[tuple[Order, int], int]]:

@@ -1,12 +1,11 @@
 """`select`: choosing a structure, by the Bayesian information criterion or on validation data."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal
 
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import is_staged
-from jaxbcd._base.messages import Message
 from jaxbcd._fitting.fit import warn_unless_converged
 from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._models.modal import Modal
@@ -48,6 +47,8 @@ def select(
     robust: bool = False,
     noise: NoiseOrders = None,
     stable: bool = True,
+    fixed: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
 ) -> Selection:
     """Choose a structure, find the number of modes, or rank the given structures.
 
@@ -56,10 +57,10 @@ def select(
         candidates: `"auto"` chooses as the command does: two poles and a delay on each input if
             that will do, or else modes, less the terms that the data do not miss. `"modes"` or
             None adds modes one at a time, on whichever input gains most, until three in a row do
-            not help. Or a list of structures, each as `fit` takes it. With several outputs the
-            modes are shared, as by `Modal()`, and a `Modal` gives the options for counting them.
-            For a response, a noise model or a reference, `"auto"` raises the order of one block
-            on each input.
+            not help. Or a list of structures, each as `fit` takes it. With several outputs, a
+            noise model or a reference, the modes are shared, as by `Modal()`, and a `Modal` gives
+            the options for counting them. For one output with a response, a noise model or a
+            reference, `"auto"` raises the order of one block on each input.
         max_modes: The most modes on one input.
         zeros: The zeros of each mode, 0 or 1. With 2, each input also gets a direct term. By
             default it is chosen from the data, but is 1 if `candidates` is None.
@@ -72,6 +73,7 @@ def select(
         solver: As for `fit`, like `drift`, `robust`, `noise` and `stable`.
         offset: As for `fit`, but True by default for `"auto"` on time records.
         initial_state: As for `fit`, but `"estimate"` by default for `"auto"` on time records.
+        fixed: As for `fit`, like `bounds`. Each name holds in every candidate that has it.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. Once there is a model, its `selection` has the best so far.
@@ -87,6 +89,7 @@ def select(
     is_list = not isinstance(candidates, str | Modal | None)
     listed: list[Any] = list(candidates) if isinstance(candidates, Iterable) and is_list else []
     _check(candidates, zeros, is_list and bool(delay is not None or integrators))
+    fixed = [fixed] if isinstance(fixed, str) else fixed  # type: ignore[assignment]
     most, inputs = as_count("max_modes", max_modes, 1), None if inputs is None else tuple(inputs)
     is_auto, spectral = not is_list and candidates == "auto", are_responses(records)
     trend = trend_terms(is_auto and not spectral if offset is None else offset, drift)
@@ -97,7 +100,9 @@ def select(
     kind = Likelihood if shares or is_whitened or (is_auto and spectral) else Criterion
     with _reporter(progress) as report:
         criterion = kind(records, fresh, trend, robust)
-        search = Search(data, criterion, solver, initial_state, report, noise, stable)
+        search = Search(
+            data, criterion, solver, initial_state, report, noise, stable, fixed, bounds
+        )
         try:
             if is_list:
                 # All are checked before the first is fitted.
@@ -105,27 +110,20 @@ def select(
             else:
                 channels = Channels.of(inputs or range(records[0]._shape[1]), delay, integrators)
                 zeros = 1 if zeros is None and candidates is None else zeros
-                if shares:
+                if shares or (is_whitened and not is_auto):
                     modal = candidates if isinstance(candidates, Modal) else channels.as_modal()
                     chosen = search.shared_modes(modal, most)
                 elif is_auto and kind is Likelihood:
                     chosen = climb(search, channels, most, finds_delay=delay is None)
                 elif is_auto:
                     chosen = search.automatic(channels, most, zeros, finds_delay=delay is None)
-                elif is_whitened:
-                    raise ValueError(
-                        "Modes are not counted with a noise model or a reference. "
-                        + Message(
-                            'Pass "auto" or a list, or count them on FrequencyData.estimate(data).',
-                            "Give --modes a number, drop it, or count them with --spectral.",
-                        )
-                    )
                 else:
                     chosen = search.modes(channels, most, zeros)
         except KeyboardInterrupt:
             if not search.attempts:
                 raise
             raise Interrupted(search.selection(search.best_so_far())) from None
+    search.require_names_used()
     selection = search.selection(chosen)
     warn_unless_converged(selection.best)
     return selection

@@ -7,9 +7,8 @@ from jaxbcd._solvers.block_descent import BlockDescent, Sweeps
 from jaxbcd._solvers.driver import Run
 from jaxbcd._solvers.first_order import Optax
 from jaxbcd._solvers.joint import Joint, Minimum, Stopping, minimise
-from jaxbcd._solvers.region import feasible, kink_width
+from jaxbcd._solvers.region import kink_width
 from jaxbcd._solvers.reweighting import reweighted
-from jaxbcd._solvers.stable_coordinates import StableCoordinates, stable_coordinates
 from jaxbcd._solvers.with_fallback import JointWithFallback
 
 Solver = BlockDescent | Joint | Optax
@@ -24,11 +23,8 @@ __all__ = [
     "Optax",
     "Run",
     "Solver",
-    "StableCoordinates",
     "Stopping",
-    "feasible",
     "kink_width",
     "minimise",
     "reweighted",
-    "stable_coordinates",
 ]

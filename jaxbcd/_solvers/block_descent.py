@@ -13,7 +13,7 @@ from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import compiled
 from jaxbcd._objective import Limits, Problem, isolated, settled, unknowns_of
 from jaxbcd._solvers.driver import Run, as_tolerance, is_small, loop, relative_change
-from jaxbcd._solvers.region import feasible, kink_width
+from jaxbcd._solvers.region import kink_width
 from jaxbcd._solvers.visit import Scales, visit
 
 Progress = tuple[Run, Scales]
@@ -123,7 +123,7 @@ def block_coordinate_descent(
         change = relative_change(problem, run.x - before, before, scales.weight)
         return run._replace(exhausted=~is_small(change, schedule.tol)), scales
 
-    run = Run.at(feasible(problem, x, limits), schedule.recorded)
+    run = Run.at(problem.domain.feasible(x, limits), schedule.recorded)
     first = (
         run._replace(exhausted=jnp.array(True)),
         Scales(jnp.zeros_like(x), jnp.full_like(x, jnp.inf)),

@@ -119,7 +119,7 @@ def relative_change(
     return xp.sqrt(constant(change))
 
 
-def foretold(change: Float[Array, ""], rate: Float[Array, ""]) -> Float[Array, ""]:
+def predicted_next_change(change: Float[Array, ""], rate: Float[Array, ""]) -> Float[Array, ""]:
     """The change after this one, since steps shrink at a steady rate."""
     return change * namespace(change, rate).clip(rate, 0.01, 1)
 

@@ -12,14 +12,13 @@ from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, settled, squared_error
+from jaxbcd._objective.stable_coordinates import stable_coordinates
 from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive
-from jaxbcd._solvers.region import feasible, stays_stable
-from jaxbcd._solvers.stable_coordinates import stable_coordinates
 
 if TYPE_CHECKING:
     import optax
 
-# A bound begins to be felt at a distance that changes the output by this share.
+# A bound begins to act at a distance that changes the output by this share.
 _EASING = 0.01
 
 
@@ -67,7 +66,7 @@ def _descend(solver: Optax, problem: Problem, x: Array, limits: Limits, unrolled
     import optax
 
     optimizer = optax.with_extra_args_support(solver.optimizer)
-    x = settled(problem, feasible(problem, x, limits), limits.free)
+    x = settled(problem, problem.domain.feasible(x, limits), limits.free)
     unknowns = stable_coordinates(problem, x, limits).unknowns
     size = jnp.where(problem.variation > 0, problem.variation, 1)
     margin = _margins(problem, x, limits, size)
@@ -92,7 +91,7 @@ def _descend(solver: Optax, problem: Problem, x: Array, limits: Limits, unrolled
         carried = jax.tree.map(lambda new, old: new.astype(old.dtype), carried, state.optimizer)
         stuck = (solver.tol > 0) & (state.turn > 20) & jnp.all((at == best) & (updates == 0))
         as_good = error <= state.least_error * (1 + 64 * jnp.finfo(x.dtype).eps)
-        as_good &= stays_stable(problem, at, limits)
+        as_good &= problem.domain.contains(at, limits)
         best, least = choose(as_good, (at, error), (best, state.least_error))
         state = _State(state.coordinates + updates, carried, least, state.turn + 1)
         return Step(best, state, error, stuck | ~(jnp.sum(slope**2) >= tol**2))
@@ -112,10 +111,9 @@ def _margins(
     problem: Problem, x: Float[Array, " unknowns"], limits: Limits, size: Float[Array, ""]
 ) -> Float[Array, " unknowns"]:
     """How far from each bound the easing begins."""
-    layout, weight = problem.layout, normal_equations(problem, x).weight
+    weight, sizes = normal_equations(problem, x).weight, problem.domain.sizes(x)
     reach = jnp.sqrt(size / jnp.where(weight > 0, weight, size))
-    sizes = layout.join(problem.sizes(layout.split(x).a), *[np.inf] * 5)
-    most = jnp.minimum(sizes, limits.upper - limits.lower)
+    most = jnp.minimum(jnp.where(sizes > 0, sizes, np.inf), limits.upper - limits.lower)
     return _EASING * jnp.where(limits.free, jnp.minimum(reach, most), 1)
 
 

@@ -17,23 +17,17 @@ from jaxbcd._solvers.driver import (
     Step,
     as_tolerance,
     drive,
-    foretold,
     is_small,
+    predicted_next_change,
     relative_change,
 )
-from jaxbcd._solvers.region import (
-    bounded_solve,
-    feasible,
-    next_radius,
-    snapped,
-    stays_stable,
-    trusted,
-)
+from jaxbcd._solvers.region import bounded_solve, next_radius, snapped
 from jaxbcd._solvers.visit import instrumental_steps
 
 _USUAL_STEPS = 300
-_FIRST_DAMPING = 1e-4
-_MOST_DAMPING = 1e10
+# λ starts small, since a start from the search is close. Beyond the most, a step is only rounding.
+_FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e10
+# A restart is given up when it would need about `_USUAL_STEPS` such steps to beat the best so far.
 _HOPELESS = 3e-3
 # Steps too small for the cost to judge are taken on trust, this many in a row.
 _MOST_UNJUDGED = 8
@@ -150,7 +144,7 @@ def _levenberg_marquardt(
 
     def propose(point: _Point, damping: Array, radius: Array, refreshes: Array) -> _Trial:
         """δ = (Σφ̂φ̂ᵀ + λD)⁻¹ Σφ̂e, within the trust region."""
-        normal, region = point.normal, trusted(problem, point.x, limits)
+        normal, region = point.normal, problem.domain.trust_region(point.x, limits)
         extra = xp.where(linear, 0, damping) * _damping_scale(problem, point)
         damped, weight = normal.information + xp.diag(extra), normal.weight + extra
         step = bounded_solve(weight, point.x, region, radius, unrolled, damped, normal.descent)
@@ -168,7 +162,7 @@ def _levenberg_marquardt(
         found = _projected(problem, tried.x, evaluated, linear)
         gain = old.error - found.normal.error
         as_good = gain >= found.normal.rounding - 3 * old.rounding
-        accepted = tried.refreshes | (as_good & stays_stable(problem, found.x, limits))
+        accepted = tried.refreshes | (as_good & problem.domain.contains(found.x, limits))
         judged = ~accepted | (tried.promised > 2 * old.rounding)
         point = choose(accepted, found, state.point)
 
@@ -188,14 +182,14 @@ def _levenberg_marquardt(
         state = _State(point, trial, damping, radius, unjudged, xp.array(False))
         return Step(point.x, state, error, _is_done(state, rate, stopping, problem.count))
 
-    x = feasible(problem, x, limits)
+    x = problem.domain.feasible(x, limits)
     # The first turn only evaluates the start.
     turns = (recorded if unrolled else stopping.steps) + 1
     run, (point, trial, *_) = drive(step, Run.at(x, recorded), _first_state(x), turns, unrolled)
     # A step too small for the cost to judge needs no check, and gains digits for free.
     error, _, _, weight, rounding, _ = point.normal
     harmless = (trial.promised < rounding) & (trial.change < 1e-6)
-    harmless &= stays_stable(problem, trial.x, limits) & xp.isfinite(trial.x).all()
+    harmless &= problem.domain.contains(trial.x, limits) & xp.isfinite(trial.x).all()
     run = run._replace(
         x=xp.where(harmless, trial.x, run.x), steps=xp.minimum(run.steps, stopping.steps)
     )
@@ -227,7 +221,7 @@ def _is_done(
     xp = namespace(state)
     point, trial, damping, radius, unjudged, _ = state
     # A step that damping or a kink has shortened says little about the distance left.
-    converged = is_small(foretold(trial.change, rate), stopping.tol) & (damping < 1e-2)
+    converged = is_small(predicted_next_change(trial.change, rate), stopping.tol) & (damping < 1e-2)
     # At a sharp resonance, a tiny change of frequency can still be a share of a standard error.
     unnoticed = (5e6 * stopping.tol) ** 2 * point.normal.error / count + point.normal.rounding
     converged &= ~(trial.promised > unnoticed)
@@ -248,10 +242,9 @@ def _projected(problem: Problem, x: Array, normal: Normal, linear: Array) -> _Po
     xp = namespace(x, normal)
     layout = problem.layout
     step = solve_where(linear, normal.information, normal.descent, normal.weight)
-    members = layout.owner == np.arange(layout.blocks)[:, None]
     new = x + step
     products = normal.weight * layout.linear * xp.stack([x * x, x * new, new * new])
-    old_size, overlap, new_size = xp.sum(members * products[:, None], axis=-1)
+    old_size, overlap, new_size = xp.sum(layout.members * products[:, None], axis=-1)
     factor = xp.where(old_size > 0, overlap / xp.where(old_size > 0, old_size, 1), 1)
     slope_error = xp.where(new_size > 0, 1 - factor * overlap / new_size, 0).max()
     if layout.noise:
@@ -283,11 +276,8 @@ def _adapted(damping: Array, accepted: Array, ratio: Array) -> Float[Array, ""]:
 
 
 def _damping_scale(problem: Problem, point: _Point) -> Float[Array, " unknowns"]:
-    """D: Marquardt's diagonal, plus a term that restrains the a_j which hardly move the output."""
-    xp = namespace(point)
-    normal = point.normal
-    is_a = problem.layout.join(True, False, False, False, False) & (normal.weight > 0)
-    sizes = problem.layout.join(problem.sizes(problem.layout.split(point.x).a), 1, 1, 1, 1)
-    is_a &= sizes != 0
-    relative = xp.where(is_a, xp.abs(normal.error) / xp.where(is_a, sizes, 1) ** 2, 0)
-    return normal.weight + relative
+    """D: Marquardt's diagonal, plus a term that restrains poles which hardly move the output."""
+    xp, normal, sizes = namespace(point), point.normal, problem.domain.sizes(point.x)
+    sets_poles = (sizes != 0) & (normal.weight > 0)
+    relative = xp.abs(normal.error) / xp.where(sets_poles, sizes, 1) ** 2
+    return normal.weight + xp.where(sets_poles, relative, 0)

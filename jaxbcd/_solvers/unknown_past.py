@@ -31,6 +31,11 @@ class _Pass(NamedTuple):
     left_out: Float[Array, ""]
 
 
+def has_unknown_past(model: Any, problem: Problem) -> bool:
+    """A projected problem has no states among its unknowns, and is posed with a fixed warm-up."""
+    return problem.layout.states > 0 and model._is_delayed
+
+
 def warm_ups_to_try(problem: Problem, limits: Limits) -> Float[Array, " 2"]:
     """For a search: none, and one that is long enough for any delay."""
     xp, longest = namespace(limits), problem.layout.split(limits.upper).delay.max() + _MARGIN

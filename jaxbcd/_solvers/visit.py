@@ -15,15 +15,16 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, prepared
 from jaxbcd._solvers import steps
-from jaxbcd._solvers.driver import Run, Step, drive, foretold, is_small, loop, relative_change
-from jaxbcd._solvers.region import (
-    bounded_solve,
-    feasible,
-    next_radius,
-    reflected,
-    snapped,
-    stays_stable,
+from jaxbcd._solvers.driver import (
+    Run,
+    Step,
+    drive,
+    is_small,
+    loop,
+    predicted_next_change,
+    relative_change,
 )
+from jaxbcd._solvers.region import bounded_solve, next_radius, snapped
 
 _MOST_HALVINGS = 30
 # The squared length of a step, in standard errors.
@@ -93,7 +94,7 @@ def visit(
         if block.is_instrumented:
             # The whitening filter is estimated at each step, and its rounding can exceed `tol`.
             gain = jnp.abs(jnp.sum((trial - theta) * sums.descent)) * block.count / sums.error
-            small = is_small(foretold(change, change / before), tol)
+            small = is_small(predicted_next_change(change, change / before), tol)
             small |= (tol > 0) & (change >= before) & (gain < _UNNOTICED)
         # Nothing judges a step of SRIVC, so its last needs no further look.
         ends = takes & (small | (is_srivc & (state.taken + 1 == most)))
@@ -117,7 +118,7 @@ def instrumental_steps(
     problem: Problem, x: Array, limits: Limits, most: int, tol: float, unrolled: bool
 ) -> Run:
     """With a reference: one visit to all blocks at once."""
-    run = Run.at(feasible(problem, x, limits), most)
+    run = Run.at(problem.domain.feasible(x, limits), most)
     scales = Scales(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
     run, _ = visit(
         problem, run, scales, limits, kind="srivc", most=most, tol=tol, unrolled=unrolled
@@ -131,14 +132,14 @@ def _stabilised(
     """A stable end for the step from `theta` to `aim`, and whether `aim` is unstable."""
 
     def unstable(state: tuple[Array, Array]) -> Bool[Array, ""]:
-        return ~stays_stable(block, state[0], limits) & (state[1] < _MOST_HALVINGS)
+        return ~block.domain.contains(state[0], limits) & (state[1] < _MOST_HALVINGS)
 
     def shorten(state: tuple[Array, Array]) -> tuple[Array, Array]:
         halvings = state[1] + 1
         return theta + (aim - theta) * 0.5 ** halvings.astype(theta.dtype), halvings
 
-    end = jnp.where(jnp.all(block.poles <= 2), reflected(block, aim, limits), aim)
-    if block.layout.poles > 2 or block.layout.noise:
+    end = block.domain.mirrored(aim, limits)
+    if not block.domain.mirroring_suffices:
         end, _ = loop(unstable, shorten, (end, jnp.array(0)), _MOST_HALVINGS, unrolled)
-    end = jnp.where(stays_stable(block, end, limits), end, theta)
-    return end, ~stays_stable(block, aim, limits)
+    end = jnp.where(block.domain.contains(end, limits), end, theta)
+    return end, ~block.domain.contains(aim, limits)

@@ -1,29 +1,31 @@
 """Starts under coloured noise and feedback: a plain problem to search, and a noise model."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
-from jaxbcd._base.control import for_loop
-from jaxbcd._base.linear import fft_length, matmul
+from jaxbcd._base.control import map_rows
+from jaxbcd._base.linear import fft_length, inverse_where, matmul, solve_where
 from jaxbcd._filters import is_invertible, moving_sum, size_class
-from jaxbcd._objective import Problem, Record, residual
+from jaxbcd._objective import Problem, Record, output_errors
 from jaxbcd._objective.autoregression import (
+    between_gaps,
     error_filter,
     past_products,
-    predictor,
+    ridged,
     usable_lags,
-    with_past,
 )
-from jaxbcd._objective.problem import summed, sums_of_squares
+from jaxbcd._solvers.driver import Run, Step, drive
 
+# The order of the long ARX model: several times that of any noise model that is likely.
 _LAGS = 24
+# Gauss-Newton steps on a first noise model. The solver takes it from there.
 _STEPS = 8
-# In samples.
+# In samples. They span the growth times of unstable plants that are sampled as is usual.
 _MEMORIES = (12, 25, 50, 100, 250, 800)
 
 
@@ -31,38 +33,67 @@ def prefiltered(problem: Problem) -> Problem:
     """A plain problem whose minimum is near the plant, whatever the noise and the loop.
 
     A long ARX model, A y = B u + e, holds under feedback too, and its A whitens the noise. Since A
-    commutes with the plant, it can filter the records.
+    commutes with the plant, it can filter the records. Several outputs share one A.
     """
     xp, plain = namespace(problem), problem.plain
     if not problem.stable:
         plain = replace(plain, groups=plain.each(lambda r: r._replace(u=r.centred_inputs)))
-    slow = plain.each(lambda record: _slow_past(record, () if problem.stable else _MEMORIES))
+    memories = () if problem.stable else _MEMORIES
 
-    def products(record: Record, slow: Array) -> Array:
-        signals = xp.concatenate([record.y[None], record.u])
+    def products(record: Record) -> Array:
+        signals, slow = xp.concatenate([record.y[None], record.u]), _slow_past(record, memories)
         return past_products(record, signals, _LAGS, list(slow.reshape(-1, len(record.y))))
 
-    # Under feedback, the present input already knows the present noise.
-    used = usable_lags(problem.count, _LAGS) & (np.arange(_LAGS + 1) > 0)
-    used = xp.stack([used] * (2 + max(problem.columns)))
-    weights, of_slow = predictor(summed(plain.each(products, slow)), used)
-    taps, of_slow = error_filter(weights), of_slow[:-1].reshape(len(used) + 1, -1, 1)
+    used = usable_lags(problem.count / problem.layout.outputs, _LAGS)
+    taps, of_inputs = _arx(
+        plain.by_output(plain.each_output(products)), used, len(plain.reads), len(memories)
+    )
 
-    def of_record(record: Record, slow: Array) -> Record:
-        u = moving_sum(taps, record.u) - (of_slow[0] * slow[1:-1]).sum(axis=1)
-        if problem.stable:
-            y, valid = moving_sum(taps, record.y), with_past(record, _LAGS)
-            valid = xp.where(valid.sum() > record.observations / 2, valid, record.seen)
-        else:
-            # An unstable response looks ahead, to inputs that answer the noise. So B u stands in.
-            y = xp.stack(list(map(moving_sum, weights[1:], record.u))).sum(axis=0)
-            y, valid = y + (of_slow * slow)[1:-1].sum(axis=(0, 1)), record.seen
+    def filtered_inputs(record: Record) -> Record:
+        slow = _slow_past(record._replace(y=record.u[0]), memories)[1:-1]
+        u = moving_sum(taps[: len(used)], record.u) + (taps[len(used) :, None] * slow).sum(axis=1)
         level = None if record.level is None else record.level * taps.sum() * problem.stable
-        return record._replace(u=u, level=level, y=y * valid, weight=valid.astype(y.dtype))
+        return record._replace(u=u, level=level)
 
-    groups = plain.each(of_record, slow)
-    count, energy, variation = sums_of_squares(groups)
-    return replace(plain, groups=groups, count=count, energy=energy, variation=variation)
+    def filtered_output(record: Record, weights: Array) -> tuple[Array, Array]:
+        if problem.stable:
+            valid = between_gaps(record, _LAGS)[1]
+            valid = xp.where(valid.sum() > record.observations / 3, valid, record.seen)
+            return moving_sum(taps, record.y), valid
+        # An unstable response looks ahead, to inputs that answer the noise. So B u stands in.
+        recent = xp.stack(list(map(moving_sum, weights[:, : len(used)], record.u)))
+        slow = weights[:, len(used) :, None] * _slow_past(record, memories)[1:-1]
+        return (recent + slow.sum(axis=1)).sum(axis=0), record.seen.astype(recent.dtype)
+
+    weights = tuple(xp.tile(of_inputs, (len(group.y), 1, 1)) for group in plain.groups)
+    outputs, valid = zip(*plain.each_output(filtered_output, weights), strict=True)
+    pairs = zip(plain.each(filtered_inputs), outputs, strict=True)
+    groups = tuple(group._replace(y=y.reshape(group.y.shape)) for group, y in pairs)
+    return replace(plain, groups=groups).weighted(valid)
+
+
+def _arx(
+    products: Float[Array, "outputs size size"], used: Array, inputs: int, memories: int
+) -> tuple[Float[Array, " lags+memories"], Float[Array, "outputs inputs lags+memories"]]:
+    """The A that all outputs share, and the B of each, from the `past_products` of each."""
+    xp, lags = namespace(products), len(used)
+    recent = np.arange((1 + inputs) * lags).reshape(-1, lags)
+    slow = recent.size + np.arange((1 + inputs) * memories).reshape(1 + inputs, memories)
+    of_output, *of_inputs = np.hstack([recent, slow])
+    # Under feedback, the present input already knows the present noise.
+    past = xp.tile(used & (np.arange(lags) > 0), 1 + inputs)
+    free = xp.concatenate([past, np.ones(products.shape[1] - recent.size, bool)])
+    is_input = ~np.isin(np.arange(len(free)), of_output)
+    weights = map_rows(
+        lambda own: matmul(inverse_where(free & is_input, ridged(own)), own[:, of_output]), products
+    )
+    left = products[:, of_output[:, None], of_output] - matmul(products[:, of_output], weights)
+    # Each output counts in proportion to what its inputs leave of it.
+    sizes = xp.maximum(left[:, :1, :1], np.finfo(left.dtype).eps * products[:, :1, :1])
+    pooled = (left / xp.where(sizes > 0, sizes, 1)).sum(axis=0)
+    scale = (products[:, of_output, of_output] / xp.where(sizes > 0, sizes, 1)[:, 0]).sum(axis=0)
+    taps = error_filter(solve_where(free[of_output], ridged(pooled, scale), pooled[0], scale)[None])
+    return taps, matmul(weights, taps)[:, np.array(of_inputs)]
 
 
 def _slow_past(
@@ -83,25 +114,37 @@ def _slow_past(
     return sums[..., :samples] * (4 * np.array(memories)[:, None] < record.length)
 
 
-def first_noise_model(
+def first_noise_models(
     problem: Problem, x: Float[Array, " plain"], chooses: bool
-) -> tuple[Float[Array, " p+q"], Bool[Array, " p+q"]]:
-    """D and C for the residual of the plain `x`, and which of their coefficients to estimate.
+) -> tuple[Float[Array, "outputs p+q"], Bool[Array, "outputs p+q"]]:
+    """D and C for each residual of the plain `x`, and which of their coefficients to estimate.
 
-    If it `chooses`, all lower orders compete by BIC. Gauss-Newton runs on the first taps of D/C.
+    If it `chooses`, all lower orders compete by BIC.
     """
     assert problem.layout.noise is not None
-    xp, (poles, zeros), plain = namespace(problem, x), problem.layout.noise, problem.plain
-    lags, dtype = max(_LAGS, poles + zeros), x.dtype
-    products = plain.total(lambda r: past_products(r, residual(plain, x, r)[None], lags))[:-1, :-1]
+    plain, lags = problem.plain, max(_LAGS, sum(problem.layout.noise))
+
+    def products(record: Record, error: Array) -> Array:
+        return past_products(record, error[None], lags)[:-1, :-1]
+
+    sums = plain.by_output(plain.each_output(products, output_errors(plain, x, plain)))
+    arma = partial(_best_arma, *problem.layout.noise, chooses)
+    return map_rows(lambda row: arma(*row), (sums, problem.counts))
+
+
+def _best_arma(
+    poles: int, zeros: int, chooses: bool, products: Float[Array, "lags+1 lags+1"], count: Array
+) -> tuple[Float[Array, " p+q"], Bool[Array, " p+q"]]:
+    """By Gauss-Newton steps on the first taps of D/C, for all orders at once."""
+    xp, lags, dtype = namespace(products), len(products) - 1, products.dtype
     products = products / xp.where(products[0, 0] > 0, products[0, 0], 1)
     orders = list(product(range(poles + 1), range(zeros + 1))) if chooses else [(poles, zeros)]
     active = np.array([np.r_[np.arange(poles) < p, np.arange(zeros) < q] for p, q in orders], bool)
     shifts = np.stack([np.eye(lags + 1, k=-lag, dtype=dtype) for lag in range(lags + 1)])
     identity = np.eye(poles + zeros, dtype=dtype)
 
-    def step(turn: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        noise, best, least = state
+    def step(best: Array, state: tuple[Array, Array, Array]) -> Step:
+        turn, noise, least = state
         divide = xp.linalg.inv(
             shifts[0] + (noise[:, poles:, None, None] * shifts[1 : zeros + 1]).sum(axis=1)
         )
@@ -117,10 +160,11 @@ def first_noise_model(
         best, least = xp.where(better[:, None], noise, best), xp.where(better, error, least)
         damped = matrix + identity * (1e-6 * matrix + 1e-3 * error[:, None, None] + 1e-30)
         change = xp.linalg.solve(damped, sums[:, :-1, -1:])[..., 0]
-        return xp.where(better[:, None], noise - change, (noise + best) / 2), best, least
+        noise = xp.where(better[:, None], noise - change, (noise + best) / 2)
+        return Step(best, (turn + 1, noise, least), least.min(), xp.array(False))
 
     none = xp.zeros(active.shape, dtype)
-    first = none, none, xp.full(len(active), np.inf, dtype) + 0 * products[0, 0]
-    _, best, least = for_loop(0, _STEPS, step, first)
-    scores = problem.count * xp.log(least) + active.sum(axis=1) * xp.log(problem.count)
-    return best[xp.argmin(scores)], xp.asarray(active)[xp.argmin(scores)]
+    first = xp.array(0), none, xp.full(len(active), np.inf, dtype) + 0 * products[0, 0]
+    run, (_, _, least) = drive(step, Run.at(none, 1), first, _STEPS, unrolled=False)
+    scores = count * xp.log(least) + active.sum(axis=1) * xp.log(count)
+    return run.x[xp.argmin(scores)], xp.asarray(active)[xp.argmin(scores)]

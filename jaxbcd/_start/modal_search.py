@@ -12,10 +12,9 @@ from jaxbcd._base.control import choose, for_loop, map_rows, when, while_loop
 from jaxbcd._base.linear import contract, inverse_where, matmul, root, solve_where
 from jaxbcd._objective import (
     Projection,
-    Scales,
     Separable,
-    confined,
-    leading_residuals,
+    SharedUnits,
+    principal_components,
     project,
     projected,
 )
@@ -28,7 +27,7 @@ SPARE = 2
 _AT_ONCE = 5
 # A proposal goes along with the best if it has this share of its score.
 _COMPANY = 0.15
-# A spare mode is tried if its score is this share of what the weakest mode is worth.
+# A spare mode is tried if its score is this share of what the weakest mode explains.
 _PROMISING = 0.2
 _ROUGH, _FINE = Stopping(4, 1e-7, 1e-2), Stopping(12, 1e-7, 1e-3)
 _DELAYS = DelayGrid(step=1.5, most=32)
@@ -53,8 +52,10 @@ class Proposals(NamedTuple):
 class ModalSearch:
     """The moves of a search in one room. A mode that is not placed has no poles."""
 
-    def __init__(self, problem: Separable, scales: Scales, x: Float[Array, " unknowns"]) -> None:
-        self.problem, self.scales, self.xp = problem, scales, namespace(x, problem)
+    def __init__(self, problem: Separable, units: SharedUnits) -> None:
+        x = self.first = units.vector(units.model)
+        self.problem, self.units, self.xp = problem, units, namespace(x, problem)
+        self.limits = units.limits(problem, x)
         self.is_mode: Any = np.asarray([o.poles > 0 for o in self.modal._orders])
         if not is_traced(x, problem):
             project.anticipate(self.only(self.is_mode), x, problem.present)
@@ -78,22 +79,24 @@ class ModalSearch:
         x, nowhere = self.empty(x), self.xp.zeros_like(self.is_mode)
         found = project.zeros(self.only(nowhere), x, self.problem.present)
         endless = found.normal._replace(error=found.normal.error + np.inf)
-        return PlacedModes(x, nowhere, found._replace(normal=endless))
+        return PlacedModes(x, nowhere, found._replace(normal=endless, signals=()))
 
     def relaxed(
         self, x: Array, placed: Array, stopping: Stopping, scans: Any = False
     ) -> PlacedModes:
         problem = self.only(placed)
-        x, limits = confined(problem, x, self.scales)
+        x, limits = self.units.confined(problem, x, self.limits)
         if isinstance(self.modal.delay, tuple):
             x = when(scans, lambda: self._with_best_delay(problem, x, limits), x)
         x = when(stopping.steps > 0, lambda: minimise(problem, x, limits, stopping).run.x, x)
-        return PlacedModes(x, placed, projected(problem, x))
+        # A search carries several of these along, and has no use for their signals.
+        return PlacedModes(x, placed, projected(problem, x)._replace(signals=()))
 
     def proposals(self, modes: PlacedModes) -> Proposals:
         """The best atoms that do not overlap, each with the participation that suits it."""
         xp, atoms, problem, dtype = self.xp, self.scorer.atoms, self.problem, modes.x.dtype
-        crossed = self.scorer.crossed(problem, leading_residuals(problem, modes.x, modes.found))
+        leading = principal_components(problem, modes.found.residuals, modes.found.weights)
+        crossed = self.scorer.crossed(problem, leading)
         delay = problem.layout.split(modes.x).delay[0] if problem.layout.delayed else None
         amplitudes = self.scorer.amplitudes(crossed, slice(None), delay)[0]
         scores = xp.nan_to_num((amplitudes**2).sum(axis=(0, 1, 2)))
@@ -113,7 +116,8 @@ class ModalSearch:
         energies = self.scorer.energies[:, 0, chosen].T
         right = vectors / largest / xp.sqrt(xp.where(energies > 0, energies, np.inf))
         pairs = xp.stack([right.real, right.imag], axis=-1)[..., : self.modal._parts]
-        a, right = xp.asarray(atoms.a, dtype)[chosen], pairs.reshape(_AT_ONCE, -1).astype(dtype)
+        a = xp.asarray(np.c_[atoms.signs[:, 0] * atoms.damping, atoms.a[:, 1]], dtype)[chosen]
+        right = pairs.reshape(_AT_ONCE, -1).astype(dtype)
         return Proposals(a, right, xp.stack(gains).astype(dtype))
 
     def with_more(self, modes: PlacedModes, proposals: Proposals, most: Any) -> tuple[Array, Array]:
@@ -125,12 +129,12 @@ class ModalSearch:
         a, b = xp.where(new, proposals.a[source], a), xp.where(new, proposals.right[source], b)
         return layout.join(a, b, *rest), modes.placed | new[:, 0]
 
-    def without_least(self, placed: Array, worth: Float[Array, " blocks"]) -> Array:
-        least = self.xp.argmin(self.xp.where(placed, worth, np.inf))
+    def without_least(self, placed: Array, losses: Float[Array, " blocks"]) -> Array:
+        least = self.xp.argmin(self.xp.where(placed, losses, np.inf))
         return placed & (np.arange(len(placed)) != least)
 
     def net_losses(self, modes: PlacedModes) -> Float[Array, " blocks"]:
-        """Between what each block is worth now, and if the others' poles could move at no cost.
+        """The rise in Σe² without each block: between that with the other poles held, and free.
 
         Modes of rank one split to imitate a higher rank, and each half looks strong by the first.
         """
@@ -189,7 +193,7 @@ def find_modes(
     """
     if not isinstance(ends := search.modal.delay, tuple):
         return _grown(search, x, wanted, True)[:2]
-    xp, (low, high) = search.xp, (end / search.scales.time for end in ends)
+    xp, (low, high) = search.xp, (end / search.units.scales.time for end in ends)
     place = np.arange(len(x)) == search.problem.layout.places.delay[0, 0]
     count = _DELAYS.count(high - low)
 
@@ -217,8 +221,8 @@ def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> PlacedMode
         done, grows = is_futile & (count == wanted), grows & ~is_futile
         more = search.with_more(modes, proposals, xp.where(count < wanted, wanted, room) - count)
         prunes = ~grows & (count > wanted)
-        worth = when(prunes, lambda: search.net_losses(modes), modes.found.losses)
-        fewer = modes.x, search.without_least(modes.placed, worth)
+        losses = when(prunes, lambda: search.net_losses(modes), modes.found.losses)
+        fewer = modes.x, search.without_least(modes.placed, losses)
         x, placed = choose(turn == 0, modes[:2], choose(grows, more, fewer))
         count = placed.sum()
         is_whole = count == wanted
@@ -260,7 +264,7 @@ def count_modes(
         modes = search.relaxed(*more, _FINE, misses > 0)
         if watch:
             watch(modes)
-        count = int(np.sum(_worth(search, modes, standing) > 1))
+        count = int(np.sum(_standing_of_placed(search, modes, standing) > 1))
         most, misses = max(count, most), 0 if count > most else misses + 1
     return modes, not misses or (misses < patience and most > int(modes.placed.sum()) - SPARE)
 
@@ -271,14 +275,18 @@ def without_spare_modes(
     """The halves of a split mode both look strong until the steps have all but ended."""
     tight, is_settled = Stopping(40, 1e-7, 1 / search.problem.count), False
     while modes.placed.sum() > 1:
-        all_count = np.all((worth := _worth(search, modes, standing))[modes.placed] > 1)
+        all_count = np.all(
+            (ratios := _standing_of_placed(search, modes, standing))[modes.placed] > 1
+        )
         if all_count and is_settled:
             break
-        placed = modes.placed if all_count else search.without_least(modes.placed, worth)
+        placed = modes.placed if all_count else search.without_least(modes.placed, ratios)
         modes = search.relaxed(modes.x, placed, tight if all_count else _ROUGH)
         is_settled = bool(all_count)
     return modes
 
 
-def _worth(search: ModalSearch, modes: PlacedModes, standing: Callable[..., Array]) -> Any:
+def _standing_of_placed(
+    search: ModalSearch, modes: PlacedModes, standing: Callable[..., Array]
+) -> Any:
     return np.where(modes.placed, standing(search.only(modes.placed), modes.x, modes.found), 0)

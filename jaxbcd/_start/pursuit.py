@@ -70,7 +70,7 @@ class Pursuit:
         In a `hasty` search, an addition tries only the proposal with the best score.
         """
         xp, exchanges = self.xp, self.exchanges()
-        givers, heirs = xp.asarray([*exchanges, (_NO_BLOCK, _NO_BLOCK)]).T
+        givers, takers = xp.asarray([*exchanges, (_NO_BLOCK, _NO_BLOCK)]).T
         precise = 0.1 / self.problem.count
 
         def turn(index: Any, state: tuple[Placement, Array]) -> tuple[Placement, Array]:
@@ -81,7 +81,7 @@ class Pursuit:
             exchange = xp.where((move < 0) | (revisit >= 0), -1, move)
             removed = xp.where(revisit >= 0, ranking[xp.maximum(revisit, 0)], givers[exchange])
             negligible = xp.where(move < -1, _ROUGH, precise)
-            base = self._without(best, removed, heirs[exchange])
+            base = self._without(best, removed, takers[exchange])
             found = self._with_one_more(base, removed, negligible, hasty & (move < 0))
             if self.is_local:
                 moved = (move < 0) | (found.error < best.error * (1 - 100 * precise))
@@ -106,20 +106,20 @@ class Pursuit:
             if order and order.poles
         }
         pairs = [
-            (giver, heir)
-            for giver, heir in permutations(kinds, 2)
-            if columns[giver] == columns[heir] and kinds[giver] != kinds[heir]
+            (giver, taker)
+            for giver, taker in permutations(kinds, 2)
+            if columns[giver] == columns[taker] and kinds[giver] != kinds[taker]
         ]
         return pairs[:: max(1, len(pairs) // (4 * max(len(kinds), 1)))]
 
-    def _without(self, placement: Placement, block: Array, heir: Array) -> Placement:
-        """Take out `block`, and hand its denominator to `heir`."""
+    def _without(self, placement: Placement, block: Array, taker: Array) -> Placement:
+        """Take out `block`, and hand its denominator to `taker`."""
         xp, layout = self.xp, self.problem.layout
         parts = layout.split(placement.x)
         a = parts.a[block]
-        # An heir of two poles gets a fast second one from a block that has but one.
+        # To start a second-order block from a first-order one, add a fast pole.
         a = xp.where(a != 0, a, a[0] ** 2 / 10)
-        x = layout.join(xp.where((self.blocks == heir)[:, None], a, parts.a), *parts[1:])
+        x = layout.join(xp.where((self.blocks == taker)[:, None], a, parts.a), *parts[1:])
         return placement._replace(x=x, placed=placement.placed & (self.blocks != block))
 
     def _with_one_more(
@@ -190,7 +190,8 @@ class Pursuit:
         xp, layout, placed = self.xp, self.problem.layout, placement.placed[:, None]
         keeps_state = np.arange(layout.states) < self.problem.integrators[:, None]
         present = layout.join(placed, placed | self.keeps_b, True, placed | keeps_state, True)
-        fastest = self.problem.is_last_pole * np.array(_FASTEST[: layout.poles], placement.x.dtype)
+        least = np.array(_FASTEST[: layout.poles], placement.x.dtype)
+        fastest = self.problem.domain.is_last_pole * least
         # Lines have no aliases, and an unstable a_n may have either sign.
         fastest = xp.where(self.problem.stable, fastest * (not self.problem.is_spectral), -np.inf)
         lower = xp.clip(layout.join(fastest, *[-np.inf] * 4), *self.limits)

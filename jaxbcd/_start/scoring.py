@@ -110,7 +110,7 @@ class Scorer:
             # Weights can grow without limit, so a constant would misjudge the outer bands.
             gain = gain * (np.arange(_BANDS) % (_BANDS - 1) > 0)
         self.matched = gain * real + 1j * (gain * imaginary)
-        self.spectra = problem.each(lambda record: self._of_inputs(record, problem.has_offset))
+        self.spectra = problem.each(lambda record: self._of_inputs(record, problem.trend > 0))
 
         def energies(spectra: _Spectra) -> Float[Array, "inputs 2 atoms"]:
             power = spectra.lines.real**2 + spectra.lines.imag**2

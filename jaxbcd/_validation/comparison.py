@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from jaxbcd._records.measurements import (
     as_measurements,
     observed_samples,
     observed_values,
+    of_output,
     output_variance,
 )
 from jaxbcd._results.noise_model import NoiseModel
@@ -41,6 +42,7 @@ class Comparison:
         is_fitted: Whether these are the records that the result was fitted to.
         initial_state: What was assumed of each record's state, or "estimate".
         trend: How many powers of time were estimated in the simulated outputs.
+        output: Which one this is, if it is one of several.
     """
 
     result: Result | None
@@ -49,6 +51,7 @@ class Comparison:
     is_fitted: bool
     initial_state: Start
     trend: int
+    output: int | None = None
 
     @property
     def is_spectral(self) -> bool:
@@ -61,7 +64,10 @@ class Comparison:
     @property
     def noise(self) -> NoiseModel | None:
         """The noise model of the result, which applies to time records only."""
-        return None if self.is_spectral or self.result is None else self.result.noise
+        noise = None if self.is_spectral or self.result is None else self.result._noise
+        return (
+            noise and (noise if self.output is None else noise._of_output(self.output))._trimmed()
+        )
 
     @cached_property
     def outputs(self) -> list["Comparison"]:
@@ -72,8 +78,9 @@ class Comparison:
         return [
             replace(
                 self,
-                records=tuple(_of_output(data, output) for data in records),
+                records=tuple(of_output(data, output) for data in records),
                 simulated=tuple(simulated[:, output] for simulated in self.simulated),
+                output=output,
             )
             for output in range(count)
         ]
@@ -197,18 +204,19 @@ def only_at(data: Data, samples: Bool[np.ndarray, " samples"]) -> Data:
 
 
 def without_outliers(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
-    """As the fit saw them, if they are of the right lengths to be its records."""
+    """As the fit saw them, if they are of the right shapes to be its records."""
     masks = [np.asarray(mask) for mask in result._outliers or ()]
-    if list(map(len, masks)) != list(map(len, records)):
+    if are_responses(records) or [mask.shape for mask in masks] != [
+        data.y.shape for data in records
+    ]:
         return records
-    return tuple(only_at(data, ~mask) for data, mask in zip(records, masks, strict=True))
+    return tuple(only_at(data, ~mask.T) for data, mask in zip(records, masks, strict=True))
 
 
 def _as_seen(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
     """Without the samples that the fit would have left out."""
-    if not (result._is_separable and result.initial_state == "estimate"):
-        return without_outliers(result, records)
-    if not as_blocks(result.model)._is_delayed:
+    records, has_warm_up = without_outliers(result, records), result.initial_state == "estimate"
+    if not (result._is_separable and has_warm_up and as_blocks(result.model)._is_delayed):
         return records
     problem, _ = pose_outputs(result.model, records, 0, "estimate")
     seen = zip(records, problem.in_order(tuple(g.seen for g in problem.groups)), strict=True)
@@ -253,12 +261,6 @@ def _after_warm_up(data: Data, model: AnyModel) -> Data:
             + Message('initial_state="zero" or "steady".', "--initial-state zero or steady.")
         )
     return kept
-
-
-def _of_output(data: Any, output: int) -> Any:
-    names = ("y", "mask") if isinstance(data, Data) else ("response", "std", "_weights")
-    fields = {name: getattr(data, name) for name in names}
-    return data._replace(**{name: v[:, output] for name, v in fields.items() if v is not None})
 
 
 def _on_host(outputs: Sequence[jax.Array]) -> tuple[np.ndarray, ...]:

@@ -1,13 +1,13 @@
 """Any model as one sum of blocks for each output, with the uncertainty of its coefficients."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._base.arrays import on_host
-from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.modal_model import AnyModel, ModalModel, has_paths
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.realisation import as_blocks, concrete_model
 from jaxbcd._results.result import Result
@@ -35,6 +35,10 @@ def output_model(blocks: Model, output: int) -> Model:
 def each_output(source: Source, outputs: Sequence[int]) -> Iterator[Output]:
     """The covariance of all outputs together is never formed."""
     model = concrete_model(source)
+    if has_paths(model):
+        parts: Any = source._paths if isinstance(source, Result) else as_blocks(model)._each_output
+        yield from (one for output in outputs for one in each_output(parts[output], [0]))
+        return
     blocks = _with_delay_range(model)
     moves = _moves(source) if isinstance(source, Result) and source._is_separable else None
     shared, own = model._places

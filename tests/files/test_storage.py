@@ -50,6 +50,19 @@ def new_kinds():
     }
 
 
+def kinds_of_version_4():
+    """Two outputs with a spike, as shared poles with a noise model, and as paths."""
+    u, *white = np.random.default_rng(0).standard_normal((3, 200))
+    y = np.outer(signal.lfilter([0, 0.2], [1, -0.8], u), [1, -2])
+    y += 0.02 * signal.lfilter([1], [1, -0.7], white).T
+    y[70, 1] += 5
+    data = jb.Data(u, y, 1.0)
+    return {
+        "outputs": (data, (1, 0), {"noise": (1, 0), "robust": True}),
+        "paths": (data, [(1, 0)] * 2, {"outputs": [0, 1], "robust": True}),
+    }
+
+
 def assert_same(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for one, other in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
@@ -113,9 +126,21 @@ def test_results_of_version_3_open_whole():
     np.testing.assert_allclose(np.sqrt(modal.covariance.diagonal()), modal.std)
 
 
-@pytest.mark.parametrize("name", ["modal", "outputs", "noise"])
+def test_results_of_version_4_open_whole():
+    for name, (data, _, _) in kinds_of_version_4().items():
+        result = jb.load(STORED / f"result-4-{name}.json")
+        assert result.converged and np.ravel(result.outliers).tolist() == [70, 1]
+        errors = np.array(data.y - result.simulate(data))
+        errors[70, 1] = np.nan
+        counts = np.isfinite(errors).sum(axis=0)
+        variances = np.nanmean(errors**2, axis=0)
+        assert_allclose(np.prod(variances ** (counts / counts.sum())), result.cost)
+        assert ("Noise of output 1" in str(result)) == (name == "outputs")
+
+
+@pytest.mark.parametrize("name", ["3-modal", "3-outputs", "3-noise", "4-outputs", "4-paths"])
 def test_the_new_kinds_come_back_exactly(tmp_path, name):
-    result = jb.load(STORED / f"result-3-{name}.json")
+    result = jb.load(STORED / f"result-{name}.json")
     for item in (result, result.model):
         assert_same(round_trip(item, tmp_path), item)
 

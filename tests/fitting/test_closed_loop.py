@@ -156,9 +156,8 @@ def test_a_finely_sampled_servo_is_identified_from_mid_run(seed):
 @pytest.mark.parametrize(
     ("record", "options", "cause"),
     [
-        ({"mask": np.arange(2000) != 9}, {"noise": (1, 0)}, "Split the record"),
+        ({"mask": np.arange(2000) % 2 == 0}, {"noise": (1, 0)}, "too few such runs"),
         ({"dt": None, "t": np.arange(2000) ** 1.1}, {"noise": "auto"}, "even samples"),
-        ({}, {"noise": (1, 0), "robust": True}, "robust"),
         ({}, {"noise": 2}, "poles, zeros"),
         ({}, {"stable": False}, "reference"),
         ({"reference": np.ones(2000)}, {"solver": jb.BlockDescent("gn")}, "no cost"),

@@ -172,13 +172,26 @@ def test_intervals_cover_whether_or_not_std_is_given():
         assert np.all(abs(covered(weight) - 0.95) < 0.02)
 
 
+@pytest.mark.parametrize("weight", [None, "relative"])
+def test_a_nan_line_is_left_out_traced_or_not(weight):
+    whole, kept = measured(), np.arange(len(measured())) % 17 != 3
+    lines, start = np.where(kept, whole.response, np.nan), jb.fit(whole, (2, 1)).model
+
+    def cost(lines):
+        return jb.cost(start, jb.FrequencyData(lines, omega=whole.omega, weight=weight))
+
+    expected = jb.cost(start, jb.FrequencyData(lines[kept], omega=whole.omega[kept], weight=weight))
+    value, slope = jax.value_and_grad(cost)(lines)
+    np.testing.assert_allclose([cost(lines), value], expected)
+    assert np.all(slope[~kept] == 0) and np.all(abs(slope[kept]) > 0)
+
+
 @pytest.mark.parametrize(
     ("frf", "orders", "options", "cause"),
     [
         (slice(3), (2, 1), {}, "3 lines for 4 parameters"),
         (None, jb.Order(1, integrators=1), {}, "0 Hz"),
         (slice(None), (2, 1), {"offset": True}, "no offset"),
-        (slice(None), (2, 1), {"robust": True}, "weight of zero"),
         (slice(None), (2, 1), {"noise": (1, 0)}, "std instead"),
     ],
 )

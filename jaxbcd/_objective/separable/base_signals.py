@@ -12,7 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.linear import einsum, gram, matmul
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import map_rows
+from jaxbcd._base.linear import contract, gram, matmul
 from jaxbcd._filters import Blocks, Channels, respond
 from jaxbcd._objective.problem import Record
 from jaxbcd._objective.sensitivity import powers_of_time, step_at_onset
@@ -70,17 +72,24 @@ def products(problem: Separable, record: Record, signals: Signals) -> Float[Arra
         local = gram(signals)[(None,) * (record.y.ndim - 1)]
     else:
         patterns = record.factors.reshape(-1, signals.shape[1])
-        local = lax.map(lambda factors: gram(signals * factors), patterns)
+        local = map_rows(lambda factors: gram(signals * factors), patterns)
         local = local.reshape(*record.factors.shape[:-1], *local.shape[1:])
+    return over_whole_base(problem, record, local)
+
+
+def over_whole_base(
+    problem: Separable, record: Record, local: Float[Array, "#outputs *inputs rows rows"]
+) -> Float[Array, "#outputs base base"]:
+    """From sums of products of one record's signals to those of the whole base."""
     if record.clock.omega is None:
         row, is_own = _rows(problem, record)
         return local[:, row[:, None], row] * (is_own[:, None] & is_own)
     blocks, _, inputs = problem.wiring.shape
-    by_input = jnp.broadcast_to(local, (len(local), inputs, *local.shape[2:]))
+    by_input = namespace(local).broadcast_to(local, (len(local), inputs, *local.shape[2:]))
     by_block = by_input.reshape(len(local), inputs, blocks, -1, blocks, problem.channels)
     # Sources on different inputs have nothing in common.
-    own = einsum("bsj,pjbcde->pbscde", problem.wiring, by_block)
-    same = einsum("bsj,dtj->bsdt", problem.wiring, problem.wiring)
+    own = contract("bsj,pjbcde->pbscde", problem.wiring, by_block)
+    same = contract("bsj,dtj->bsdt", problem.wiring, problem.wiring)
     whole = own[..., None, :] * same[:, :, None, :, :, None]
     return whole.reshape(len(local), *[blocks * problem.wiring.shape[1] * problem.channels] * 2)
 
@@ -96,7 +105,7 @@ def correlations(
         row, is_own = _rows(problem, record)
         return local[:, row] * is_own
     by_block = local.reshape(*outputs.shape[:2], -1, problem.channels)
-    return einsum("bsj,ojbc->obsc", problem.wiring, by_block).reshape(len(outputs), -1)
+    return contract("bsj,ojbc->obsc", problem.wiring, by_block).reshape(len(outputs), -1)
 
 
 def combined(
@@ -105,11 +114,17 @@ def combined(
     """The outputs that hold these amounts of each base signal, with no weight."""
     if record.clock.omega is None:
         row, is_own = _rows(problem, record)
-        local = jnp.zeros((len(amounts), len(signals)), amounts.dtype)
-        return matmul(local.at[:, row].add(amounts * is_own), signals)
+        is_at = (row[:, None] == np.arange(len(signals))).astype(amounts.dtype)
+        return matmul(matmul(amounts * is_own, is_at), signals)
     by_source = amounts.reshape(len(amounts), *problem.wiring.shape[:2], -1)
-    local = einsum("bsj,obsc->ojbc", problem.wiring, by_source)
+    local = contract("bsj,obsc->ojbc", problem.wiring, by_source)
     return matmul(local.reshape(-1, len(signals)), signals).reshape(*local.shape[:2], -1)
+
+
+def whole_base(problem: Separable, record: Record, signals: Signals) -> Signals:
+    """Of a time record: a row for each signal of the base, which is zero if it is another's."""
+    row, is_own = _rows(problem, record)
+    return signals[row] * is_own[:, None]
 
 
 def _rows(

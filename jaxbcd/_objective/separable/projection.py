@@ -8,8 +8,10 @@ Outputs that weigh themselves make the product of their Σe² least, which is th
 for noise of unknown levels. Then w_o is in proportion to 1/Σe_o², and units drop out.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,48 +19,57 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import varying_alike
 from jaxbcd._base.compiling import compiled, is_staged
-from jaxbcd._base.linear import einsum, geometric_mean, inverse_where, matmul
-from jaxbcd._filters import Channels, respond
-from jaxbcd._objective import isolation, normal
+from jaxbcd._base.linear import einsum, geometric_mean, inverse_where, matmul, solve_where
+from jaxbcd._filters import Channels, growth_rate, respond
+from jaxbcd._objective import isolation, normal, residuals, sensitivity
 from jaxbcd._objective.normal import Normal
-from jaxbcd._objective.problem import Problem, Record, summed
-from jaxbcd._objective.sensitivity import powers_of_a, residual
+from jaxbcd._objective.problem import Record, summed
+from jaxbcd._objective.sensitivity import powers_of_a
 from jaxbcd._objective.separable.base_signals import (
     Outputs,
+    Signals,
     base_signals,
     combined,
     correlations,
     products,
 )
-from jaxbcd._objective.separable.sharing import (
-    Separable,
-    by_output,
-    denominators,
-    output_counts,
-    regressor_maps,
+from jaxbcd._objective.separable.innovations import (
+    Amounts,
+    BaseSums,
+    innovation_sums,
+    unfiltered_base,
+    with_loops_around,
 )
+from jaxbcd._objective.separable.sharing import Separable, denominators, output_sums, regressor_maps
+from jaxbcd._objective.separable.slopes import Slopes
 
 Coefficients = Float[Array, "outputs regressors"]
 
-_LEADING = 6
+# The most passes of the active-set method for coefficients with bounds. It mostly needs two.
+_BOUND_PASSES = 8
 
 
 class Projection(NamedTuple):
     """One evaluation of a separable problem.
 
     Attributes:
+        solved: Which coefficients were solved for, and not left out or held by a limit.
         inverse: (R Rᵀ)⁻¹, for all outputs or for each.
         inflation: A regressor's variance, over what it would be alone; 0 if it is unseen.
         coupling: How the coefficients follow a change of the unknowns.
         errors: Σe² of each output, `counts` its samples and `weights` its w.
         losses: The rise in the weighted Σe² without each block's response to its inputs.
-        residuals: Stacked by group, with the weights of their records.
+        residuals: Stacked by group, with the weights of their records. `responses` are as in
+            `BaseSums`.
+        signals: The base signals of each record, with no filter.
+        direct: With a reference, the information in the slopes themselves.
     """
 
     normal: Normal
     coefficients: Coefficients
+    solved: Bool[Array, "#outputs regressors"]
     inverse: Float[Array, "#outputs regressors regressors"]
     inflation: Float[Array, " regressors"]
     coupling: Float[Array, "outputs regressors unknowns"]
@@ -67,6 +78,10 @@ class Projection(NamedTuple):
     weights: Float[Array, " outputs"]
     losses: Float[Array, " blocks"]
     residuals: tuple[Outputs, ...]
+    responses: tuple[Outputs, ...] | None
+    slopes: Slopes
+    signals: tuple[Signals, ...]
+    direct: Float[Array, "unknowns unknowns"] | None
 
 
 @compiled(to_host=True)
@@ -87,105 +102,193 @@ def projected(problem: Separable, x: Float[Array, " unknowns"]) -> Projection:
     return problem.last_projection[key]
 
 
+def _signals_of(problem: Separable, x: Float[Array, " unknowns"]) -> tuple[Signals, ...]:
+    """The base signals of each record at every sample, stacked by group."""
+    blocks = denominators(problem, x)
+    return problem.each(lambda record: base_signals(problem, blocks, record))
+
+
 @compiled(to_host=True)
 def outputs_of(problem: Separable, x: Array, coefficients: Coefficients) -> tuple[Outputs, ...]:
     """At every sample, stacked by group."""
-    blocks = denominators(problem, x)
     amounts = matmul(coefficients, _dense(problem, regressor_maps(problem, x)[0]))
-    return problem.each(lambda r: combined(problem, r, base_signals(problem, blocks, r), amounts))
+    return problem.each(partial(combined, problem, amounts=amounts), _signals_of(problem, x))
 
 
-def leading_residuals(
-    problem: Problem, x: Float[Array, " unknowns"], found: Projection | None = None
-) -> tuple[Float[Array, "records leading #inputs samples"], ...]:
-    """The residual of any problem in a few rows, largest first: its principal components.
-
-    `found` is the projection at `x`, if it is at hand.
-    """
-    if not isinstance(problem, Separable):
-        return problem.each(lambda record: residual(problem, x, record)[None, None])
-    found = found or projected(problem, x)
-    xp, outputs = namespace(found), len(found.weights)
-    stacks = [xp.moveaxis(stack, 1, 0) for stack in found.residuals]
-    rows = xp.concatenate([stack.reshape(outputs, -1) for stack in stacks], axis=1)
-    rows = rows * xp.sqrt(found.weights)[:, None]
-    # Subspace iteration, whose work is linear in the outputs.
-    axes = np.cos(
-        np.outer(np.arange(1, outputs + 1), np.arange(1, min(outputs, _LEADING) + 1) ** 2)
+def without(problem: Separable, x: Array, coefficients: Coefficients) -> Separable:
+    """The problem that is left when the outputs with these coefficients are taken from y."""
+    groups = problem.each(
+        lambda record, outputs: record._replace(y=record.y - weighted(record, outputs)),
+        outputs_of(problem.plain, problem.without_noise(x), coefficients),
     )
-    for _ in range(3):
-        axes = xp.linalg.qr(matmul(rows, matmul(axes.T.astype(rows.dtype), rows).T))[0]
-    parts = xp.split(matmul(axes.T, rows), np.cumsum([s[0].size for s in stacks])[:-1], axis=1)
-    shapes = ((len(axes.T), s.shape[1], -1, s.shape[-1]) for s in stacks)
-    return tuple(
-        xp.moveaxis(p.reshape(shape), 0, 1) for p, shape in zip(parts, shapes, strict=True)
-    )
+    return replace(problem, groups=groups)
 
 
 def weighted(record: Record, outputs: Outputs) -> Outputs:
     return record.observed(outputs) if record.factors is None else outputs * record.factors
 
 
-def _projection(problem: Separable, x: Array, wanted: Array, instrumental: bool) -> Projection:
-    blocks, (maps, slopes) = denominators(problem, x), regressor_maps(problem, x)
-    signals = problem.each(lambda record: record.observed(base_signals(problem, blocks, record)))
+def _projection(problem: Separable, x: Array, wanted: Array, with_regressor: bool) -> Projection:
+    maps, by_unknown = regressor_maps(problem, x)
+    regressors = jnp.pad(_dense(problem, maps), ((0, 0), (0, sum(problem.layout.noise or ()))))
+    first = jnp.zeros((problem.layout.outputs, len(regressors)), x.dtype)
+    if problem.is_instrumented:
+        problem, first = _closed_loops(problem, x), _rough_coefficients(problem, x)
+    signals = problem.each(Record.observed, _signals_of(problem, x))
+    sums_at, correlated = _base_sums(problem, x, signals)
 
-    def correlated(outputs: tuple[Outputs, ...]) -> Float[Array, "outputs base"]:
-        return summed(problem.each(lambda *own: correlations(problem, *own), signals, outputs))
+    # The residual is formed and fitted once more, since a close fit would lose its digits by
+    # inner products. A filter that is estimated from the residual improves with that too.
+    rough = sums_at(matmul(first, regressors) if problem.is_whitened else None)
+    own = matmul(matmul(regressors, rough.gram), regressors.T)
+    right, solved = matmul(rough.left, regressors.T), wanted[None]
+    if problem.own_limits is not None:
+        held, solved = _held_by_limits(problem, wanted, own, right + _applied(own, first))
+        first, right = held, right + _applied(own, first - held)
+    inverse = _inverses(solved, own, rough, regressors)
+    first += _applied(inverse, right)
+    sums = sums_at(matmul(first, regressors))
+    with_base, from_base = (matmul(regressors, gram) for gram in (sums.gram, sums.gram.mT))
+    if problem.is_instrumented:
+        own = matmul(with_base, regressors.T)
+        inverse = _inverses(solved, own, sums, regressors)
+    else:
+        from_base = with_base
+    right = matmul(sums.left, regressors.T)
+    mended = _applied(inverse, right)
+    errors = output_sums(tuple(residual**2 for residual in sums.residuals))
+    errors = jnp.maximum(errors - jnp.sum(mended * right, axis=1), 0)
+    coefficients, left = first + mended, sums.left - _applied(from_base.mT, mended)
 
-    gram = summed(problem.each(lambda *own: products(problem, *own), signals))
-    regressors = _dense(problem, maps)
-    with_base = matmul(regressors, gram)
-    own = matmul(with_base, regressors.T)
-    inverse = jax.vmap(inverse_where, (None, 0))(wanted, own)
+    error, weights, rounding = _weighing(problem, errors, sums.counts)
+    moves = einsum("obq,brqm->obrm", _by_slot(problem, coefficients), by_unknown)
+    imitation = matmul(inverse, with_base)
+    slopes = Slopes(regressors, moves, imitation)
 
-    def solved(correlation: Float[Array, "outputs base"]) -> Coefficients:
-        return _applied(matmul(correlation, regressors.T), inverse)
+    def descent(left: Amounts) -> Float[Array, " unknowns"]:
+        return matmul(weights, slopes.along(problem, left[:, None])[:, 0])
 
-    # The residual is formed, since by inner products a close fit would lose its digits.
-    first = solved(correlated(tuple(group.y for group in problem.groups)))
-    amounts = matmul(first, regressors)
-    residuals = problem.each(
-        lambda record, rows: record.y - weighted(record, combined(problem, record, rows, amounts)),
-        signals,
-    )
-    left = correlated(residuals)
-    mended = solved(left)
-    errors = by_output(tuple(residual**2 for residual in residuals))
-    errors = jnp.maximum(errors - jnp.sum(mended * matmul(left, regressors.T), axis=1), 0)
-    coefficients, left = first + mended, left - _applied(mended, with_base)
-
-    counts = output_counts(problem.groups)
-    error, weights, rounding = _weighing(problem, errors, counts)
-    moves = einsum("obq,brqm->obrm", _by_slot(problem, coefficients), slopes)
-    size = moves.shape[1] * moves.shape[3]
-    imitation = matmul(inverse, with_base[..., :size])
-    novel = gram[:, :size, :size] - matmul(with_base[..., :size].mT, imitation)
-
-    def along(sums: Float[Array, "outputs base"]) -> Float[Array, " unknowns"]:
-        by_block = weights[:, None, None] * sums[:, :size].reshape(*moves.shape[:2], -1)
-        return matmul(_ties(problem), einsum("obrm,obm->br", moves, by_block).ravel())
-
-    information = _information(problem, moves * jnp.sqrt(weights)[:, None, None, None], novel)
-    sizes = jnp.diagonal(gram, axis1=1, axis2=2)[:, :size].reshape(len(gram), moves.shape[1], 1, -1)
-    whole = matmul(_ties(problem), einsum("o,obrm->br", weights, moves**2 * sizes).ravel())
+    crossed = slopes.products(problem, sums.gram - matmul(from_base.mT, imitation), weights)
+    coupling, information, direct = -slopes.along(problem, imitation), crossed, None
+    if sums.squares is not None:
+        direct = slopes.products(problem, slopes.novel(sums.squares[1]), weights)
+        slopes = slopes._replace(imitation=matmul(inverse.mT, from_base))
+        information = slopes.products(problem, slopes.novel(sums.squares[0]), weights)
+    elif with_regressor and not problem.is_whitened:
+        columns = [correlated(rows) for rows in _filtered(problem, x, sums.residuals)]
+        novel = (c - _applied(imitation.mT, matmul(c, regressors.T)) for c in columns)
+        crossed = crossed.at[:, : len(columns)].add(jnp.stack(list(map(descent, novel)), axis=1))
     # What the projection leaves of a slope may be its rounding alone.
-    is_seen = information.diagonal() > 1e3 * jnp.finfo(x.dtype).eps * whole
-    sums = Normal(error, along(left), information, information.diagonal() * is_seen, rounding)
-    if instrumental:
-        columns = [correlated(rows) for rows in _filtered(problem, x, residuals)]
-        extra = jnp.stack([along(c - _applied(solved(c), with_base)) for c in columns], axis=1)
-        sums = sums._replace(instrumental=information.at[:, : len(columns)].add(extra))
+    whole = slopes.sizes(problem, (sums.squares or [sums.gram])[0], weights)
+    weight = information.diagonal()
+    weight *= weight > 1e3 * jnp.finfo(x.dtype).eps * whole
+    instrumental = crossed if with_regressor or problem.is_instrumented else None
+    symmetric = (information + information.T) / 2
+    equations = Normal(error, descent(left), symmetric, weight, rounding, instrumental)
+    if problem.is_whitened and not (problem.stable or problem.is_instrumented):
+        equations, weights = _as_causal(problem, x, equations, weights)
 
-    by_block = imitation.reshape(*imitation.shape[:2], moves.shape[1], -1)
-    subscripts = "obrm,okbm->okbr" if len(gram) > 1 else "obrm,pkbm->okbr"
-    coupling = einsum(subscripts, moves, by_block).reshape(*coefficients.shape, -1)
     inflation = jnp.abs(jnp.diagonal(own * inverse, axis1=1, axis2=2)).max(axis=0)
-    losses = _losses(problem, coefficients, inverse, weights)
-    rest = errors, counts, weights, losses, residuals
-    return Projection(
-        sums, coefficients, inverse, inflation, -matmul(coupling, _ties(problem).T), *rest
+    losses = _losses(problem, coefficients, solved, inverse, weights)
+    estimates = coefficients, solved, inverse, inflation, coupling
+    fits: Any = errors, sums.counts, weights, losses, sums.residuals, sums.responses
+    return Projection(equations, *estimates, *fits, slopes, signals, direct)
+
+
+def _base_sums(
+    problem: Separable, x: Array, signals: tuple[Signals, ...]
+) -> tuple[Callable[..., BaseSums], Callable]:
+    """The sums for outputs that hold given amounts of the base; and those of any other outputs.
+
+    This is where the quick way is chosen: outputs that no filter acts on share their signals.
+    """
+    if problem.is_whitened:
+        bases = problem.each(partial(unfiltered_base, problem, x))
+        return partial(innovation_sums, problem, x, bases), NotImplemented
+    gram = summed(problem.each(partial(products, problem), signals))
+
+    def correlated(outputs: tuple[Outputs, ...]) -> Amounts:
+        return summed(problem.each(partial(correlations, problem), signals, outputs))
+
+    def sums_at(amounts: Amounts | None) -> BaseSums:
+        def residual(record: Record, rows: Signals) -> Outputs:
+            if amounts is None:
+                return record.y
+            return record.y - weighted(record, combined(problem, record, rows, amounts))
+
+        left = problem.each(residual, signals)
+        return BaseSums(gram, correlated(left), problem.counts, left)
+
+    return sums_at, correlated
+
+
+def _rough_coefficients(problem: Separable, x: Array) -> Coefficients:
+    """By least squares, which feedback biases. They only shape instruments and filters."""
+    return projected(problem.plain, problem.without_noise(x)).coefficients
+
+
+@residuals.with_loops_closed.register
+def _closed_loops(problem: Separable, x: Array) -> Separable:
+    is_open = problem.groups[0].loop is not None
+    return replace(problem, groups=_explained_records(problem, x)) if is_open else problem
+
+
+@compiled(to_host=True)
+def _explained_records(problem: Separable, x: Array) -> tuple[Record, ...]:
+    regressors = _dense(problem, regressor_maps(problem, x)[0])
+    return with_loops_around(problem, x, matmul(_rough_coefficients(problem, x), regressors))
+
+
+def _inverses(solved: Array, own: Array, sums: BaseSums, regressors: Array) -> Array:
+    """Of the regressors' sums. Instruments make those unsymmetric, so their own set the scale."""
+    squares = matmul(matmul(regressors, sums.squares[0]), regressors.T) if sums.squares else own
+    sizes = jnp.diagonal(squares, axis1=1, axis2=2)
+    return jnp.vectorize(inverse_where, signature="(n),(n,n),(n)->(n,n)")(solved, own, sizes)
+
+
+def _held_by_limits(
+    problem: Separable, wanted: Array, own: Array, right: Coefficients
+) -> tuple[Coefficients, Bool[Array, "outputs regressors"]]:
+    """The values of the coefficients that a limit holds, zeros elsewhere; and which are free."""
+    assert problem.own_limits is not None
+    is_used = problem.slots[:, : problem.forced_slots]
+    spare = (0, 0), (0, len(wanted) - is_used.sum())
+    lower, upper = (
+        jnp.pad(side[:, is_used], spare, constant_values=none)
+        for side, none in zip(problem.own_limits, (-np.inf, np.inf), strict=True)
     )
+
+    def sides(matrix: Array, right: Array, lower: Array, upper: Array) -> Int[Array, " regressors"]:
+        """−1 at the lower limit, 1 at the upper, and 0 between."""
+
+        def improved(_: int, side: Array) -> Array:
+            held = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
+            rest = right - matmul(matrix, held)
+            best = held + solve_where(wanted & (side == 0), matrix, rest, abs(matrix.diagonal()))
+            stays = (side * (right - matmul(matrix, best)) > 0) | (lower == upper)
+            return jnp.where(side == 0, (best > upper) * 1 - (best < lower), side * stays)
+
+        return lax.fori_loop(0, _BOUND_PASSES, improved, varying_alike((lower == upper) * 1, right))
+
+    numbers = lax.stop_gradient((own, right, lower, upper))
+    side = jnp.vectorize(sides, signature="(n,n),(n),(n),(n)->(n)")(*numbers) * wanted
+    return jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0)), wanted & (side == 0)
+
+
+def _as_causal(problem: Separable, x: Array, sums: Normal, weights: Array) -> tuple[Normal, Array]:
+    """A predictor cannot look ahead, which costs it the growth of the unstable modes over a sample.
+
+    The likelihood pays that once for each mode, so the outputs share it.
+    """
+    _, pull_back = jax.vjp(lambda x: denominators(problem, x).den, x)
+    rate, by_den = growth_rate(denominators(problem, x), problem.duration)
+    is_full = problem.sharing.modal and problem.sharing.modal.rank == "full"
+    outputs = problem.layout.outputs
+    modes = min(outputs, problem.wiring.shape[1]) if is_full else 1
+    share = problem.groups[0].clock.dt[0] * modes / outputs
+    factor = jnp.exp(2 * share * rate)
+    sums = sums._replace(descent=sums.descent - share * sums.error * pull_back(by_den)[0])
+    return jax.tree.map(lambda part: factor * part, (sums, weights))
 
 
 def _weighing(problem: Separable, errors: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -195,28 +298,21 @@ def _weighing(problem: Separable, errors: Array, counts: Array) -> tuple[Array, 
     if problem.sharing.weighs_itself:
         # An output that is met exactly must not take all the weight.
         variances = errors / jnp.maximum(counts, 1) + eps**1.2
-        total = problem.count * geometric_mean(variances, counts)
-        weights = total / (problem.count * variances)
+        total = counts.sum() * geometric_mean(variances, counts)
+        weights = total / (counts.sum() * variances)
     rounding = 16 * eps * (total + jnp.sum(weights * jnp.sqrt(lax.stop_gradient(errors * counts))))
     return total, weights, lax.stop_gradient(rounding)
 
 
-def _information(
-    problem: Separable,
-    moves: Float[Array, "outputs blocks row own"],
-    novel: Float[Array, "#outputs base base"],
-) -> Float[Array, "unknowns unknowns"]:
-    _, blocks, row, own = moves.shape
-    by_block = novel.reshape(len(novel), blocks, own, blocks, own)
-    half = einsum("obrm,obmdn->dbron" if len(novel) > 1 else "obrm,pbmdn->dbron", moves, by_block)
-    whole = einsum("dbron,odsn->dsbr", half, moves).reshape(blocks * row, -1)
-    return matmul(matmul(_ties(problem), (whole + whole.T) / 2), _ties(problem).T)
-
-
-def _losses(problem: Separable, coefficients: Array, inverse: Array, weights: Array) -> Array:
+def _losses(
+    problem: Separable, coefficients: Array, solved: Array, inverse: Array, weights: Array
+) -> Float[Array, " blocks"]:
     places = problem.places[:, : problem.forced_slots]
-    own = inverse[:, places[:, :, None], places[:, None]]
-    precision = jax.vmap(jax.vmap(inverse_where), (None, 0))(jnp.asarray(places >= 0), own)
+    own, is_solved = (
+        inverse[:, places[:, :, None], places[:, None]],
+        solved[:, places] & (places >= 0),
+    )
+    precision = jnp.vectorize(inverse_where, signature="(n),(n,n)->(n,n)")(is_solved, own)
     forced = _by_slot(problem, coefficients)[..., : problem.forced_slots]
     return einsum("o,obqs->b", weights, forced[..., None] * precision * forced[:, :, None])
 
@@ -251,20 +347,16 @@ def _by_slot(
     return coefficients[:, problem.places] * (problem.places >= 0)
 
 
-def _ties(problem: Separable) -> Float[np.ndarray, "unknowns unknowns"]:
-    """Adds the slopes of all delays into the first, where the blocks share it."""
-    ties, delays = (
-        np.eye(problem.layout.size, dtype=problem.count.dtype),
-        problem.layout.places.delay,
+def _applied(matrices: Float[Array, "#outputs m n"], rows: Float[Array, "outputs n"]) -> Array:
+    """Each output's matrix times its vector."""
+    return (
+        matmul(rows, matrices[0].T) if len(matrices) == 1 else einsum("omn,on->om", matrices, rows)
     )
-    if problem.sharing.modal and delays.size:
-        ties[delays.ravel()] = 0
-        ties[delays[0, 0], delays.ravel()] = 1
-    return ties
 
 
-def _applied(rows: Float[Array, "outputs n"], matrices: Float[Array, "#outputs n m"]) -> Array:
-    return matmul(rows, matrices[0]) if len(matrices) == 1 else einsum("on,onm->om", rows, matrices)
+@sensitivity.anticipate.register
+def _anticipate(problem: Separable, x: Array, with_prediction: bool) -> None:
+    project.anticipate(problem, x, problem.present)
 
 
 @normal.normal_equations.register
@@ -284,6 +376,22 @@ def _steepest_descent(problem: Separable, x: Array) -> Float[Array, " unknowns"]
     return projected(problem, x).normal.descent
 
 
+@residuals.output_errors.register
+def _output_errors(problem: Separable, x: Array, fitted: Separable) -> tuple[Array, ...]:
+    if fitted is problem:
+        left = projected(problem, x).residuals
+    else:
+        rest = without(problem, x, projected(fitted, x).coefficients)
+        left = tuple(group.y for group in rest.groups)
+    return tuple(stack.reshape(-1, stack.shape[-1]) for stack in left)
+
+
+@residuals.leading_residuals.register
+def _leading_residuals(problem: Separable, x: Array) -> tuple[Array, ...]:
+    found = projected(problem, x)
+    return residuals.principal_components(problem, found.residuals, found.weights)
+
+
 @isolation.isolated.register
 def _isolated(problem: Separable, x: Array, blocks: Int[Array, " chosen"]) -> Separable:
     part = problem.of_blocks(blocks, (0,) * len(blocks))
@@ -297,7 +405,4 @@ def _with_targets(
     coefficients = _projection(problem, x, problem.present, False).coefficients
     is_frozen = jnp.all(np.arange(problem.layout.blocks)[:, None] != blocks, axis=1)
     frozen = jnp.zeros(coefficients.shape[1], bool).at[problem.places].set(is_frozen[:, None])
-    return problem.each(
-        lambda record, others: record._replace(y=record.y - weighted(record, others)),
-        outputs_of(problem, x, coefficients * frozen),
-    )
+    return without(_closed_loops(problem, x), x, coefficients * frozen).groups

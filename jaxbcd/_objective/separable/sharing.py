@@ -8,9 +8,10 @@ The *base signals* of a source are pᵏ/D and pᵏ/D², and every regressor and 
 combination of its own block's. A Jacobian over the samples is therefore never formed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace, varying_alike
-from jaxbcd._base.linear import einsum, root
+from jaxbcd._base.control import map_rows
+from jaxbcd._base.linear import einsum
 from jaxbcd._filters import Blocks
 from jaxbcd._models.modal import Modal, as_polynomials, mode_terms
-from jaxbcd._objective.layout import Layout
-from jaxbcd._objective.problem import Problem, Record
+from jaxbcd._objective.domain import Domain
+from jaxbcd._objective.layout import Layout, Limits
+from jaxbcd._objective.problem import Problem, Record, Value
 from jaxbcd._objective.sensitivity import as_blocks
+from jaxbcd._objective.separable.mode_domain import ModeDomain
 from jaxbcd._objective.units import distinct_transients
 
 
@@ -54,15 +58,19 @@ class Sharing:
 class Separable(Problem):
     """The `b` of its layout holds participations, and `y` of its records has a row for each output.
 
+    For a mode, `a` holds its damping ratio and its a_2, so that bounds on either are simple.
+
     Attributes:
         wiring: For each block, which input each of its sources is.
         zeros: The zeros of each block when it has its `wanted` poles. A search leaves some out.
+        own_limits: On each output's coefficients of each block's inputs, if the user set any.
     """
 
     wiring: Float[Array, "blocks sources inputs"]
     zeros: Int[Array, " blocks"]
     wanted: Int[Array, " blocks"]
     sharing: Sharing = field(metadata={"static": True})
+    own_limits: Limits | None = None
 
     @cached_property
     def last_projection(self) -> dict[bytes, Any]:
@@ -70,8 +78,85 @@ class Separable(Problem):
         return {}
 
     @property
-    def has_offset(self) -> bool:
-        return self.sharing.trend > 0
+    def domain(self) -> Domain:
+        kind = ModeDomain if self.sharing.modal else Domain
+        return kind(self.layout, self.poles, self.duration, self.stable)
+
+    @property
+    def trend(self) -> int:
+        return self.sharing.trend
+
+    @property
+    def estimates_state(self) -> bool:
+        return self.sharing.has_states
+
+    @property
+    def reads(self) -> Bool[Array, "inputs blocks"]:
+        return self.wiring.any(axis=1).T
+
+    @property
+    def counts(self) -> Float[Array, " outputs"]:
+        return output_counts(self.groups)
+
+    @property
+    def variations(self) -> Float[Array, " outputs"]:
+        def of_group(group: Record) -> Array:
+            if self.is_spectral:
+                return group.y**2
+            seen = group.seen[:, None] if group.factors is None else group.factors
+            count = namespace(group).maximum(seen.sum(axis=-1, keepdims=True), 1)
+            return ((group.y - group.y.sum(axis=-1, keepdims=True) / count) * seen) ** 2
+
+        return output_sums(tuple(map(of_group, self.groups)))
+
+    def estimated(self, free: Bool[Array, " unknowns"]) -> Float[Array, ""]:
+        own = self.present.sum() * self.layout.outputs
+        if self.own_limits is not None:
+            own -= (~self.own_limits.free).sum()
+        return (free.sum() + own).astype(self.count.dtype)
+
+    def each_output(
+        self, function: Callable[..., Value], *others: tuple[Any, ...]
+    ) -> tuple[Value, ...]:
+        """An output of a response counts as one record for each input."""
+        stacks = self.each(partial(over_outputs, function), *map(self.apart, others))
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(np.prod(leaf.shape[:2]), *leaf.shape[2:]), stacks
+        )
+
+    def apart(self, stacks: tuple[Value, ...]) -> tuple[Value, ...]:
+        """What `each_output` returned, with an axis for the records as `each` takes it."""
+
+        def of_group(group: Record, stack: Value) -> Value:
+            shape = len(group.y), np.prod(group.y.shape[1:-1])
+            return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), stack)
+
+        return tuple(map(of_group, self.groups, stacks))
+
+    def by_output(self, stacks: tuple[Value, ...]) -> Value:
+        def total(*parts: Array) -> Array:
+            return sum(  # type: ignore[return-value]
+                part.reshape(len(group.y), self.layout.outputs, -1, *part.shape[1:]).sum((0, 2))
+                for group, part in zip(self.groups, parts, strict=True)
+            )
+
+        return jax.tree.map(total, *stacks)
+
+    def weighted(self, weights: tuple[Array, ...] | None) -> "Separable":
+        if weights is None:
+            return self
+
+        def of_group(group: Record, weight: Array) -> Record:
+            weight = weight.reshape(group.y.shape).astype(group.y.dtype)
+            before = _seen(group) if group.factors is None else group.factors
+            return group._replace(y=group.y * weight, factors=before * weight)
+
+        return self.with_records(tuple(map(of_group, self.groups, weights)))
+
+    def with_records(self, groups: tuple[Record, ...]) -> Self:
+        energy: Any = sum((group.y**2).sum() for group in groups)
+        count = output_counts(groups).sum()
+        return replace(self, groups=groups, count=count, energy=energy, variation=energy)
 
     @property
     def terms(self) -> int:
@@ -136,16 +221,39 @@ class Separable(Problem):
         wiring, zeros, wanted = (
             xp.asarray(v)[blocks] for v in (self.wiring, self.zeros, self.wanted)
         )
-        return replace(
-            super().of_blocks(blocks, columns), wiring=wiring, zeros=zeros, wanted=wanted
-        )
+        limits = jax.tree.map(lambda side: xp.asarray(side)[:, blocks], self.own_limits)
+        part = super().of_blocks(blocks, columns)
+        return replace(part, wiring=wiring, zeros=zeros, wanted=wanted, own_limits=limits)
 
     def with_orders(self, poles: Any, zeros: Any, integrators: Any, layout: Layout) -> "Separable":
         changed = super().with_orders(poles, zeros, integrators, layout)
         return replace(changed, zeros=zeros, wanted=poles)
 
 
-def by_output(stacks: tuple[Float[Array, "records outputs ..."], ...]) -> Float[Array, " outputs"]:
+def over_outputs(function: Callable[..., Value], record: Record, *others: Any) -> Value:
+    """`function` of a record with one output alone, and of that output's row of the `others`."""
+    xp, samples, weights = namespace(record), record.y.shape[-1], record.factors
+    if weights is not None:
+        # The factors of a response are already in its signals, and only say which lines count.
+        weights = weights if record.clock.omega is None else (weights > 0).astype(weights.dtype)
+        weights = xp.broadcast_to(weights, record.y.shape).reshape(-1, samples)
+
+    def of_output(row: tuple[Any, ...]) -> Value:
+        y, weight, *own = row
+        weight = record.weight if weight is None else weight
+        return function(record._replace(y=y, weight=weight, factors=None), *own)
+
+    return map_rows(of_output, (record.y.reshape(-1, samples), weights, *others))
+
+
+def _seen(group: Record) -> Bool[Array, "records ... samples"]:
+    """For all outputs alike."""
+    return group.seen.reshape(len(group.y), *[1] * (group.y.ndim - 2), -1)
+
+
+def output_sums(
+    stacks: tuple[Float[Array, "records outputs ..."], ...],
+) -> Float[Array, " outputs"]:
     """The sum of all that the groups hold for each output."""
     sums = [stack.sum(axis=(0, *range(2, stack.ndim))) for stack in stacks]
     return namespace(sums).stack(sums).sum(axis=0)
@@ -155,36 +263,18 @@ def output_counts(groups: tuple[Record, ...]) -> Float[Array, " outputs"]:
     """How many samples of each output were observed."""
 
     def of_group(group: Record) -> Array:
-        seen = group.seen.reshape(len(group.y), *[1] * (group.y.ndim - 2), -1)
-        counts = (seen if group.factors is None else group.factors > 0).sum(axis=-1)
+        counts = (_seen(group) if group.factors is None else group.factors > 0).sum(axis=-1)
         return namespace(group).broadcast_to(counts, group.y.shape[:-1]).astype(group.y.dtype)
 
-    return by_output(tuple(map(of_group, groups)))
-
-
-def fit_percents(
-    problem: Separable, errors: Float[Array, " outputs"]
-) -> tuple[Float[Array, ""], Float[Array, " outputs"]]:
-    """The mean fit of the outputs that vary, and the fit of each, from its Σe²."""
-
-    def of_group(group: Record) -> Array:
-        if group.clock.omega is not None:
-            return group.y**2
-        seen = group.seen[:, None] if group.factors is None else group.factors
-        count = namespace(group).maximum(seen.sum(axis=-1, keepdims=True), 1)
-        return ((group.y - group.y.sum(axis=-1, keepdims=True) / count) * seen) ** 2
-
-    xp, variations = namespace(problem, errors), by_output(tuple(map(of_group, problem.groups)))
-    varies = variations > 0
-    percents = xp.where(varies, 100 * (1 - root(errors / xp.where(varies, variations, 1))), 0)
-    return percents.sum() / xp.maximum(varies.sum(), 1), percents
+    return output_sums(tuple(map(of_group, groups)))
 
 
 def denominators(problem: Separable, x: Float[Array, " unknowns"]) -> Blocks:
     """The blocks 1/D, with their delays. Modes share the first block's."""
     parts = problem.layout.split(x)
-    parts = parts._replace(b=jnp.ones_like(parts.a[:, :1]))
-    delay = jnp.broadcast_to(parts.delay[:1], parts.delay.shape)
+    xp = namespace(x)
+    parts = parts._replace(a=problem.domain.coefficients(parts.a), b=xp.ones_like(parts.a[:, :1]))
+    delay = xp.broadcast_to(parts.delay[:1], parts.delay.shape)
     return as_blocks(problem, parts._replace(delay=delay) if problem.sharing.modal else parts)
 
 
@@ -195,6 +285,7 @@ def regressor_maps(
     layout, sources = problem.layout, problem.wiring.shape[1]
     # A block's numerators depend on its own row alone, so one tangent serves all blocks.
     tangents = np.tile(np.eye(layout.row, dtype=x.dtype), layout.blocks)
+    tangents = np.pad(tangents, ((0, 0), (0, len(x) - layout.plant)))
     numerators, changes = jax.vmap(
         lambda tangent: jax.jvp(lambda x: _numerators(problem, x), (x,), (tangent,)),
         out_axes=(None, 1),
@@ -204,7 +295,7 @@ def regressor_maps(
         spare = [(0, 0)] * (polynomials.ndim - 1) + [(0, problem.channels - problem.terms)]
         return jnp.pad(polynomials, spare)
 
-    slopes = einsum("bqsk,brkc->brqsc", numerators, _shifts(problem, denominators(problem, x)))
+    slopes = einsum("bqsk,brkc->brqsc", numerators, _shifts(problem, x))
     is_delayed = np.arange(numerators.shape[2]) < sources
     moves = (np.arange(layout.row) < layout.poles)[:, None] | is_delayed
     slopes = slopes * moves[:, None, :, None] + in_base(changes)
@@ -228,7 +319,7 @@ def _numerators(problem: Separable, x: Array) -> Float[Array, "blocks slots sour
 def _modal_numerators(problem: Separable, x: Array, modal: Modal) -> Array:
     (a, b, *_), inputs, first = problem.layout.split(x), problem.wiring.shape[1], 1 + modal.rigid
     lag = jnp.sqrt(jnp.where(problem.poles[first:] > 0, a[first:, 1], 1))
-    damping, parts = a[first:, 0] / (2 * lag), modal._parts * (modal.rank == 1)
+    damping, parts = a[first:, 0], modal._parts * (modal.rank == 1)
     pairs = mode_terms(modal, damping, b[first:, : inputs * parts].reshape(len(lag), inputs, parts))
     kinds = [
         jnp.eye(inputs, dtype=x.dtype)[None, :, :, None],
@@ -241,9 +332,9 @@ def _modal_numerators(problem: Separable, x: Array, modal: Modal) -> Array:
     return jnp.concatenate(list(map(jnp.pad, kinds, pads)))
 
 
-def _shifts(problem: Separable, blocks: Blocks) -> Float[Array, "blocks row terms channels"]:
+def _shifts(problem: Separable, x: Array) -> Float[Array, "blocks row terms channels"]:
     """The slope of pᵏ/D in the base signals: −pᵏ⁺ʲ/D² for a_j, and −pᵏ⁺¹/D for the delay."""
-    layout, terms, dtype = problem.layout, problem.terms, blocks.den.dtype
+    layout, terms, dtype, blocks = problem.layout, problem.terms, x.dtype, denominators(problem, x)
     is_top = np.arange(layout.degree + 1) == blocks.degree[:, None]
     leading = jnp.sum(jnp.where(is_top, blocks.den, 0), axis=1, keepdims=True)
 
@@ -260,6 +351,11 @@ def _shifts(problem: Separable, blocks: Blocks) -> Float[Array, "blocks row term
     power = jnp.minimum(pole + term + problem.integrators[:, None, None], len(reduced) - 1)
     by_a = -reduced[power, np.arange(layout.blocks)[:, None, None]]
     by_a *= (pole <= problem.poles[:, None, None])[..., None]
+    if problem.sharing.modal:
+        # From a_1 and a_2 to the damping ratio and a_2, by a_1 = 2ζ√a_2.
+        damping, a2 = layout.split(x).a.T[..., None, None]
+        lag = jnp.sqrt(jnp.where(a2 > 0, a2, 1))
+        by_a = jnp.stack([2 * lag * by_a[:, 0], by_a[:, 1] + damping / lag * by_a[:, 0]], axis=1)
     by_a = jnp.pad(by_a, ((0, 0), (0, layout.terms), (0, 0), (0, int(problem.sharing.has_rate))))
     if not layout.delayed:
         return by_a

@@ -1,4 +1,4 @@
-"""The score test for a trend in the output of one record."""
+"""Score tests for an offset and a drift in the output of one record."""
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -14,22 +14,26 @@ _BATCHES = 8
 _BEYOND_CHANCE = 35.0
 
 
-def drift_gain(
+def trend_gains(
     problem: Problem, record: Record, residual: Residual, found: Statistics
-) -> Float[Array, ""]:
-    """The fall in Σe² that a slope would bring, or zero if slow noise could bring as much.
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The fall in Σe² from a constant; and from a slope, unless slow noise could bring as much.
 
     The slope is a staircase, with a step for each segment, so the sums by segment suffice.
     """
-    xp, sums = namespace(residual), residual.sums
+    xp, sums, energies = namespace(residual), residual.sums, residual.energies
+    assert sums is not None and energies is not None
     sums = sums - xp.concatenate([xp.zeros_like(sums[:, :1]), sums[:, :-1]], axis=1)
-    slopes, (errors, counts, times) = problem.spread(sums[:-3], record, axes=1), sums[-3:]
+    errors, counts, times = sums[-3:]
     mean_times = times / xp.maximum(counts, 1)
     shapes = xp.stack([xp.ones_like(times), mean_times - times.sum() / xp.maximum(counts.sum(), 1)])
-    # What the fitted unknowns can imitate of a constant and of a slope is taken out of each.
-    imitations = matmul(matmul(shapes, slopes.T), found.inverse)
-    novel = shapes * counts - matmul(imitations, slopes)
-    scores = matmul(shapes, errors) - matmul(imitations, found.sums.descent)
+    novel, scores = shapes * counts, matmul(shapes, errors)
+    if len(sums) > 3:
+        # What the fitted unknowns can imitate of a constant and of a slope is taken out of each.
+        slopes = problem.spread(sums[:-3], record, axes=1)
+        imitations = matmul(matmul(shapes, slopes.T), found.inverse)
+        novel -= matmul(imitations, slopes)
+        scores -= matmul(imitations, found.sums.descent)
     overlap, whole = matmul(novel, shapes.T), (shapes**2 * counts).sum(axis=1)
     least = xp.finfo(sums.dtype).eps ** 0.6 * whole
 
@@ -41,6 +45,7 @@ def drift_gain(
     batches, sizes = xp.stack([left, counts]).reshape(2, _BATCHES, -1).sum(axis=2)
     slow_noise = (batches**2 / xp.maximum(sizes, 1)).sum() / (_BATCHES - 2)
     gain = slope * score
-    white_noise = (residual.energies[0, -1] - gain) / xp.maximum(record.observations, 1)
-    threshold = _BEYOND_CHANCE * np.cbrt(problem.layout.records).item()
-    return xp.where(gain > threshold * xp.maximum(slow_noise, white_noise), gain, 0)
+    white_noise = (energies[0, -1] - gain) / xp.maximum(record.observations, 1)
+    threshold = _BEYOND_CHANCE * np.cbrt(problem.layout.records * problem.layout.outputs).item()
+    drift = xp.where(gain > threshold * xp.maximum(slow_noise, white_noise), gain, 0)
+    return scores[0] ** 2 * per_constant, drift

@@ -12,7 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.linear import gram
 from jaxbcd._filters import is_stable
-from jaxbcd._objective import Layout, Limits, Problem, normal_equations
+from jaxbcd._objective.layout import Layout, Limits
+from jaxbcd._objective.normal import normal_equations
+from jaxbcd._objective.problem import Problem
 
 # Caps how far a unit step moves a parameter that the data hardly determine.
 _LEAST_STEEPNESS = 1e-3
@@ -90,7 +92,7 @@ def stable_coordinates(
     padding = np.arange(layout.poles) >= problem.poles[:, None]
     by_ratios = jnp.all(layout.split(limits.free).a | padding, axis=1, keepdims=True)
     ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0] * problem.stable)
-    sizes = None if problem.stable else problem.sizes(layout.split(x).a)
+    sizes = None if problem.stable else problem.domain.sizes_of(layout.split(x).a)
     plain = StableCoordinates(
         x, limits.free, problem.poles, by_ratios, ratios, sizes, identity, layout
     )
