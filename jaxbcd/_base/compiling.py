@@ -1,7 +1,8 @@
-"""The two kinds of function: programs that XLA compiles, and drivers that call them.
+"""Two decorators that decide what XLA compiles.
 
-Under a transform both are plain `jax.jit`, and the user's program takes them in whole. Outside
-one, a driver runs in Python on NumPy arrays, so only its programs compile, each once.
+A `compiled` function, or program, is compiled once for each shape of its arguments. A `driver` runs
+in Python on NumPy arrays and calls programs, so that a first fit compiles little, and similar fits
+share what it compiled. Under `jit`, `vmap` or `grad`, both act as `jax.jit`.
 """
 
 import functools
@@ -26,20 +27,24 @@ _NEW_GENERATOR = "xla_cpu_use_fusion_emitters"
 _SETTINGS: dict[str, Any] = {
     # Where XLA still has its older CPU code generator, that one compiles a fit in half the time.
     _NEW_GENERATOR: False,
-    # Programs compile side by side, and each further part has a fixed cost.
+    # XLA splits a program to compile it in parallel. Each part has a fixed cost, and several
+    # programs already compile at once, so two parts are enough.
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-# When every core has a fit of its own, sharing out small operations only costs time.
+# When each core runs its own fit, spreading small operations over threads only costs time.
 _ONE_CORE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# A process can map only so many executables, so the oldest are let go.
+# Linux allows a process 65,530 memory mappings by default, and each executable takes many. Above
+# this count the oldest executable is released.
 _MOST_EXECUTABLES = 400
+# Bounds the memory of the call counts, in a process that meets ever new shapes.
 _MOST_COUNTED = 10_000
-# By the second count, a driver has spent about as long in Python as it takes to compile whole.
-_CALLS_TO_COMPILE, _CALLS_TO_SWITCH = 320, 800
+# A small fit is several times faster as one program than driven from Python, but compiling that
+# program costs as much as several hundred such fits. `benchmarks/repeated_fits.py` measures both.
+_CALLS_BEFORE_COMPILING = 320
 
 
 class Program(Generic[Arguments, Output]):
@@ -68,11 +73,11 @@ class Program(Generic[Arguments, Output]):
         return cast(Output, on_host(output) if self._to_host else output)
 
     def anticipate(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:
-        """Begin to compile for arguments of these shapes, while the caller goes on."""
+        """Start compiling for arguments of these shapes in the background, and return at once."""
         self._executable(arguments)
 
     def zeros(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
-        """What it would return, as zeros: the first state of a loop that calls it."""
+        """Zeros in the shape of its output, to initialise a loop that calls it."""
         future, numbers = self._executable(arguments)
         if future is not None:
             return cast(Output, jax.tree.map(_zeros(np), finished(future).out_info))
@@ -80,7 +85,7 @@ class Program(Generic[Arguments, Output]):
         return cast(Output, jax.tree.map(_zeros(jax.numpy), shapes))
 
     def count_call(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> int | None:
-        """How often it has been told of arguments of these shapes; None under a transform."""
+        """Count one more call with these shapes, and return the total. None under a transform."""
         context, key, _numbers = self._signature(arguments)
         if context is None or key is None:
             return None
@@ -96,19 +101,19 @@ class Program(Generic[Arguments, Output]):
         )
 
     def _executable(self, arguments: tuple[Any, ...]) -> tuple[Future[Compiled] | None, list[Any]]:
-        """None under a transform; and the arguments that are not static."""
+        """The executable, or None under a transform, and the arguments that are not static."""
         context, key, numbers = self._signature(arguments)
         if context is None or key is None:
             return None, numbers
-        known = context.executables
-        if (future := known.get(key)) is None or (future.done() and future.exception()):
-            if len(known) >= _MOST_EXECUTABLES:
-                known.pop(next(iter(known)), None)
-            settings = dict(item for item in self._settings.items() if _is_known(*item))
+        executables = context.executables
+        if (future := executables.get(key)) is None or (future.done() and future.exception()):
+            if len(executables) >= _MOST_EXECUTABLES:
+                executables.pop(next(iter(executables)), None)
+            settings = dict(item for item in self._settings.items() if _is_supported(*item))
             if any(map(_needs_vector_code, jax.tree.leaves(numbers, _needs_vector_code))):
                 settings.pop(_NEW_GENERATOR, None)
             lower = functools.partial(self._jitted.lower, *arguments)
-            future = known[key] = begin(lower, settings, key.description())
+            future = executables[key] = begin(lower, settings, key.description())
         return future, numbers
 
     def _signature(
@@ -116,13 +121,13 @@ class Program(Generic[Arguments, Output]):
     ) -> tuple["_Context | None", "_Signature | None", list[Any]]:
         numbers = [value for place, value in enumerate(arguments) if place not in self._static]
         leaves, tree = jax.tree.flatten(numbers)
-        if (context := _outermost_context(leaves)) is None:
+        if (context := _untraced_context(leaves)) is None:
             return None, None, numbers
-        places = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+        shardings = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
         statics = tuple(arguments[place] for place in self._static)
         return (
             context,
-            _Signature(self._name, statics, tree, tuple(map(_kind, leaves)), places),
+            _Signature(self._name, statics, tree, tuple(map(_array_type, leaves)), shardings),
             numbers,
         )
 
@@ -132,7 +137,7 @@ def _zeros(xp: Any) -> Callable[[Any], Any]:
 
 
 def _needs_vector_code(node: Any) -> bool:
-    """An argument can ask for the newer generator, which is slow to compile but vectorises more."""
+    """Whether an argument asks for XLA's newer code generator: slow, but it vectorises more."""
     return getattr(node, "needs_vector_code", False)
 
 
@@ -144,18 +149,23 @@ def compiled(
     Args:
         static_argnums: The arguments that are not numbers.
         to_host: Outside a transform, return NumPy arrays, as a driver needs.
-        on_one_core: Other threads have the other cores.
+        on_one_core: Run on a single thread, because other threads are using the other cores.
     """
     settings = _SETTINGS | (_ONE_CORE if on_one_core else {})
     return lambda function: Program(function, static_argnums, settings, to_host)
 
 
 def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Function], Function]:
-    """For a function written with `namespace` and `control`. It takes and returns JAX arrays.
+    """Run a function in Python, on NumPy arrays, unless it is under a transform.
 
-    Python adds milliseconds to each call. So one that is called very often with the same shapes is
-    compiled whole, on another thread. Counts decide when, so that a script always rounds alike.
-    One that `shards_itself` sees a mesh's Explicit axes; see `batching.py`.
+    The function must be written with `namespace` and `control`, so that it can also be traced.
+    Callers pass and receive JAX arrays. After many calls with the same shapes, it is compiled as
+    one program, which removes Python's overhead. A count decides when, and not a clock, so that a
+    script gives the same rounding on every run.
+
+    Args:
+        static_argnums: The arguments that are not numbers.
+        shards_itself: The function handles a mesh's Explicit axes itself; see `batching.py`.
     """
 
     def decorate(function: Function) -> Function:
@@ -170,12 +180,10 @@ def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Funct
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             calls = whole.count_call(*arguments)
-            if calls is None or calls >= _CALLS_TO_SWITCH:
+            if calls is None or calls > _CALLS_BEFORE_COMPILING:
                 return whole(*arguments)
-            if calls == _CALLS_TO_COMPILE:
-                whole.anticipate(*arguments)
             numbers = (a if i in static_argnums else on_host(a) for i, a in enumerate(arguments))
-            # As in JAX, overflow and NaN are values, which a status reports.
+            # As in JAX, overflow and NaN raise no warning. The fit's status reports them.
             with np.errstate(all="ignore"):
                 return on_device(function(*numbers))
 
@@ -185,7 +193,7 @@ def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Funct
 
 
 def is_staged(*values: Any) -> bool:
-    """Whether programs on these would give tracers. Under an outer `jit` they do on constants."""
+    """Whether a program would be traced, not run. Inside `jit` that holds for constants too."""
     return is_traced(values) or is_traced(_context(0)[1])
 
 
@@ -194,16 +202,16 @@ class _Signature(NamedTuple):
     statics: tuple[Any, ...]
     tree: Any
     shapes: tuple[Any, ...]
-    places: tuple[Any, ...]
+    shardings: tuple[Any, ...]
 
     def description(self) -> str | None:
-        """The same in another process; or None if it holds a user's function, or chosen devices."""
+        """A key that holds across processes. None with a user's function or specific devices."""
         text = repr(self)
-        return None if " at 0x" in text or "Mesh(" in text or self.places else text
+        return None if " at 0x" in text or "Mesh(" in text or self.shardings else text
 
 
-def _kind(leaf: Any) -> tuple[Any, ...]:
-    """What `jax.typeof` says, in a tenth of its time for an array."""
+def _array_type(leaf: Any) -> tuple[Any, ...]:
+    """Shape, dtype and weak type. For an array this is ten times faster than `jax.typeof`."""
     if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
         leaf = jax.typeof(leaf)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
@@ -211,7 +219,7 @@ def _kind(leaf: Any) -> tuple[Any, ...]:
 
 @jax.tree_util.register_static
 class _Context:
-    """What is known under one set of JAX's settings."""
+    """The executables and call counts that belong to one combination of JAX's settings."""
 
     def __init__(self) -> None:
         self.executables: dict[_Signature, Future[Compiled]] = {}
@@ -220,11 +228,16 @@ class _Context:
 
 @jax.jit
 def _context(number: Any) -> tuple[_Context, Any]:
-    """JAX traces this once for each set of its settings, and forgets it in `clear_caches`."""
+    """The context of the current settings, and a number that is a tracer inside `jit`.
+
+    JAX traces this once for each combination of its settings, so each gets a context of its own,
+    and `jax.clear_caches` drops them all.
+    """
     return _Context(), -number
 
 
-def _outermost_context(leaves: list[Any]) -> _Context | None:
+def _untraced_context(leaves: list[Any]) -> _Context | None:
+    """None under a transform, or if `jit` is disabled."""
     disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
     if disabled or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return None
@@ -233,8 +246,8 @@ def _outermost_context(leaves: list[Any]) -> _Context | None:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """Settings come and go between releases of XLA, so each is tried on an empty program."""
+def _is_supported(name: str, value: Any) -> bool:
+    """Whether this release of XLA accepts a compiler option, as tried on an empty program."""
     if jax.default_backend() != "cpu":
         return False
     try:

@@ -131,8 +131,7 @@ def test_no_product_is_left_for_an_accelerator_to_round(function):
 
 
 def test_a_driver_that_is_called_often_is_compiled_whole(ys, monkeypatch, programs):
-    monkeypatch.setattr(compiling, "_CALLS_TO_COMPILE", 2)
-    monkeypatch.setattr(compiling, "_CALLS_TO_SWITCH", 3)
+    monkeypatch.setattr(compiling, "_CALLS_BEFORE_COMPILING", 2)
     outputs = [PLANT.simulate(U[0, :77], dt=1) for _ in range(4)]
     assert programs.count("_simulated") == 1
     assert_allclose(outputs[1:], [outputs[0]] * 3, atol=1e-14)
