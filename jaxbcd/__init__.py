@@ -6,4 +6,7 @@ command's help needs no JAX, and a fit none of the libraries behind studies and 
 
 import lazy_loader as _lazy_loader
 
+# It notes the state of the source files, which must happen before any other is imported.
+from jaxbcd._base import source as _source  # noqa: F401
+
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

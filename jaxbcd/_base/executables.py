@@ -1,12 +1,13 @@
-"""Making executables on other threads: from the store if they are there, and else by compiling."""
+"""Getting an executable: loading it from the store, or compiling it on a background thread."""
 
 import contextlib
 import functools
 import gc
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -18,17 +19,16 @@ from jax.stages import Compiled, Lowered
 from jaxbcd._base.store import Store, current_store
 
 _MESSAGE = "jaxbcd: compiling ..."
-_CACHE_OF_JAX = ("jax_enable_compilation_cache", "jax_compilation_cache_dir")
-_POOL = ThreadPoolExecutor(thread_name_prefix="jaxbcd-compile")
+_JAX_CACHE_SETTINGS = ("jax_enable_compilation_cache", "jax_compilation_cache_dir")
 _silenced: list[None] = []
 
 
 def begin(
     lower: Callable[[], Lowered], settings: dict[str, Any], description: str | None
 ) -> Future[Compiled]:
-    """Start on an executable. It is stored only if it has a `description` that identifies it.
+    """Start to load or compile. Only a program with a `description` as its key is stored.
 
-    JAX's settings belong to a thread, so tracing stays on the caller's.
+    JAX's settings are local to a thread, so tracing runs on the calling thread.
     """
     store = current_store() if description else None
     key = f"{description} {settings} {_configuration()}" if store else ""
@@ -36,19 +36,19 @@ def begin(
         ready: Future[Compiled] = Future()
         ready.set_result(executable)
         return ready
-    with _showing_work(), _without_collecting_garbage():
+    with _showing_message(), _without_collecting_garbage():
         lowered = lower()
-    # What comes out of JAX's own cache cannot be serialised again, and is kept there anyway.
-    if all(map(jax.config.values.get, _CACHE_OF_JAX)):
+    # An executable from JAX's persistent cache cannot be serialised again, and need not be.
+    if all(map(jax.config.values.get, _JAX_CACHE_SETTINGS)):
         store = None
-    return _POOL.submit(_compiled, lowered, settings, store, key)
+    return _in_background(functools.partial(_compiled, lowered, settings, store, key))
 
 
 def finished(future: Future[Compiled]) -> Compiled:
-    """Wait. Unlike a compilation on this thread, that can be interrupted."""
+    """Wait for the executable. Ctrl-C interrupts this wait, though not XLA's compiler itself."""
     if future.done():
         return future.result()
-    with _showing_work():
+    with _showing_message():
         return future.result()
 
 
@@ -62,8 +62,26 @@ def silently() -> Iterator[None]:
         _silenced.pop()
 
 
+def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
+    """Run on a new thread. A pool would refuse work from a thread that outlives the main one."""
+    future: Future[Compiled] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(target=run, name="jaxbcd-compile", daemon=False).start()
+    except RuntimeError:
+        # Some releases of Python start no thread once the main one has ended.
+        run()
+    return future
+
+
 @contextlib.contextmanager
-def _showing_work() -> Iterator[None]:
+def _showing_message() -> Iterator[None]:
     shown = not _silenced and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
     if shown:
         # The cursor goes back to where it was, so that a progress bar keeps its line.
@@ -77,7 +95,7 @@ def _showing_work() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_collecting_garbage() -> Iterator[None]:
-    """Tracing makes many objects that stay alive, and the collector would keep searching them."""
+    """Tracing creates many long-lived objects, which the collector would scan again and again."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -108,7 +126,7 @@ def _loaded(content: bytes | None) -> Compiled | None:
             parts[0], parts[1], parts[2], None, devices
         )
     except Exception:
-        # However an entry fails, compiling replaces it.
+        # Whatever is wrong with the entry, the program is compiled again and overwrites it.
         return None
 
 
@@ -119,6 +137,6 @@ def _link_lapack() -> None:
 
 
 def _configuration() -> list[tuple[str, Any]]:
-    """JAX's settings, but for those that say where things are kept and what is logged."""
+    """JAX's settings, except those for caching and logging, which do not change a program."""
     settings = jax.config.values.items()
     return sorted(item for item in settings if "cache" not in item[0] and "log" not in item[0])

@@ -2,15 +2,19 @@
 
 import io
 import os
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 
 import jaxbcd as jb
-from jaxbcd._base import store
+from jaxbcd._base import executables, store
 from jaxbcd._base.compiling import compiled
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
@@ -66,7 +70,7 @@ def test_a_damaged_entry_is_repaired(folder, damage):
 def test_an_entry_that_is_whole_but_does_not_load_is_replaced(folder):
     compiles()
     (entry,) = folder.iterdir()
-    entry.write_bytes(store._sealed(entry, b"no pickle"))
+    entry.write_bytes(store._with_checksum(entry, b"no pickle"))
     assert compiles() and not compiles()
 
 
@@ -134,13 +138,69 @@ def test_a_program_that_holds_a_users_function_is_not_kept(folder):
     assert not list(folder.iterdir())
 
 
-def test_a_fit_from_the_store_is_the_same_fit():
+def test_a_fit_from_the_store_loads_every_program_and_is_the_same_fit(folder, monkeypatch):
     u, noise = np.random.default_rng(0).standard_normal((2, 200))
     plant = jb.Model([jb.TransferFunction([2], [3, 1])])
-    data = jb.Data(u, plant.simulate(u, dt=1) + 0.1 * noise, dt=1)
+    data = jb.Data(u, oracle.simulate(plant, u, np.arange(200.0)) + 0.1 * noise, dt=1)
+    jax.clear_caches()
     fresh = jb.fit(data, plant)
     jax.clear_caches()
+    loaded, load = [], executables._loaded
+    monkeypatch.setattr(executables, "_loaded", lambda c: loaded.append(load(c)) or loaded[-1])
     jax.tree.map(np.testing.assert_array_equal, jb.fit(data, plant), fresh)
+    assert None not in loaded and len(loaded) == len(list(folder.iterdir())) > 0
+
+
+def python(script, where, store_folder=""):
+    """What a fresh process prints, with the package that is in the folder `where`."""
+    settings = {"PYTHONPATH": str(where), "JAXBCD_CACHE_DIR": str(store_folder)}
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=where,
+        env=os.environ | settings | {"PYTHONDONTWRITEBYTECODE": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    return done.stdout.strip()
+
+
+GAIN = "from jaxbcd._base.compiling import compiled\ngain = compiled()(lambda x: {} * x)\n"
+
+
+def test_a_package_upgraded_under_a_process_leaves_no_old_program(tmp_path, folder):
+    shutil.copytree(Path(jb.__file__).parent / "_base", tmp_path / "jaxbcd" / "_base")
+    for name in ("__init__.py", "__init__.pyi"):
+        shutil.copy(Path(jb.__file__).with_name(name), tmp_path / "jaxbcd")
+    (tmp_path / "jaxbcd" / "gain.py").write_text(GAIN.format(2))
+    load, run = "from jaxbcd.gain import gain\n", "print(gain(1))\n"
+    upgrade = f"import pathlib; pathlib.Path('jaxbcd/gain.py').write_text({GAIN.format(3)!r})\n"
+    assert python(load + upgrade + run, tmp_path, folder) == "2"
+    assert python(load + run, tmp_path, folder) == "3"
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_thread_that_outlives_the_main_thread_can_fit():
+    script = """
+import threading, jax, numpy as np, jaxbcd as jb
+
+def fit():
+    threading.main_thread().join()
+    step = np.float32(2 - 2 * np.exp(-np.arange(50) / 3))
+    start = jb.Model([jb.TransferFunction([1], [2, 1])])
+    print(jb.fit(jb.Data(np.ones_like(step), step, dt=1), start).model.blocks[0].num[0])
+
+threading.Thread(target=fit).start()
+"""
+    assert float(python(script, Path(jb.__file__).parents[1])) == pytest.approx(2, rel=1e-3)
+
+
+def test_a_program_compiles_where_no_thread_can_be_started(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(executables.threading.Thread, "start", refuse)
+    assert compiles() and not compiles()
 
 
 @pytest.mark.parametrize("terminal", [True, False])
