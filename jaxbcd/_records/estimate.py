@@ -1,6 +1,8 @@
 """A frequency response from time records: the checks, the choice of method, and the units."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -9,21 +11,31 @@ from jaxtyping import Bool, Complex, Float
 from jaxbcd._base.arrays import as_count, is_traced
 from jaxbcd._base.messages import Message
 from jaxbcd._filters import Hold
+from jaxbcd._records.aliases import aliases_in, hold_response
 from jaxbcd._records.data import Data, as_records
+from jaxbcd._records.hits import find_hits, is_rounded
+from jaxbcd._records.impact import impact
 from jaxbcd._records.line_fit import Columns, Spectrum
 from jaxbcd._records.local_polynomial import local_polynomial
 from jaxbcd._records.periods import SHORTEST_PERIOD
-from jaxbcd._records.resampling import evenly_sampled
+from jaxbcd._records.rational import Lines
+from jaxbcd._records.resampling import Signals, evenly_sampled
 from jaxbcd._records.welch import SHORTEST_SEGMENT, welch
 from jaxbcd._records.whole_periods import whole_periods
 
-Method = Literal["periodic", "local", "h1"]
+Method = Literal["periodic", "local", "h1", "impact"]
 
-# Each method, the name of its one setting, and the least value of that.
-_METHODS = {
-    "periodic": (whole_periods, "period", SHORTEST_PERIOD),
-    "local": (local_polynomial, "width", 1),
-    "h1": (welch, "segment", SHORTEST_SEGMENT),
+_METHODS: dict[Method, Callable[..., Spectrum]] = {
+    "periodic": whole_periods,
+    "local": local_polynomial,
+    "h1": welch,
+    "impact": impact,
+}
+# The method that each setting belongs to, and the least value of the setting.
+_SETTINGS = {
+    "period": ("periodic", SHORTEST_PERIOD),
+    "width": ("local", 1),
+    "segment": ("h1", SHORTEST_SEGMENT),
 }
 # The bias from feedback falls as exp(−ratio), with the ratio of what the reference explains in the
 # estimate of S_ur to the noise in it.
@@ -33,7 +45,7 @@ _SAME_DT = 1e-6
 
 
 class Estimate(NamedTuple):
-    """The response of the continuous system. `std` is infinite where a line tells nothing.
+    """A response at some lines. `std` is infinite where a line tells nothing.
 
     About `overlap` neighbouring lines hold as much as one independent line would.
     """
@@ -46,29 +58,57 @@ class Estimate(NamedTuple):
 
 
 def estimate_response(
-    data: Data | Sequence[Data], method: Method | None = None, **settings: int | None
+    data: Data | Sequence[Data],
+    method: Method | None = None,
+    *,
+    band_limited: bool = False,
+    exponential_window: float | None = None,
+    **settings: int | None,
 ) -> Estimate:
     """As `FrequencyData.estimate`, but some input may be unknown at every line."""
     records = _as_alike(data)
-    dt, hold, columns = float(records[0].dt), records[0].hold, _columns(records[0])
+    if not isinstance(band_limited, bool | np.bool_):
+        raise ValueError(f"band_limited is {band_limited!r}. Pass True or False.")
+    hold: Hold = "periodic" if band_limited else records[0].hold
+    signals, intact = zip(*(evenly_sampled(record, hold) for record in records), strict=True)
+    if exponential_window is not None:
+        signals = tuple(
+            _without_window(x, record, exponential_window)
+            for x, record in zip(signals, records, strict=True)
+        )
+    columns = _columns(records[0])
     given = {name: value for name, value in settings.items() if value is not None}
-    method = _chosen(method, given, hold)
-    run, name, least = _METHODS[method]
-    setting = as_count(name, given[name], least) if given else None
+    method = _chosen(method, given, records[0].hold, signals, columns)
+    setting = next((as_count(name, given[name], _SETTINGS[name][1]) for name in given), None)
+    sampled = _sampled_response(records, signals, min(intact), method, setting)
+    if method == "impact" and hold == "zoh":
+        _warn_if_not_held(signals[0][:, columns.u])
+    return sampled if hold == "periodic" else _without_hold(sampled, float(records[0].dt), hold)
 
-    signals, intact = zip(*map(evenly_sampled, records), strict=True)
+
+def _sampled_response(
+    records: Sequence[Data],
+    signals: Sequence[Signals],
+    intact: float,
+    method: Method,
+    setting: int | None,
+) -> Estimate:
+    """From the samples of u to those of y, within the `intact` share of the band."""
+    columns = _columns(records[0])
     # The mean of a constant is not exact until its level is taken out.
-    signals = tuple((x - x[0]) - (x - x[0]).mean(0) for x in signals)
-    scales = np.sqrt(sum(np.sum(x**2, axis=0) for x in signals) / sum(map(len, signals)))
+    centred = [(x - x[0]) - (x - x[0]).mean(0) for x in signals]
+    scales = np.sqrt(sum(np.sum(x**2, axis=0) for x in centred) / sum(map(len, centred)))
     scales[scales == 0] = 1
-    found = run([x / scales for x in signals], columns, setting)
+    # Hits find their own levels of rest.
+    scaled = [x / scales for x in (signals if method == "impact" else centred)]
+    found = _METHODS[method](scaled, columns, setting)
 
     fit, cycles = found.fit, found.lines / found.length
     known = np.isfinite(fit.spread)
     _require_apart(known, method, columns)
     if columns.drive != columns.u:
         known &= _follows_reference(found, columns)
-    kept = known.any(1) & (2 * cycles <= min(intact))
+    kept = known.any(1) & (2 * cycles <= intact)
     if not kept.any():
         raise ValueError(
             "The gaps in the data spoil every excited line. "
@@ -82,10 +122,9 @@ def estimate_response(
     std = np.sqrt(variance * np.where(known, fit.spread, np.inf)[:, None])
     unexplained = fit.noise.unexplained[:, columns.y] / fit.noise.freedom
     coherence = 1 - np.minimum(unexplained, fit.power) / np.maximum(fit.power, 1e-300)
-    omega = 2 * np.pi * cycles / dt
-    held = hold_response(omega, dt, hold)[:, None, None]
-    units = scales[columns.y, None] / scales[columns.u] / held
-    std = np.maximum(std, rounding * np.abs(fit.response)) * np.abs(units)
+    omega = 2 * np.pi * cycles / float(records[0].dt)
+    units = scales[columns.y, None] / scales[columns.u]
+    std = np.maximum(std, rounding * np.abs(fit.response)) * units
     parts = omega, fit.response * units, std, coherence * (fit.power > 0)
     return Estimate._make([*(part[kept] for part in parts), found.overlap])
 
@@ -110,12 +149,44 @@ def completed(found: Estimate) -> tuple[Estimate, Float[np.ndarray, "lines outpu
     return found._replace(response=response, std=std), found.std**-2.0
 
 
-def hold_response(omega: np.ndarray, dt: float, hold: Hold) -> np.ndarray:
-    """What the hold does to the samples of the input, at the frequency itself."""
-    if hold == "periodic":
-        return np.ones_like(omega)
-    sinc = np.sinc(omega * dt / (2 * np.pi))
-    return sinc**2 if hold == "foh" else sinc * np.exp(-0.5j * omega * dt)
+def _without_hold(sampled: Estimate, dt: float, hold: Hold) -> Estimate:
+    """The response of the continuous system: less the aliases, and over the hold."""
+    angles, response = sampled.omega * dt, sampled.response.copy()
+    for output, column in np.ndindex(response.shape[1:]):
+        values, std = response[:, output, column], sampled.std[:, output, column]
+        if (known := np.isfinite(std)).any():
+            lines = Lines(angles[known], values[known], std[known], sampled.overlap)
+            values[known] -= aliases_in(lines, hold)
+    held = hold_response(angles, hold)[:, None, None]
+    return sampled._replace(response=response / held, std=sampled.std / np.abs(held))
+
+
+def _without_window(signals: Signals, record: Data, time_constant: float) -> Signals:
+    """The signals as they were before an analyser multiplied them by exp(−t/time_constant)."""
+    is_number = isinstance(time_constant, Real) or getattr(time_constant, "shape", None) == ()
+    if not is_number or isinstance(time_constant, bool) or not time_constant > 0:
+        raise ValueError(
+            f"exponential_window is {time_constant!r}. Pass the time constant τ of the window "
+            "exp(−t/τ), above zero and in the unit of dt."
+        )
+    exponents = np.arange(len(signals)) * float(record.dt) / float(time_constant)
+    if exponents[-1] > -np.log(np.finfo(record.y.dtype).eps):
+        raise ValueError(
+            f"exponential_window is {time_constant:g}, which would leave nothing of the end of a "
+            f"record that lasts {len(record) * float(record.dt):g}. Pass the time constant in the "
+            "unit of dt. A window that ends at a share q has τ = duration / ln(1/q)."
+        )
+    return signals * np.exp(exponents)[:, None]
+
+
+def _warn_if_not_held(inputs: Signals) -> None:
+    if any(is_rounded(inputs, hit) for hit in find_hits(inputs)):
+        warnings.warn(
+            "The input looks like a hammer's force, but is taken as held between samples, which "
+            "shifts the phase by half a sample. If it was measured, pass "
+            + Message("band_limited=True.", "--hold periodic."),
+            stacklevel=4,
+        )
 
 
 def _as_alike(data: Data | Sequence[Data]) -> tuple[Data, ...]:
@@ -160,13 +231,25 @@ def _columns(record: Data) -> Columns:
     return Columns(u, y, slice(y.stop, y.stop + references) if references else u)
 
 
-def _chosen(method: Method | None, settings: dict[str, int], hold: Hold) -> Method:
-    if method is None:
-        method = "periodic" if hold == "periodic" or "period" in settings else "local"
+def _chosen(
+    method: Method | None,
+    settings: dict[str, int],
+    hold: Hold,
+    signals: Sequence[Signals],
+    columns: Columns,
+) -> Method:
+    if method is None and (hold == "periodic" or "period" in settings):
+        method = "periodic"
+    elif method is None:
+        may_be_hits = not settings and columns.drive == columns.u
+        are_hits = may_be_hits and all(find_hits(x[:, columns.u]) for x in signals)
+        method = "impact" if are_hits else "local"
     if method not in get_args(Method):
-        raise ValueError(f'method is {method!r}. Use "periodic", "local" or "h1", or leave it out.')
-    for other, (_, name, _) in _METHODS.items():
-        if name in settings and other != method:
+        raise ValueError(
+            f'method is {method!r}. Use "periodic", "local", "h1" or "impact", or leave it out.'
+        )
+    for name in settings:
+        if (other := _SETTINGS[name][0]) != method:
             raise ValueError(
                 f'{name} belongs to method="{other}", and the method here is "{method}". '
                 f'Pass method="{other}", or leave {name} out.'

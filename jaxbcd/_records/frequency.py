@@ -98,13 +98,16 @@ class FrequencyData(
         period: int | None = None,
         width: int | None = None,
         segment: int | None = None,
+        band_limited: bool = False,
+        exponential_window: float | None = None,
     ) -> "FrequencyData":
         """The response that time records show, with `std` and the multiple `coherence`.
 
-        It is that of the continuous system: the response of the hold is divided out, though
-        aliasing remains near the Nyquist frequency. With a reference, H = S_yr S_ur⁻¹, which
-        feedback does not bias, and the coherence is that with the references. Gaps and uneven time
-        are interpolated, and only the band that this leaves intact is kept.
+        It is that of the continuous system. For a held input, the response of the hold is divided
+        out, and the aliases that the data determine are removed, a direct term's among them. Behind
+        a delay they remain. With a reference, H = S_yr S_ur⁻¹, which feedback does not bias, and
+        the coherence is that with the references. Gaps and uneven time are interpolated, and only
+        the band that this leaves intact is kept.
 
         Lines that are not excited are dropped. Where a line excites only some inputs, the response
         to the others is interpolated and has a `weight` of zero. It runs outside `jit` only.
@@ -113,6 +116,7 @@ class FrequencyData(
             data: A record, or a list of them with the same dt, hold and level of noise.
             method: `"periodic"` is exact for whole periods in steady state, and is the default for
                 `hold="periodic"` or with `period`. Inputs that share lines need a record each.
+                `"impact"` is the default for hammer hits, one or several in each record.
                 `"local"`, the local polynomial method, is the default otherwise. `"h1"` averages
                 segments under a Hann window, which blunts sharp peaks. In the last two,
                 neighbouring lines share their errors.
@@ -121,8 +125,20 @@ class FrequencyData(
                 By default, the fewest that show the noise: 11 for one input and record. Use 40 or
                 more where the noise in a loop rivals the reference, or `std` comes out too small.
             segment: For `"h1"`, the samples in a segment. They overlap by half.
+            band_limited: The inputs were not held, but measured behind anti-alias filters like the
+                outputs, as by an analyser. The records' `hold` is then not divided out.
+            exponential_window: The time constant τ, if inputs and outputs were multiplied by
+                exp(−t/τ) from each record's first sample. That is undone, so it adds no damping.
         """
-        found = estimate_response(data, method, period=period, width=width, segment=segment)
+        found = estimate_response(
+            data,
+            method,
+            band_limited=band_limited,
+            exponential_window=exponential_window,
+            period=period,
+            width=width,
+            segment=segment,
+        )
         found, weights = completed(found)
         dtype = float_type(*(record.y for record in as_records(data)))
         return cls(

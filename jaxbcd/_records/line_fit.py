@@ -7,6 +7,7 @@ variance, and spectra are scaled so that their mean power is that variance.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
@@ -14,6 +15,10 @@ from jaxtyping import Bool, Complex, Float, Int
 FAINTEST = 1e-6
 # With fewer degrees of freedom, the weight 1/std² would itself be mostly noise.
 LEAST_FREEDOM = 4
+# Noise is this many times its typical power about once in a million lines.
+STANDS_OUT = 30
+# Neighbouring lines share their noise until it has about this many degrees of freedom.
+_POOLED_FREEDOM = 16
 # What the rows cannot tell apart gets a huge variance, instead of none.
 _RIDGE = 1e-9
 
@@ -103,6 +108,33 @@ def noise_in(
     """Under feedback the noise is in u too, and only Y − H U disturbs the estimate."""
     misfit = residual[..., columns.y] - residual[..., columns.u] @ response.swapaxes(1, 2)
     return Noise(energy(misfit), energy(residual), freedom)
+
+
+def pooled(values: np.ndarray, freedom: float) -> np.ndarray:
+    """Sums over neighbouring lines, if a line has about `freedom` degrees of freedom."""
+    reach = int(_POOLED_FREEDOM / freedom / 2)
+    padded = np.pad(values, ((reach, reach), (0, 0)))
+    # A running sum would lose the quiet lines in the rounding of the loud ones.
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0).sum(-1)
+
+
+def with_surplus(noise: Noise, surplus: Noise, excited: Bool[np.ndarray, " lines"]) -> Noise:
+    """Add what the experiments disagree on, where there are more than the inputs need."""
+    typical = max(float(np.median(surplus.freedom)), 1)
+
+    def over_neighbours(values: np.ndarray) -> np.ndarray:
+        everywhere = np.zeros((len(excited), values.shape[1]))
+        everywhere[excited] = values
+        return pooled(everywhere, typical)[excited]
+
+    surplus = jax.tree.map(over_neighbours, surplus)
+    both = jax.tree.map(np.add, noise, surplus)
+    # Nonlinear distortion, or a hit that lands elsewhere, shows only between experiments.
+    margin = 1 + 4 / np.sqrt(np.maximum(np.minimum(surplus.freedom, noise.freedom), 1))
+    distorted = (surplus.freedom > 1.5) & (surplus.variance > margin * noise.variance)
+    distorted &= noise.freedom > 0
+    misfit = np.where(distorted, surplus.variance * (both.freedom - 1), both.misfit)
+    return both._replace(misfit=misfit)
 
 
 def energy(rows: Rows) -> Float[np.ndarray, "lines columns"]:

@@ -6,14 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbcd._records.line_fit import FAINTEST, below_nyquist
+from jaxbcd._records.line_fit import FAINTEST, STANDS_OUT, below_nyquist
 from jaxbcd._records.resampling import Signals
 
 SHORTEST_PERIOD = 3
 # The share of a measured drive's variance that may be noise, when its period is sought.
 _NOISIEST = 0.1
-# Noise is this many times its typical power about once in a million lines.
-_STANDS_OUT = 30
 _NEIGHBOURS = 64
 # With no second period to show the noise, it is what lies below a gap of this ratio in power.
 _GAP, _FEWEST_BELOW = 100, 4
@@ -44,7 +42,7 @@ def _repeats(power: Float[np.ndarray, "lines drives"], length: int, times: int) 
         return False
     # A weak sinusoid beside a strong one is no noise.
     bands = np.array_split(between, -(-len(between) // _NEIGHBOURS))
-    return all(np.all(b.max(0) < _STANDS_OUT * np.median(b, axis=0) + FAINTEST) for b in bands)
+    return all(np.all(b.max(0) < STANDS_OUT * np.median(b, axis=0) + FAINTEST) for b in bands)
 
 
 def excited_lines(
@@ -52,7 +50,7 @@ def excited_lines(
 ) -> Bool[np.ndarray, "lines drives"]:
     """Where each drive stands above its own noise."""
     if noise is not None:
-        return power > np.maximum(_STANDS_OUT * noise, FAINTEST)
+        return power > np.maximum(STANDS_OUT * noise, FAINTEST)
     floors = []
     for levels in np.sort(np.maximum(power, FAINTEST), axis=0)[_FEWEST_BELOW - 1 :].T:
         gaps = np.flatnonzero(levels[1:] > _GAP * levels[:-1])

@@ -4,12 +4,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._base.arrays import Numbers
+from jaxbcd._filters import Hold
 from jaxbcd._records.data import Data
 
 Signals = Float[np.ndarray, "samples columns"]
 
 
-def evenly_sampled(data: Data) -> tuple[Signals, float]:
+def evenly_sampled(data: Data, hold: Hold) -> tuple[Signals, float]:
     """The columns of u, y and any reference, and the share of the band that is left intact."""
     t, dt = np.asarray(data.times, float), float(data.dt)
     grid = dt * np.arange(len(t))
@@ -29,16 +30,19 @@ def evenly_sampled(data: Data) -> tuple[Signals, float]:
             filled.append(np.interp(grid, stamps, y[seen]))
             intact = min(intact, _intact_share(stamps / dt, grid[inside] / dt))
         outputs = np.column_stack(filled)
-    u, *reference = (_inputs_on(grid, x, data) for x in (data.u, data.reference) if x is not None)
+    inputs = (x for x in (data.u, data.reference) if x is not None)
+    u, *reference = (_inputs_on(grid, x, data, hold) for x in inputs)
     return np.hstack([u, outputs, *reference])[inside], intact
 
 
-def _inputs_on(grid: Float[np.ndarray, " samples"], inputs: Numbers, data: Data) -> Signals:
+def _inputs_on(
+    grid: Float[np.ndarray, " samples"], inputs: Numbers, data: Data, hold: Hold
+) -> Signals:
     values = np.asarray(inputs, float)
     if data.t is None:
         return values
     t, dt = np.asarray(data.t, float), float(data.dt)
-    if data.hold != "zoh":
+    if hold != "zoh":
         return np.column_stack([np.interp(grid, t, column) for column in values.T])
     # The mean over each new interval, so that no area is lost.
     edges, ends = np.append(t, t[-1] + dt), np.append(grid, grid[-1] + dt)

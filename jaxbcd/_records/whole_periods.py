@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxbcd._base.messages import Message
 from jaxbcd._records.line_fit import (
@@ -19,14 +19,14 @@ from jaxbcd._records.line_fit import (
     fit_lines,
     nearest,
     noise_in,
+    pooled,
     require_excited,
+    with_surplus,
 )
 from jaxbcd._records.local_polynomial import local_polynomial
 from jaxbcd._records.periods import common_period, excited_lines
 from jaxbcd._records.resampling import Signals
 
-# Neighbouring lines share their noise until it has about this many degrees of freedom.
-_FREEDOM = 16
 # A drive does not repeat if this share of its variance differs between the periods.
 _LARGEST_SCATTER = 0.5
 
@@ -46,7 +46,7 @@ def whole_periods(records: Sequence[Signals], columns: Columns, period: int | No
         )
     floor = None
     if repeats:
-        floor = _pooled(stray, repeats) / _pooled(np.full((len(lines), 1), repeats), repeats)
+        floor = pooled(stray, repeats) / pooled(np.full((len(lines), 1), repeats), repeats)
     active = excited_lines(power / len(records), floor)
     require_excited(active)
     excited = active.sum(1) > 0
@@ -59,8 +59,8 @@ def whole_periods(records: Sequence[Signals], columns: Columns, period: int | No
     residual, freedom = (scatter, repeats) if repeats else (quiet, len(records) * ~excited)
     response = fit.response[nearest(lines[excited], lines)]
     noise = noise_in(residual, response, columns, (np.zeros(len(lines)) + freedom)[:, None])
-    noise = jax.tree.map(lambda x: _pooled(x, repeats or len(records) / 2)[excited], noise)
-    noise = _with_surplus(noise, fit.noise, excited)
+    noise = jax.tree.map(lambda x: pooled(x, repeats or len(records) / 2)[excited], noise)
+    noise = with_surplus(noise, fit.noise, excited)
     if np.isfinite(fit.spread).any():
         noise = _or_from_smoothness(noise, records, columns, lines[excited] / period)
     total = energy(means[..., columns.y]) + energy(scatter[..., columns.y])
@@ -84,33 +84,6 @@ def _means_and_scatter(records: Sequence[Signals], period: int) -> tuple[Rows, R
         means.append(mean * np.sqrt(count))
         scatter.append(spectra - mean)
     return np.concatenate(means, axis=1), np.concatenate(scatter, axis=1)
-
-
-def _pooled(values: np.ndarray, freedom: float) -> np.ndarray:
-    """Sums over neighbouring lines, if a line has about `freedom` degrees of freedom."""
-    reach = int(_FREEDOM / freedom / 2)
-    padded = np.pad(values, ((reach, reach), (0, 0)))
-    # A running sum would lose the quiet lines in the rounding of the loud ones.
-    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=0).sum(-1)
-
-
-def _with_surplus(noise: Noise, surplus: Noise, excited: Bool[np.ndarray, " lines"]) -> Noise:
-    """Add what the experiments disagree on, where there are more than the inputs need."""
-    typical = max(float(np.median(surplus.freedom)), 1)
-
-    def pooled(values: np.ndarray) -> np.ndarray:
-        everywhere = np.zeros((len(excited), values.shape[1]))
-        everywhere[excited] = values
-        return _pooled(everywhere, typical)[excited]
-
-    surplus = jax.tree.map(pooled, surplus)
-    both = jax.tree.map(np.add, noise, surplus)
-    # Nonlinear distortion repeats with the input, so only other experiments show it.
-    margin = 1 + 4 / np.sqrt(np.maximum(np.minimum(surplus.freedom, noise.freedom), 1))
-    distorted = (surplus.freedom > 1.5) & (surplus.variance > margin * noise.variance)
-    distorted &= noise.freedom > 0
-    misfit = np.where(distorted, surplus.variance * (both.freedom - 1), both.misfit)
-    return both._replace(misfit=misfit)
 
 
 def _or_from_smoothness(

@@ -12,8 +12,9 @@ from jaxbcd._filters import Hold
 from jaxbcd._models.model import Model
 from jaxbcd._models.realisation import concrete_blocks, sampled_response
 from jaxbcd._models.response import Frequencies, Response
+from jaxbcd._records.aliases import hold_response
 from jaxbcd._records.data import Data
-from jaxbcd._records.estimate import Estimate, estimate_response, hold_response
+from jaxbcd._records.estimate import Estimate, estimate_response
 from jaxbcd._records.frequency import FrequencyData
 
 _BANDS = 1200
@@ -42,15 +43,17 @@ def measured_points(data: Data | FrequencyData, model: Model | None) -> Points:
     """The model serves only to take the effect of sampling out of a time record's estimate."""
     if isinstance(data, FrequencyData):
         return _stated(on_host(data))
-    found, period = _estimate(data), float(data.dt)
+    found, period = _estimate(data, as_sampled=model is not None), float(data.dt)
     if found is None:
         none = np.zeros((0, *data._shape))
         return Points(none[:, 0], none + 0j, None, none > 0)
     omega, response, errors = _thinned(found)
-    if data.hold != "periodic":
-        for column, at in enumerate(omega.T if model else ()):
-            aliases = _aliases(model, column, at, period, data.hold)  # type: ignore[arg-type]
-            response[..., column] -= aliases / hold_response(at, period, data.hold)[:, None]
+    if model is not None and data.hold != "periodic":
+        for column, at in enumerate(omega.T):
+            held = hold_response(at * period, data.hold)[:, None]
+            response[..., column] -= _aliases(model, column, at, period, data.hold)
+            response[..., column] /= held
+            errors[..., column] /= np.abs(held)
     is_certain = np.zeros(response.shape, bool)
     for channel in np.ndindex(data._shape):
         known = np.flatnonzero(np.isfinite(errors[:, *channel])), *channel
@@ -68,14 +71,14 @@ def _stated(frf: FrequencyData) -> Points:
     return Points(omega, response, std, np.asarray(counts)[lines])
 
 
-def _estimate(data: Data) -> Estimate | None:
+def _estimate(data: Data, as_sampled: bool) -> Estimate | None:
     """A record that tells nothing still gets its picture of the model."""
+    with suppress(ValueError):
+        return estimate_response(data, band_limited=as_sampled)
     # In one periodic record, only smoothness tells apart inputs that share their lines.
     if data.hold == "periodic":
         with suppress(ValueError):
-            return estimate_response(data, "periodic")
-    with suppress(ValueError):
-        return estimate_response(data, "local")
+            return estimate_response(data, "local")
     return None
 
 
@@ -117,5 +120,5 @@ def _aliases(
             system, lag = block.realised, block.lag(period)
             sampled = sampled_response(system, omega * period, period, lag, hold)
             in_band = sampled_response(system, omega * period, period, lag, "periodic")
-            total += sampled - in_band * hold_response(omega, period, hold)[:, None]
+            total += sampled - in_band * hold_response(omega * period, hold)[:, None]
     return total

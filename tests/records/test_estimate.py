@@ -30,14 +30,6 @@ def continuous(system, frf):
     return at(system, 1j * np.asarray(frf.omega)).reshape(frf.response.shape)
 
 
-def with_aliases(system, frf, hold="zoh"):
-    """The sampled system over the hold, which is all that the samples can show."""
-    s = 1j * np.asarray(frf.omega) * DT
-    held = (1 - np.exp(-s)) / s if hold == "zoh" else (np.exp(s) - 2 + np.exp(-s)) / s**2
-    sampled = at(signal.cont2discrete(system, DT, hold), np.exp(s))
-    return (sampled / held[:, None, None]).reshape(frf.response.shape)
-
-
 def filtered(discrete, u):
     parts = (signal.ss2tf(*discrete[:4], input=column) for column in range(u.shape[1]))
     return sum(
@@ -154,7 +146,7 @@ def test_std_of_whole_periods_is_calibrated(inputs, records, periods, step):
 def test_std_of_random_records_is_calibrated(settings, lengths):
     rng, system = np.random.default_rng(1), plant(6, 2)
     frf = estimate([random_record(rng, system, n, 0.3) for n in lengths], **settings)
-    assert miss(frf, with_aliases(system, frf)) == pytest.approx(1, abs=0.08)
+    assert miss(frf, continuous(system, frf)) == pytest.approx(1, abs=0.08)
 
 
 def test_surplus_experiments_show_distortion_that_periods_do_not():
@@ -196,9 +188,60 @@ def test_a_held_input_may_be_declared_periodic(hold):
     y = filtered(signal.cont2discrete(plant(), DT, hold), u)
     frf = estimate(jb.Data(u, y, DT, hold=hold)[-300:], period=127)
     assert len(frf) == 63
-    np.testing.assert_allclose(frf.response, with_aliases(plant(), frf, hold), rtol=1e-9)
-    low = frf.band(omega=(None, 2))
-    np.testing.assert_allclose(low.response, continuous(plant(), low), rtol=0.03)
+    np.testing.assert_allclose(frf.response, continuous(plant(), frf), rtol=1e-9)
+
+
+DIRECT = {
+    "gain": ([2, 2], [1, 1]),
+    "lead": ([3, 1], [0.5, 1]),
+    "accelerance": ([1, 0, 0], [1, 0.25, 9]),
+    "two accelerances": ([2, 0, 90, 0, 0], np.convolve([1, 0.3, 9], [1, 1, 80])),
+}
+
+
+@pytest.mark.parametrize("name", DIRECT)
+@pytest.mark.parametrize("hold", ["zoh", "foh"])
+@pytest.mark.parametrize("settings", [{}, {"period": 1000}, {"method": "h1", "segment": 1000}])
+def test_a_direct_term_is_not_divided_by_the_hold(name, hold, settings):
+    rng, system = np.random.default_rng(15), signal.tf2ss(*DIRECT[name])
+    u = np.tile(rng.normal(size=1000), 5) if "period" in settings else rng.normal(size=5000)
+    y = signal.lsim(system, u, DT * np.arange(5000), interp=hold == "foh")[1]
+    frf = estimate(jb.Data(u, y + 0.01 * rng.normal(size=5000), DT, hold=hold)[1000:], **settings)
+    assert np.median(np.abs(frf.response / continuous(system, frf) - 1)) < 0.01
+    assert miss(frf, continuous(system, frf)) < 1.3
+
+
+@given(seed=st.integers(0, 2**31), hold=st.sampled_from(["zoh", "foh"]))
+def test_a_held_multisine_in_a_narrow_band_gives_the_continuous_response(seed, hold):
+    rng = np.random.default_rng(seed)
+    system = (*plant(2, 1)[:3], rng.normal(size=(2, 1)) * [[1], [0]])
+    u = np.tile(multisine(rng, 400, [range(1, 60)]), (4, 1))
+    y = filtered(signal.cont2discrete(system, DT, hold), u)
+    frf = estimate(jb.Data(u, y, DT, hold=hold)[800:], period=400)
+    np.testing.assert_allclose(frf.response, continuous(system, frf), rtol=1e-3)
+
+
+@pytest.mark.parametrize("samples", [1, 3, 6, 12, 20])
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
+def test_a_delay_keeps_only_its_own_small_aliases(samples, noise):
+    rng, system = np.random.default_rng(samples), signal.tf2ss([1], [0.5, 1])
+    data = random_record(rng, system, 2000 + samples, noise)
+    frf = estimate(jb.Data(data.u[samples:], data.y[:-samples], DT)).band(omega=(None, 6))
+    angles = np.asarray(frf.omega) * DT
+    truth = continuous(system, frf) * np.exp(-1j * angles * samples)
+    allowed = (angles**2 / 8 + 0.005) * np.abs(truth) + 6 * np.asarray(frf.std)
+    assert np.all(np.abs(frf.response - truth) < allowed)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "h1", "segment": 1024}])
+def test_band_limited_signals_have_no_hold_to_divide_by(settings):
+    rng, system = np.random.default_rng(16), signal.tf2ss(*DIRECT["accelerance"])
+    # A stretch of a far longer period is band-limited, and not periodic.
+    whole = periodic_record(rng, system, 2**15, [range(1, 14000)], noise=0.01)
+    data = jb.Data(whole.u[:8000], whole.y[:8000], DT)
+    for band_limited in (True, False):
+        frf = estimate(data, band_limited=band_limited, **settings).band(omega=(4, 25))
+        assert (miss(frf, continuous(system, frf)) < 1.3) == band_limited
 
 
 @pytest.mark.parametrize("hold", ["zoh", "foh"])
@@ -206,7 +249,7 @@ def test_local_polynomials_remove_the_transient_of_each_record(hold):
     rng, system = np.random.default_rng(5), plant(2, 2)
     records = [random_record(rng, system, n, hold=hold) for n in (2000, 1501)]
     local, windowed = estimate(records), estimate(records, method="h1")
-    errors = [np.abs(f.response - with_aliases(system, f, hold)) for f in (local, windowed)]
+    errors = [np.abs(f.response - continuous(system, f)) for f in (local, windowed)]
     assert len(local) == 999 and np.median(errors[0]) < 1e-3 * np.median(errors[1])
     assert np.min(local.coherence) > 0.999
 
@@ -215,7 +258,7 @@ def test_each_input_may_have_a_record_of_its_own():
     rng, system = np.random.default_rng(6), plant(1, 2)
     inputs = [rng.normal(size=(n, 1)) * own for n, own in ((3000, [1, 0]), (1500, [0, 1]))]
     frf = estimate([jb.Data(u, filtered(signal.cont2discrete(system, DT), u), DT) for u in inputs])
-    np.testing.assert_allclose(frf.response, with_aliases(system, frf), atol=2e-3)
+    np.testing.assert_allclose(frf.response, continuous(system, frf), atol=2e-3)
 
 
 def test_lines_beyond_the_band_of_the_input_are_dropped():
@@ -283,7 +326,7 @@ def test_gaps_narrow_the_band():
     mask = rng.random(data.y.shape) > 0.1
     frf = estimate(jb.Data(data.u, np.where(mask, data.y, np.nan), DT, mask=mask))
     assert 5 < np.max(frf.omega) < 10
-    truth = with_aliases(system, frf)
+    truth = continuous(system, frf)
     # Interpolation acts as noise, which std shows, and as a bias within 5 %.
     gain = np.vdot(truth, np.asarray(frf.response)) / np.vdot(truth, truth)
     assert abs(gain - 1) < 0.05 and miss(frf, truth) < 1.5
@@ -319,6 +362,12 @@ PLAIN = {"u": U, "y": U + V, "dt": DT}
     [
         ([], {}, "non-empty list"),
         ([{}], {"method": "h2"}, "method is 'h2'"),
+        ([{}], {"method": "impact"}, "not a series of hits"),
+        ([{"reference": U}], {"method": "impact"}, "no reference"),
+        ([{}], {"band_limited": "no"}, "True or False"),
+        ([{}], {"exponential_window": -1}, "above zero"),
+        ([{}], {"exponential_window": True}, "time constant"),
+        ([{}], {"exponential_window": 0.01}, "nothing of the end"),
         ([{}], {"segment": 64}, 'Pass method="h1"'),
         ([{}], {"method": "h1", "period": 60}, "period belongs"),
         ([{}], {"period": 6.5}, "whole number"),
