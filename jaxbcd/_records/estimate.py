@@ -63,9 +63,13 @@ def estimate_response(
     *,
     band_limited: bool = False,
     exponential_window: float | None = None,
+    as_sampled: bool = False,
     **settings: int | None,
 ) -> Estimate:
-    """As `FrequencyData.estimate`, but some input may be unknown at every line."""
+    """As `FrequencyData.estimate`, but some input may be unknown at every line.
+
+    With `as_sampled`, the hold and the aliases are left in, for a caller that has a model of them.
+    """
     records = _as_alike(data)
     if not isinstance(band_limited, bool | np.bool_):
         raise ValueError(f"band_limited is {band_limited!r}. Pass True or False.")
@@ -81,9 +85,11 @@ def estimate_response(
     method = _chosen(method, given, records[0].hold, signals, columns)
     setting = next((as_count(name, given[name], _SETTINGS[name][1]) for name in given), None)
     sampled = _sampled_response(records, signals, min(intact), method, setting)
+    if as_sampled or hold == "periodic":
+        return sampled
     if method == "impact" and hold == "zoh":
         _warn_if_not_held(signals[0][:, columns.u])
-    return sampled if hold == "periodic" else _without_hold(sampled, float(records[0].dt), hold)
+    return _without_hold(sampled, float(records[0].dt), hold)
 
 
 def _sampled_response(

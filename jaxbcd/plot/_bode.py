@@ -19,6 +19,7 @@ from jaxbcd.plot._canvas import (
     Axes,
     axes_for,
     chosen,
+    figure_legend,
     legend,
     log_frequency,
     matplotlib,
@@ -90,11 +91,12 @@ def bode(
             plot.draw(pair, output, row, [column], False)
             title = labels.outputs[row] + f" / {labels.inputs[column]}" * (shape[1] > 1)
             pair[0].set_title(title, loc="left", fontsize="small", pad=3)
-            pair[1].yaxis.set_major_locator(_turns(2))
+            pair[1].yaxis.set_major_locator(_turns(pair[1], 2))
     if axes is None:
-        handles = cells[0, 0, 0].get_legend_handles_labels()
-        cells[0, 0, 0].figure.legend(*handles, loc="outside upper right", ncols=4, frameon=False)
+        figure_legend(cells[..., 0].ravel(), "upper right")
         note_omissions(cells[0, 0, 0], "outputs", outputs, len(rows), shape[0])
+    else:
+        legend(cells[0, 0, 0])
     return with_fonts(cells)
 
 
@@ -119,12 +121,14 @@ class Bode:
                 label = "model" if alone else name
                 gain, phase, colour = self._model(pair, output, column, label, is_first, shares)
                 levels.append(gain)
-            style: dict[str, Any] = {"color": colour, "alpha": 0.25 if output else 0.7}
+            style: dict[str, Any] = {"color": colour, "alpha": 0.4 if output else 0.7}
             if alone and output:
                 style = {"color": MEASURED, "alpha": 0.7}
+            # The legend names the first record that has anything to show.
+            first = next((p for p in self.points if p.is_certain[:, row, column].any()), None)
             for points in self.points:
                 label = name if output is None and not alone else "data" * is_first
-                named = points is self.points[0]
+                named = points is first
                 texts = label * named, "noise level" * (named and is_first)
                 levels += self._data(pair, points, (row, column), phase, style, texts)
         for ax in pair:
@@ -137,8 +141,8 @@ class Bode:
     def label(self, pair: np.ndarray) -> None:
         pair[0].set_ylabel("magnitude (dB)")
         pair[1].set(ylabel="phase (degrees)", xlabel=self.labels.frequency)
-        pair[1].yaxis.set_major_locator(_turns(6))
-        legend(pair[0], ncols=2, columnspacing=1)
+        pair[1].yaxis.set_major_locator(_turns(pair[1], 6))
+        legend(pair[0])
 
     def _model(
         self,
@@ -221,8 +225,14 @@ def _wrapped(degrees: np.ndarray, typical: np.ndarray) -> np.ndarray:
     return top - (top - degrees) % 360
 
 
-def _turns(ticks: int) -> Any:
-    return matplotlib("ticker").MaxNLocator(ticks, steps=[1, 1.8, 4.5, 9, 10])
+def _turns(ax: Axes, ticks: int) -> Any:
+    """Ticks at multiples of 15, 45 or 90 degrees, and over a wide range at half or whole turns."""
+    steps = (
+        [1, 1.8, 3.6, 9, 10]
+        if np.ptp(ax.get_ylim()) > max(45 * ticks, 180)
+        else [1, 1.5, 3, 4.5, 10]
+    )
+    return matplotlib("ticker").MaxNLocator(ticks, steps=steps)
 
 
 def _new_grid(outputs: int, inputs: int, labels: Labels) -> np.ndarray:

@@ -12,11 +12,13 @@ from jaxbcd.plot._canvas import (
     GUIDE,
     MEASURED,
     Axes,
+    axes_below,
     axes_for,
     chosen,
+    figure_legend,
     grid_for,
     in_last_row,
-    legend_above,
+    legend,
     log_frequency,
     note_omissions,
 )
@@ -40,44 +42,46 @@ def compare(
     output_names: Sequence[str] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw the measured and the simulated output, and their difference. Records go end to end.
+    """Draw the measured and the simulated output, and below them the residual.
 
-    For a response it draws their magnitudes, summed in squares over the inputs. Several outputs,
-    of which `outputs` picks some, take and return an array of axes. `initial_state` and `offset`
-    are as in `validate`.
+    Records go end to end, and the residual takes the lowest quarter of the axes. For a response it
+    draws magnitudes, summed in squares over the inputs. Several outputs, of which `outputs` picks
+    some, take and return an array of axes. `initial_state` and `offset` are as in `validate`.
     """
     found = _validation.compare(result_or_model, data, initial_state, offset)
     shape = found.records[0]._shape
     names = [output_name] if output_names is None and shape[0] == 1 else output_names
     labels, rows = Labels.of(shape, names), chosen("outputs", outputs, shape[0], _MOST_OUTPUTS)
     alone = len(rows) == 1
-    axes = axes_for(ax, 1, (9, 3.6)) if alone else grid_for(ax, len(rows), (4.5, 1.7), sharex=True)
+    cell = 9 if len(rows) <= 3 else 4.5, 1.9 if found.is_spectral else 2.7
+    axes = axes_for(ax, 1, (9, 4.2)) if alone else grid_for(ax, len(rows), cell, sharex=True)
+    last_row = in_last_row(axes)
     for one, row in zip(axes, rows, strict=True):
-        shown, name = found.outputs[row], labels.outputs[row]
+        shown, name, lowest = found.outputs[row], labels.outputs[row], one
         if found.is_spectral:
             _draw_magnitudes(one, shown)
         else:
-            draw_outputs(one, shown)
+            draw_outputs(one, lowest := axes_below(one, "residual"), shown)
+        if one in last_row:
+            lowest.set_xlabel(labels.frequency if found.is_spectral else labels.time)
+        elif ax is None:
+            lowest.tick_params(which="both", labelbottom=False)
         if alone:
             one.set_title(f"Fit {shown.fit_percent:.1f} %", loc="left")
             one.set_ylabel(f"{name} (dB)" if found.is_spectral else name)
         else:
             one.set_title(f"{name}: fit {shown.fit_percent:.1f} %", loc="left", fontsize="medium")
-    for one in in_last_row(axes):
-        one.set_xlabel(labels.frequency if found.is_spectral else labels.time)
     if alone or ax is not None:
-        legend_above(axes[0], 4)
+        legend(axes[0])
     else:
-        figure = axes[0].figure
-        handles = max((one.get_legend_handles_labels() for one in axes), key=lambda h: len(h[0]))
-        figure.legend(*handles, loc="outside lower right", ncols=4, frameon=False)
-        figure.supylabel("magnitude (dB)" * found.is_spectral, fontsize="medium")
+        figure_legend(axes, "lower right")
+        axes[0].figure.supylabel("magnitude (dB)" * found.is_spectral, fontsize="medium")
         note_omissions(axes[0], "outputs", outputs, len(rows), shape[0])
     return with_fonts(axes[0] if alone else axes)
 
 
-def draw_outputs(ax: Axes, found: Comparison, window: slice = slice(None)) -> None:
-    """Of the comparison of one output."""
+def draw_outputs(ax: Axes, below: Axes, found: Comparison, window: slice = slice(None)) -> None:
+    """One output on `ax`, and its residual on `below`, at a scale of its own."""
     pairs = zip(found.records, found.observed, strict=True)
     whole = joined([np.where(seen, data.y, np.nan) for data, seen in pairs])
     t, measured = timeline(found.records)[window], whole[window]
@@ -87,10 +91,11 @@ def draw_outputs(ax: Axes, found: Comparison, window: slice = slice(None)) -> No
     form, size = "." if short else ".-" if gappy else "-", 4 if short else 2
     draw_signal(ax, t, measured, form, color=MEASURED, markersize=size, label="measured")
     draw_signal(ax, t, simulated, color="C0", linewidth=1.4 if short else 0.8, label="simulated")
-    # Around an operating point, a residual near zero would squeeze the outputs flat.
-    if np.fmin.reduce(whole) <= 0 <= np.fmax.reduce(whole):
-        draw_signal(ax, t, residual, color="C1", linewidth=0.6, label="residual")
-    mark_records(ax, t)
+    mark_records(ax, t, "next record")
+    below.axhline(0, color=GUIDE, linewidth=0.6)
+    draw_signal(below, t, residual, ".-" if gappy else "-", color="C1", linewidth=0.6, markersize=2)
+    mark_records(below, t)
+    below.set_ylabel("residual", fontsize="small")
 
 
 def _draw_magnitudes(ax: Axes, found: Comparison) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxbcd._monte_carlo import Study
-from jaxbcd.plot._canvas import Axes, axes_for
+from jaxbcd.plot._canvas import Axes, axes_for, figure_legend, legend
 
 
 def monte_carlo(
@@ -34,11 +34,10 @@ def monte_carlo(
         (_against_size if study.samples.ndim else _histogram)(ax, study, known.index(name))
     left_out = np.sum(~study.included)
     note = f"{left_out} of {study.included.size} runs left out" if left_out else None
-    entries = panels[0].get_legend_handles_labels()
     if axes is None:
-        panels[0].figure.legend(*entries, loc="outside upper center", ncols=4, title=note)
+        figure_legend(panels, "upper center", note)
     else:
-        panels[0].legend(*entries, fontsize="small", title=note)
+        legend(panels[0], note)
     return panels
 
 

@@ -1,5 +1,6 @@
 """The dots of the Bode plot: the estimate from a record, as far as it is worth drawing."""
 
+import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -73,8 +74,10 @@ def _stated(frf: FrequencyData) -> Points:
 
 def _estimate(data: Data, as_sampled: bool) -> Estimate | None:
     """A record that tells nothing still gets its picture of the model."""
-    with suppress(ValueError):
-        return estimate_response(data, band_limited=as_sampled)
+    with suppress(ValueError), warnings.catch_warnings():
+        # Its warnings advise on arguments that a picture does not have.
+        warnings.simplefilter("ignore", UserWarning)
+        return estimate_response(data, as_sampled=as_sampled)
     # In one periodic record, only smoothness tells apart inputs that share their lines.
     if data.hold == "periodic":
         with suppress(ValueError):

@@ -11,7 +11,7 @@ from jaxbcd._models.realisation import Realisation, as_blocks, parallel, realise
 from jaxbcd._models.response import blocks_on, polynomials
 from jaxbcd._validation import Source, single_model
 from jaxbcd._validation.outputs import output_model
-from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, chosen, legend_above
+from jaxbcd.plot._canvas import GUIDE, Axes, axes_for, chosen, legend, space_ticks
 from jaxbcd.plot._text import names_of, with_fonts
 
 # Zeros this many times further out than every pole are counted in the legend, and not drawn.
@@ -31,32 +31,43 @@ def poles_zeros(
     differ, since such a sum has infinitely many. Several outputs share their poles, and zeros are
     drawn only for the one that `output` picks.
     """
-    whole = single_model(result_or_model)
+    outputs, inputs = single_model(result_or_model)._shape
+    picked = None if output is None else chosen("output", output, outputs)[0]
+    names = names_of("input", input_names, inputs)
+    (axes,) = axes_for(ax, 1, (5, 4.5))
+    draw_poles_zeros(axes, result_or_model, picked, names)
+    return with_fonts(axes)
+
+
+def draw_poles_zeros(axes: Axes, source: Source, output: int | None, names: list[str]) -> None:
+    whole = single_model(source)
     has_zeros = output is not None or whole._shape[0] == 1
-    model = output_model(as_blocks(whole), chosen("output", output, whole._shape[0])[0])
-    names, columns = names_of("input", input_names, model._width), sorted(set(model.inputs))
+    model = output_model(as_blocks(whole), output or 0)
+    columns = sorted(set(model.inputs))
     if isinstance(whole, ModalModel) and not has_zeros:
         columns = columns[:1]
-    (axes,) = axes_for(ax, 1, (5, 4.5))
     axes.axhline(0, color=GUIDE, linewidth=0.6)
     axes.axvline(0, color=GUIDE, linewidth=0.6)
+    alone, count, far_off = len(columns) == 1, 0, 0
     for column in columns:
         poles, zeros = _roots(list(blocks_on(model, column).values()))
         zeros = zeros if has_zeros else zeros[:0]
         far = np.abs(zeros) > _FAR * (np.abs(poles).max(initial=0) or np.inf)
-        alone, beyond = len(columns) == 1, f" ({far.sum()} far off)" * bool(far.any())
+        count, far_off = count + len(zeros), far_off + far.sum()
         (line,) = axes.plot(poles.real, poles.imag, "x", markersize=7, markeredgewidth=1.5)
         line.set_label("poles" if alone else names[column])
-        if len(zeros):
-            label = f"zeros{beyond}" if alone or beyond else None
-            near = zeros[~far]
-            axes.plot(near.real, near.imag, "o", color=line.get_color(), mfc="none", label=label)
+        near = zeros[~far]
+        (circles,) = axes.plot(near.real, near.imag, "o", color=line.get_color(), mfc="none")
+    if not alone:
+        axes.plot([], [], "x", color=GUIDE, label="poles")
+        (circles,) = axes.plot([], [], "o", color=GUIDE, mfc="none")
+    if count:
+        circles.set_label("zeros" + f" ({far_off} far off)" * bool(far_off))
     axes.set(xlabel="real part", ylabel="imaginary part")
     axes.margins(0.12)
     axes.locator_params(nbins=5)
-    # Among the points, the legend's markers would pass for poles and zeros.
-    legend_above(axes, 2)
-    return with_fonts(axes)
+    space_ticks(axes)
+    legend(axes)
 
 
 def _roots(blocks: list[TransferFunction]) -> tuple[np.ndarray, np.ndarray]:

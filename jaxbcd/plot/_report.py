@@ -1,8 +1,8 @@
 """One page that shows a fit, and whether to trust it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,25 +15,33 @@ from jaxbcd._results.result import Result
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
 from jaxbcd._validation.outputs import each_output, output_model
 from jaxbcd.plot._bode import Bode
-from jaxbcd.plot._canvas import Axes, Figure, axes_for, legend_above, matplotlib, new_figure
-from jaxbcd.plot._compare import draw_outputs
+from jaxbcd.plot._canvas import (
+    Axes,
+    Figure,
+    axes_for,
+    heading,
+    legend,
+    name_ticks,
+    new_figure,
+    space_ticks,
+)
 from jaxbcd.plot._mac import mac
-from jaxbcd.plot._nonparametric import measured_points
-from jaxbcd.plot._poles_zeros import poles_zeros
+from jaxbcd.plot._nonparametric import Points, measured_points
+from jaxbcd.plot._poles_zeros import draw_poles_zeros
+from jaxbcd.plot._record import draw_record, inputs_of, share_a_scale
 from jaxbcd.plot._residuals import draw_tests
 from jaxbcd.plot._response import frequencies
-from jaxbcd.plot._signals import LONGEST_LINE, draw_signal, joined, mark_records, timeline
+from jaxbcd.plot._shapes import draw_small_shapes, modes_of
 from jaxbcd.plot._singular_values import draw_singular_values
 from jaxbcd.plot._step import draw_step
 from jaxbcd.plot._summary import draw_summary
-from jaxbcd.plot._text import Labels, literal, shortened, with_fonts, with_unit
+from jaxbcd.plot._text import Labels, literal, shortened, tick_names, with_fonts, with_unit
 
-SIZE = (15.5, 9.5)
+SIZE = (16.5, 12.5)
 # The shares of the page that its text takes.
 _TEXT = (0.27, 0.93)
-# The detail of a long record holds about this many swings, within these numbers of samples.
-_SWINGS, _DETAIL = 30, (80, 1500)
-_LONGEST_TITLE = 80
+_SHAPES_IN_A_ROW, _MOST_SHAPES = 8, 16
+_LONGEST_TITLE, _LONGEST_GAIN_UNIT = 80, 10
 
 
 def report(
@@ -54,7 +62,8 @@ def report(
 ) -> Figure:
     """Draw the data and the model, the model's numbers, the residual tests and the verdict.
 
-    Of several outputs, the one with the lowest fit is drawn in detail.
+    Up to four outputs are drawn side by side; of more, the one with the lowest fit. A modal model
+    also gets its first 16 shapes.
 
     Args:
         result: The result of a fit.
@@ -74,7 +83,7 @@ def report(
     if not isinstance(result, Result):
         raise ValueError(f"A report is of the result of a fit, not of a {type(result).__name__}.")
     records = concrete_records(data)
-    shape, is_spectral = records[0]._shape, are_responses(records)
+    shape = records[0]._shape
     names = [output_name] if output_names is None and shape[0] == 1 else output_names
     labels = Labels.of(shape, names, input_names, output_units, input_units, time_unit, hertz=True)
     if split is None:
@@ -86,28 +95,37 @@ def report(
         found = validate_rest(result, records[0], split)
         shown = compare(result, records, "fitted", None)
         scores = f"Fit {result.fit_percent:.1f} %, and {found.fit_percent:.1f} % where held out"
-    page = _Page(result, records, found._comparison.worst, labels)
-    if shape[0] > 1:
-        scores += f"; lowest for {labels.outputs[page.output]}"
-
+    points = [measured_points(record, as_blocks(result.model)) for record in records]
+    page = _Page(result, records, found._comparison.worst, labels, points)
     figure = new_figure(SIZE) if figure is None else figure
-    parts = figure.add_gridspec(2, 2, width_ratios=[1 - _TEXT[0], _TEXT[0]], height_ratios=[4, 5])
-    if is_spectral:
-        top = page.bode(_pair(figure, parts[0, 0], [3, 2]))
+    heights = [4.6, 5, *([1.1 * page.rows_of_shapes + 1] if page.rows_of_shapes else [])]
+    parts = figure.add_gridspec(
+        len(heights), 2, width_ratios=[1 - _TEXT[0], _TEXT[0]], height_ratios=heights
+    )
+    tops = page.data(figure, parts[0, 0], shown, split)
+    if shape[0] == 1:
+        tops[0].set_title(scores, loc="left")
     else:
-        top = page.signals(figure, parts[0, 0], shown, split)
-    top.set_title(scores, loc="left")
-    below = parts[1, 0].subgridspec(1, 3, width_ratios=[1.5, 1.1, 1.1])
-    page.overview(figure, below[0], below[1], found.fit_percents)
-    draw_tests(_pair(figure, below[2]), found, labels)
+        for top, output in zip(tops, labels.detailed(page.output), strict=True):
+            fit = f"fit {found.fit_percents[output]:.1f} %" + " held out" * (split is not None)
+            fit += f", the lowest of {shape[0]}" * (len(tops) == 1)
+            between = "\n" if len(tops) > 2 else " "
+            _entitle(top, f"{labels.outputs[output]}:{between}{fit}")
+    below = parts[1, 0].subgridspec(1, 2, width_ratios=[2.6, 1.1])
+    page.overview(figure, below[0], found.fit_percents)
+    if page.rows_of_shapes:
+        page.shapes(figure, parts[2, 0])
+    draw_tests(_pair(figure, below[1]), found, labels)
     inches = tuple(0.96 * figure.get_size_inches() * _TEXT)
     text = figure.add_subplot(parts[:, 1])
     draw_summary(text, inches, result, found, page.output, labels, verdict, reword or str)
 
     status = str(result.status) if result.converged else f"not converged ({result.status})"
-    heading = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"
+    headline = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"
     colour = "k" if result.converged else "C3"
-    figure.suptitle(heading if title else status.capitalize(), weight="bold", color=colour)
+    headline = headline if title else status.capitalize()
+    # With several outputs, each panel's title has only its own fit.
+    figure.suptitle(headline + f". {scores}" * (shape[0] > 1), weight="bold", color=colour)
     return with_fonts(figure)
 
 
@@ -119,68 +137,119 @@ class _Page:
     records: Records
     output: int
     labels: Labels
+    points: list[Points]
 
-    def signals(self, figure: Figure, place: Any, shown: Comparison, split: int | None) -> Axes:
-        """The output above the inputs, and beside a long record a stretch of it."""
-        t, labels = timeline(self.records), self.labels
-        windows = [slice(None)]
-        if len(t) > LONGEST_LINE:
-            windows.append(_detail(joined(shown.outputs[self.output].simulated), split or 0))
-        columns = place.subgridspec(1, len(windows), width_ratios=[3, 2][: len(windows)])
-        pairs = [_pair(figure, column, [2, 1], sharex=True) for column in columns]
-        for (upper, lower), window in zip(pairs, windows, strict=True):
-            draw_outputs(upper, shown.outputs[self.output], window)
-            self._inputs(lower, t, window)
-            lower.set_xlabel(labels.time)
-        upper, lower = pairs[0]
-        unit = labels.output_units[self.output]
-        upper.set_ylabel(with_unit(labels.outputs[self.output], unit, "\n"))
-        if len(labels.inputs) == 1:
-            lower.set_ylabel(
-                with_unit(labels.inputs[0], labels.input_units[0], "\n"),
-                fontsize="small" if len(labels.inputs[0]) > 14 else "medium",
+    def data(self, figure: Figure, place: Any, shown: Comparison, split: int | None) -> list[Axes]:
+        """The data beside the model, in a column for each output. Returns the top of each."""
+        outputs = self.labels.detailed(self.output)
+        if not are_responses(self.records):
+            return draw_record(figure, place, shown, outputs, self.labels, split)
+        return self._row(figure, place, "", _Page.bode, [3, 2])
+
+    def _row(
+        self,
+        figure: Figure,
+        place: Any,
+        title: str,
+        draw: Callable[["_Page", np.ndarray], Axes],
+        heights: Sequence[int] = (1,),
+    ) -> list[Axes]:
+        """Under one heading, a column of axes of these `heights` for each detailed output."""
+        grid = place.subgridspec(1 + len(heights), len(self._pages), height_ratios=[0.01, *heights])
+        tops = [
+            draw(
+                page, np.array([_single(figure, grid[1 + row, at]) for row in range(len(heights))])
             )
-        else:
-            lower.set_ylabel("inputs" if self._are_inputs_alike else "inputs, scaled")
-            legend_above(lower, 4, fontsize="x-small")
-        legend_above(pairs[-1][0], 3)
-        if split is not None:
-            upper.axvspan(t[split], np.nanmax(t), color="C2", alpha=0.1, linewidth=0)
-        for window in windows[1:]:
-            upper.axvspan(np.nanmin(t[window]), np.nanmax(t[window]), fill=False, linewidth=0.8)
-            pairs[1][0].set_title("Detail", loc="left", fontsize="medium")
-        return upper
+            for at, page in enumerate(self._pages)
+        ]
+        heading(figure, grid[0, :], title, tops)
+        return tops
 
     def bode(self, pair: np.ndarray) -> Axes:
         model = as_blocks(self.result.model)
-        points = [measured_points(record, model) for record in self.records]
-        plot = Bode(points, frequencies(model, self.records, None), self.labels)
+        plot = Bode(self.points, frequencies(model, self.records, None), self.labels)
         (output,), columns = each_output(self.result, [self.output]), sorted(set(model.inputs))
         plot.draw(pair, output, self.output, columns, not self._is_modal)
         plot.label(pair)
         pair[1].sharex(pair[0])
         pair[0].tick_params(which="both", labelbottom=False)
         units = {self.labels.gain_unit(self.output, column) for column in columns}
-        if len(units) == 1 and (unit := units.pop()):
-            pair[0].set_ylabel(f"magnitude\n(dB of {unit})")
+        unit = units.pop() if len(units) == 1 else ""
+        of_unit = f" of {unit}" * (0 < len(unit) <= _LONGEST_GAIN_UNIT)
+        pair[0].set_ylabel(f"magnitude\n(dB{of_unit})")
+        pair[1].set_ylabel("phase\n(degrees)")
         return pair[0]
 
-    def overview(self, figure: Figure, wide: Any, narrow: Any, percents: np.ndarray) -> None:
+    def overview(self, figure: Figure, place: Any, percents: np.ndarray) -> None:
         """What suits this kind of model, less what the top of the page shows already."""
+        if len(self._pages) > 1 and not self._is_modal:
+            self._matrix(figure, place)
+            return
+        wide, narrow = place.subgridspec(1, 2, width_ratios=[1.5, 1.1])
         panels: list[Callable[[Axes], object]] = [
             self._damping if self._is_modal else self._step,
             self._poles,
         ]
         if len(percents) > 1:
-            panels = [self._mac if self._is_modal else self._step, lambda ax: _fits(ax, percents)]
+            panels[0] = self._mac if self._is_modal else self._step
+            panels[1] = self._damping if len(self._pages) > 1 else partial(self._fits, percents)
         if len(percents) > 1 and (self._is_modal or are_responses(self.records)):
             self._singular_values(_single(figure, wide))
         elif are_responses(self.records):
             panels.pop(0)(_single(figure, wide))
         else:
-            _entitle(self.bode(_pair(figure, wide, [3, 2])), "Frequency response")
-        for panel, place in zip(panels, narrow.subgridspec(len(panels), 1), strict=True):
-            panel(_single(figure, place))
+            _entitle(self.bode(_pair(figure, wide, [3, 2])), self._titled("Frequency response"))
+        for panel, cell in zip(panels, narrow.subgridspec(len(panels), 1), strict=True):
+            panel(_single(figure, cell))
+
+    def _matrix(self, figure: Figure, place: Any) -> None:
+        """Of a few outputs: their step responses, and what the top of the page does not show."""
+
+        def poles(page: _Page, axes: np.ndarray) -> Axes:
+            page._poles(axes[0])
+            return axes[0]
+
+        def step(page: _Page, axes: np.ndarray) -> Axes:
+            page._step(axes[0])
+            _entitle(axes[0], "")
+            space_ticks(axes[0])
+            return axes[0]
+
+        upper, lower = place.subgridspec(2, 1, height_ratios=[3, 2])
+        if are_responses(self.records):
+            tops = self._row(figure, upper, "Poles and zeros", poles)
+        else:
+            tops = self._row(figure, upper, "Frequency responses", _Page.bode, [1, 1])
+        for top, name in zip(tops, self.labels.outputs, strict=True):
+            _entitle(top, name)
+        self._row(figure, lower, "Responses to a step of this size in each input", step)
+
+    @cached_property
+    def rows_of_shapes(self) -> int:
+        """A shape needs several outputs, or else several inputs."""
+        has_shapes = self._is_modal and len(self.labels.outputs) * len(self.labels.inputs) > 1
+        count = min(len(self.result.model.modes()), _MOST_SHAPES) if has_shapes else 0
+        return -(-count // _SHAPES_IN_A_ROW)
+
+    def shapes(self, figure: Figure, place: Any) -> None:
+        modes = modes_of(self.result)
+        count = min(len(modes), _MOST_SHAPES)
+        across = -(-count // self.rows_of_shapes)
+        above, rows = place.subgridspec(2, 1, height_ratios=[0.01, 1])
+        grid = rows.subgridspec(self.rows_of_shapes, max(across, 3))
+        cells = np.array([_single(figure, grid[divmod(mode, across)]) for mode in range(count)])
+        draw_small_shapes(cells, modes, self.labels)
+        some = f", the first {count} of {len(modes)}" * (count < len(modes))
+        title = f"Mode shapes{some}, with frequencies in {self.labels.frequency_unit}"
+        heading(figure, above, title, cells)
+
+    @property
+    def _pages(self) -> list["_Page"]:
+        """One for each output that is shown in detail."""
+        return [replace(self, output=output) for output in self.labels.detailed(self.output)]
+
+    def _titled(self, title: str) -> str:
+        return title + f" of {self.labels.outputs[self.output]}" * (len(self.labels.outputs) > 1)
 
     @property
     def _is_modal(self) -> bool:
@@ -188,36 +257,11 @@ class _Page:
 
     @cached_property
     def _inputs_in_turn(self) -> np.ndarray:
-        return np.array(
-            [
-                joined(parts)
-                for parts in zip(*(np.asarray(d.u).T for d in self.records), strict=True)
-            ]
-        )
+        return inputs_of(self.records)
 
     @property
     def _are_inputs_alike(self) -> bool:
-        """Whether one axis shows the movement of all."""
-        u = self._inputs_in_turn
-        ranges = np.nanmax(u, axis=1) - np.nanmin(u, axis=1)
-        return bool(ranges.min() >= (np.nanmax(u) - np.nanmin(u)) / 5)
-
-    def _inputs(self, ax: Axes, t: np.ndarray, window: slice) -> None:
-        steps = "steps-post" if self.records[0].hold == "zoh" else "default"
-        are_alike, labels = self._are_inputs_alike, self.labels
-        for column, u in enumerate(self._inputs_in_turn):
-            name = with_unit(labels.inputs[column], labels.input_units[column])
-            if not are_alike:
-                low, high = np.nanmin(u), np.nanmax(u)
-                u, name = (u - low) / (high - low or 1), f"{name}, {low:.3g} to {high:.3g}"
-            style: dict[str, Any] = {
-                "color": f"C{column}",
-                "linewidth": 0.8,
-                "drawstyle": steps,
-                "label": name,
-            }
-            draw_signal(ax, t[window], u[window], **style)
-        mark_records(ax, t[window])
+        return share_a_scale(self._inputs_in_turn)
 
     def _step(self, ax: Axes) -> None:
         model = output_model(as_blocks(self.result.model), self.output)
@@ -232,15 +276,16 @@ class _Page:
     def _damping(self, ax: Axes) -> None:
         modes = on_host(self.result.modes())
         errors = np.nan_to_num(100 * np.asarray(modes.damping_std), posinf=0)
-        ax.errorbar(modes.hertz, 100 * modes.damping, errors, fmt="o", markersize=4, capsize=2)
+        style: dict[str, Any] = {"markersize": 4, "capsize": 2, "label": "± one standard error"}
+        ax.errorbar(modes.hertz, 100 * modes.damping, errors, fmt="o", **style)
+        ax.locator_params("x", nbins=4)
+        legend(ax)
         ax.set(xlabel=self.labels.frequency, ylabel="damping (%)")
         _entitle(ax, "Modes")
 
     def _poles(self, ax: Axes) -> None:
-        poles_zeros(self.result, ax=ax)
-        if len(set(as_blocks(self.result.model).inputs)) > 1:
-            ax.legend([], [], frameon=False)  # The colours are those of the other panels.
-            _entitle(ax, "Poles (×) and zeros (○)")
+        draw_poles_zeros(ax, self.result, self.output, self.labels.inputs)
+        _entitle(ax, self._titled("Poles and zeros"))
         unit = self.labels._replace(hertz=False).frequency_unit * bool(self.labels.time_unit)
         ax.set(xlabel=with_unit("real part", unit), ylabel=with_unit("imaginary part", unit))
 
@@ -252,29 +297,14 @@ class _Page:
     def _singular_values(self, ax: Axes) -> None:
         model = as_blocks(self.result.model)
         grid = frequencies(model, self.records, None)
-        draw_singular_values(ax, model, self.records, grid, self.labels)
+        draw_singular_values(ax, model, self.points, grid, self.labels)
         _entitle(ax, "All outputs")
 
-
-def _fits(ax: Axes, percents: np.ndarray) -> None:
-    ax.plot(percents, "o", markersize=4)
-    ax.set(xlabel="output", ylabel="fit (%)")
-    ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(6, integer=True))
-    _entitle(ax, "Fit of each output")
-
-
-def _detail(y: np.ndarray, first: int) -> slice:
-    """The stretch in which the output moves most, among the held-out samples if they suffice."""
-    y = np.nan_to_num(
-        y, nan=np.median(y[np.isfinite(y)]) if np.isfinite(y).any() else 0, posinf=0, neginf=0
-    )
-    crossings = int(np.diff(y > y.mean()).sum())
-    length = int(np.clip(_SWINGS * len(y) / max(crossings, 1), *_DETAIL))
-    moved, first = np.cumsum(np.abs(np.diff(y, prepend=y[0]))), min(first, len(y) - length - 1)
-    start = first + int(np.argmax((moved[length:] - moved[:-length])[first:]))
-    # What caused the movement lies a little before it.
-    start = max(start - length // 10, first)
-    return slice(start, start + length)
+    def _fits(self, percents: np.ndarray, ax: Axes) -> None:
+        ax.plot(percents, "o", markersize=4)
+        ax.set(xlabel="output", ylabel="fit (%)")
+        name_ticks(ax, tick_names("output", self.labels.outputs))
+        _entitle(ax, "Fit of each output")
 
 
 def _entitle(ax: Axes, title: str) -> None:
@@ -285,5 +315,5 @@ def _single(figure: Figure, place: Any) -> Axes:
     return axes_for(figure.add_subplot(place), 1, SIZE)[0]
 
 
-def _pair(figure: Figure, place: Any, heights: Any = None, sharex: bool = False) -> np.ndarray:
-    return axes_for(place.subgridspec(2, 1, height_ratios=heights).subplots(sharex=sharex), 2, SIZE)
+def _pair(figure: Figure, place: Any, heights: Any = None) -> np.ndarray:
+    return axes_for(place.subgridspec(2, 1, height_ratios=heights).subplots(), 2, SIZE)

@@ -1,6 +1,7 @@
 """The correlations behind the residual tests."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -56,7 +57,7 @@ def draw_tests(axes: np.ndarray, found: Validation, labels: Labels) -> None:
     if compared.is_spectral:
         _draw_sizes(first, found, outputs[0], labels)
         shared = "\n(an estimate's lines share errors)" * found._findings[outputs[1]].is_shared
-        second.set(ylabel="likeness of the residual", xlabel=f"lines apart{shared}")
+        second.set(ylabel="residual with itself", xlabel=f"lines apart{shared}")
         return
     with_inputs, kind = found._findings[outputs[0]].with_inputs, "input"
     names = labels.inputs
@@ -64,8 +65,13 @@ def draw_tests(axes: np.ndarray, found: Validation, labels: Labels) -> None:
         kind, names = "reference", names_of("reference", None, len(with_inputs))
     _draw(first, list(zip(names, with_inputs, strict=False)), found.level)
     residual = "residual" if compared.noise is None else "innovation"
-    first.set_ylabel(f"{residual} with {kind}")
+    first.set(ylabel=f"{residual} with {kind}", xlabel="lag (samples)")
     second.set(ylabel=f"{residual} with itself", xlabel="lag (samples)")
+
+
+def _band(level: float) -> dict[str, Any]:
+    label = f"{100 * (1 - level):g} % noise band"
+    return {"color": "0.88", "linewidth": 0, "zorder": 0, "label": label}
 
 
 def _draw_sizes(ax: Axes, found: Validation, output: int, labels: Labels) -> None:
@@ -77,7 +83,7 @@ def _draw_sizes(ax: Axes, found: Validation, output: int, labels: Labels) -> Non
         named.add(column)
     if has_std(compared):
         # The square of complex noise over its std is exponentially distributed.
-        ax.axhspan(0, np.sqrt(-np.log(found.level)), color="0.88", linewidth=0, zorder=0)
+        ax.axhspan(0, np.sqrt(-np.log(found.level)), **_band(found.level))
     ax.set(xlabel=labels.frequency, ylim=(0, None))
     ax.set_ylabel("|residual| / std" if has_std(compared) else "weighted |residual|")
     log_frequency(ax)
@@ -93,7 +99,7 @@ def _draw(ax: Axes, correlations: list[tuple[str, Correlation]], level: float) -
         ax.vlines(at, 0, values, color=f"C{number}", linewidth=1)
         ax.plot(at, values, ".", color=f"C{number}", label=name if len(correlations) > 1 else None)
     half = ndtri(1 - level / 2) * np.fmax.reduce([one.std for _, one in correlations])
-    ax.fill_between(lags, -half, half, color="0.88", linewidth=0, zorder=0)
+    ax.fill_between(lags, -half, half, **_band(level))
     ax.axhline(0, color=GUIDE, linewidth=0.6)
     ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(5, integer=True, steps=[1, 2, 5]))
     legend(ax)

@@ -1,6 +1,7 @@
 """Mode shapes, against the sensors' numbers or their places."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from jaxbcd.plot._canvas import (
     GUIDE,
     Axes,
     chosen,
+    figure_legend,
     grid_for,
     in_last_row,
-    matplotlib,
+    legend,
+    name_ticks,
     note_omissions,
 )
 from jaxbcd.plot._mac import shaped_modes
+from jaxbcd.plot._text import Labels, names_of, tick_names, with_fonts
 
 _MOST_MODES = 30
 
@@ -34,6 +38,7 @@ def shapes(
     *,
     modes: int | Sequence[int] | None = None,
     confidence: float = 0.95,
+    output_names: Sequence[str] | None = None,
     axes: Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """Draw each mode's shape on axes of its own, turned to be most nearly real, with a peak of 1.
@@ -44,34 +49,69 @@ def shapes(
             where a colour shows the real part and a cross marks one that may be zero.
         modes: The numbers of the modes to draw. By default all, up to 30.
         confidence: The chance that an error bar holds the truth.
+        output_names: A name for each output, which labels it if there are no coordinates.
         axes: One for each mode.
     """
-    found = shaped_modes(result_or_model)
-    if isinstance(result_or_model, Result) and result_or_model.converged:
-        found = on_host(result_or_model.modes())
-    confidence = as_chance("confidence", confidence, 0.95)
-    all_shapes, picked = np.asarray(found.shape), chosen("modes", modes, len(found), _MOST_MODES)
-    places = _as_places(coordinates, all_shapes.shape[1])
-    std = np.zeros(all_shapes.shape) if found.shape_std is None else np.asarray(found.shape_std)
-    # The real and the imaginary part each have half the variance.
-    halves = ndtri((1 + confidence) / 2) * std / 2**0.5
-    cells = grid_for(axes, len(picked), (3.4, 2.2 if places.ndim == 1 else 2.6))
+    found, confidence = modes_of(result_or_model), as_chance("confidence", confidence, 0.95)
+    assert found.shape is not None
+    picked, count = chosen("modes", modes, len(found), _MOST_MODES), found.shape.shape[1]
+    places, names = _as_places(coordinates, count), names_of("output", output_names, count)
+    cells = grid_for(axes, len(picked), (3.6, 2.2 if places.ndim == 1 else 2.6))
     for ax, mode in zip(cells, picked, strict=True):
-        factor = _normaliser(all_shapes[mode])
-        draw = _along_line if places.ndim == 1 else _on_plane
-        draw(ax, places, factor * all_shapes[mode], abs(factor) * halves[mode])
-        title = f"{mode}: {found.hertz[mode]:.5g} Hz, {100 * found.damping[mode]:.3g} %"
+        _draw(ax, found, mode, places, confidence)
+        title = f"mode {mode}: {found.hertz[mode]:.5g} Hz, ζ = {100 * found.damping[mode]:.3g} %"
         ax.set_title(title, loc="left", fontsize="medium")
-    figure = cells[0].figure
+        if coordinates is None:
+            name_ticks(ax, tick_names("output", names))
     if places.ndim == 2:
-        figure.colorbar(cells[0].collections[0], ax=list(cells), label="real part", aspect=40)
+        colours = cells[0].collections[0]
+        cells[0].figure.colorbar(colours, ax=list(cells), label="real part", aspect=40)
     else:
         for ax in in_last_row(cells):
             ax.set_xlabel("output" if coordinates is None else "position")
     if axes is None:
-        figure.legend(*cells[0].get_legend_handles_labels(), loc="outside lower right", ncols=2)
+        figure_legend(cells, "lower right")
         note_omissions(cells[0], "modes", modes, len(picked), len(found))
-    return cells
+    else:
+        legend(cells[0])
+    return with_fonts(cells)
+
+
+def modes_of(source: Source | Modes) -> Modes:
+    """With their errors, if they are those of a fit that converged."""
+    found = shaped_modes(source)
+    return on_host(source.modes()) if isinstance(source, Result) and source.converged else found
+
+
+def draw_small_shapes(cells: np.ndarray, found: Modes, labels: Labels) -> None:
+    """For a report: the first modes in rows of small axes.
+
+    With one output, as from a roving hammer, the shapes lie along the inputs.
+    """
+    kind, names = "output", labels.outputs
+    if len(names) == 1:
+        kind, names = "input", labels.inputs
+        found = replace(found, shape=found.participation, shape_std=found.participation_std)
+    last_row = in_last_row(cells)
+    for mode, ax in enumerate(cells):
+        _draw(ax, found, mode, np.arange(len(names)), 0.95)
+        ax.set_title(f"mode {mode}: {found.hertz[mode]:.4g}", loc="left", fontsize="small", pad=3)
+        ax.set(yticks=[], xticks=[])
+        if ax in last_row:
+            name_ticks(ax, tick_names(kind, names))
+            ax.set_xlabel(kind, fontsize="small")
+
+
+def _draw(ax: Axes, found: Modes, mode: int, places: np.ndarray, confidence: float) -> None:
+    shape = np.asarray(found.shape)[mode]
+    std = np.zeros(len(shape)) if found.shape_std is None else np.asarray(found.shape_std)[mode]
+    factor = _normaliser(shape)
+    # The real and the imaginary part each have half the variance.
+    halves = abs(factor) * ndtri((1 + confidence) / 2) * std / 2**0.5
+    if places.ndim == 1:
+        _along_line(ax, places, factor * shape, halves, f"{100 * confidence:g} % error bar")
+    else:
+        _on_plane(ax, places, factor * shape, halves)
 
 
 def _normaliser(shape: Shape) -> complex:
@@ -80,17 +120,17 @@ def _normaliser(shape: Shape) -> complex:
     return turn / (real[np.argmax(np.abs(real))] or 1)
 
 
-def _along_line(ax: Axes, places: np.ndarray, shape: Shape, halves: Errors) -> None:
+def _along_line(ax: Axes, places: np.ndarray, shape: Shape, halves: Errors, bars: str) -> None:
     order = np.argsort(places, kind="stable")
     at, shape, halves = places[order], shape[order], np.minimum(halves[order], 2)
     ax.plot(at, shape.real, ".-", color="C0", linewidth=1.2, zorder=3, label="real part")
     ax.plot(at, shape.imag, ".--", color="C1", linewidth=0.7, markersize=3, label="imaginary part")
     if halves.any():
-        ax.errorbar(at, shape.real, halves, fmt="none", color="C0", linewidth=1, capsize=2)
+        ax.errorbar(
+            at, shape.real, halves, fmt="none", color="C0", linewidth=1, capsize=2, label=bars
+        )
     ax.axhline(0, color=GUIDE, linewidth=0.6)
     ax.set_ylim(-1.3, 1.3)
-    if places.dtype.kind == "i":
-        ax.xaxis.set_major_locator(matplotlib("ticker").MaxNLocator(6, integer=True))
 
 
 def _on_plane(ax: Axes, places: np.ndarray, shape: Shape, halves: Errors) -> None:

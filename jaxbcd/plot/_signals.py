@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._records.data import Data
-from jaxbcd.plot._canvas import GUIDE, Axes
+from jaxbcd.plot._canvas import GUIDE, Axes, space_ticks
 
 Signal = Float[np.ndarray, " samples"]
 
@@ -28,10 +28,12 @@ def timeline(records: Sequence[Data]) -> Signal:
     return joined(times)
 
 
-def mark_records(ax: Axes, t: Signal) -> None:
-    for end in np.flatnonzero(np.isnan(t[:-1])):
-        ax.axvline(t[end + 1], color=GUIDE, linewidth=0.8)
+def mark_records(ax: Axes, t: Signal, label: str | None = None) -> None:
+    """Draw a line where each further record begins, and space the ticks for times of any length."""
+    for number, end in enumerate(np.flatnonzero(np.isnan(t[:-1]))):
+        ax.axvline(t[end + 1], color=GUIDE, linewidth=0.8, label=None if number else label)
     ax.margins(x=0)
+    space_ticks(ax)
 
 
 def draw_signal(ax: Axes, t: Signal, signal: Signal, form: str = "-", **style: Any) -> None:
@@ -44,6 +46,5 @@ def draw_signal(ax: Axes, t: Signal, signal: Signal, form: str = "-", **style: A
         extreme.reduceat(values, starts) for values in (signal, t) for extreme in (np.fmin, np.fmax)
     )
     at, low, high = np.column_stack([first, last]).ravel(), low.repeat(2), high.repeat(2)
-    ax.fill_between(
-        at, low, high, color=style["color"], lw=0.6, alpha=0.8, label=style.get("label")
-    )
+    label = style.get("label") and f"{style['label']} (envelope)"
+    ax.fill_between(at, low, high, color=style["color"], lw=0.6, alpha=0.6, label=label)

@@ -1,6 +1,5 @@
 """The singular values of a response against frequency: the complex mode indicator function."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,10 @@ from jaxtyping import Complex, Float
 
 from jaxbcd._models.model import Model
 from jaxbcd._models.response import Frequencies
-from jaxbcd._records.measurements import Measured, Records
+from jaxbcd._records.measurements import Measured
 from jaxbcd._validation import Source
 from jaxbcd.plot._canvas import MEASURED, Axes, axes_for, legend, log_frequency
-from jaxbcd.plot._nonparametric import measured_points
+from jaxbcd.plot._nonparametric import Points, measured_points
 from jaxbcd.plot._response import decibels, frequencies, model_and_records, response_of
 from jaxbcd.plot._text import Labels
 
@@ -36,14 +35,15 @@ def singular_values(
     model, records = model_and_records(result_or_model, data)
     (axes,) = axes_for(ax, 1, (8, 4.2))
     labels = Labels.of((1, 1), hertz=hertz)
-    draw_singular_values(axes, model, records, frequencies(model, records, omega), labels)
+    points = [measured_points(record, model) for record in records]
+    draw_singular_values(axes, model, points, frequencies(model, records, omega), labels)
     return axes
 
 
 def draw_singular_values(
-    ax: Axes, model: Model | None, records: Records, grid: Frequencies, labels: Labels
+    ax: Axes, model: Model | None, points: list[Points], grid: Frequencies, labels: Labels
 ) -> None:
-    for number, (omega, values) in enumerate(measured_values(records, model)):
+    for number, (omega, values) in enumerate(map(measured_values, points)):
         shown = (omega >= grid[0]) & (omega <= grid[-1])
         at = labels.scaled(omega[shown])
         lines = ax.plot(at, values[shown], ".", color=MEASURED, markersize=4, mew=0)
@@ -57,12 +57,10 @@ def draw_singular_values(
     legend(ax)
 
 
-def measured_values(records: Records, model: Model | None) -> Iterator[tuple[Frequencies, Values]]:
-    """For each record, the lines at which the whole matrix is known, and its singular values."""
-    for record in records:
-        points = measured_points(record, model)
-        kept = np.isfinite(points.response).all(axis=(1, 2)) & points.is_certain.any(axis=(1, 2))
-        yield points.omega[kept].mean(axis=1), _in_decibels(points.response[kept])
+def measured_values(points: Points) -> tuple[Frequencies, Values]:
+    """The lines at which the whole matrix is known, and its singular values there."""
+    kept = np.isfinite(points.response).all(axis=(1, 2)) & points.is_certain.any(axis=(1, 2))
+    return points.omega[kept].mean(axis=1), _in_decibels(points.response[kept])
 
 
 def _in_decibels(response: Complex[np.ndarray, "lines outputs inputs"]) -> Values:

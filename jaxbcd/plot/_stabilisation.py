@@ -12,7 +12,8 @@ from jaxbcd._models.modes import Modes
 from jaxbcd._records.measurements import Measured
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._validation import concrete_records
-from jaxbcd.plot._canvas import GUIDE, MEASURED, Axes, axes_for, legend_above, matplotlib
+from jaxbcd.plot._canvas import GUIDE, MEASURED, Axes, axes_for, legend, matplotlib
+from jaxbcd.plot._nonparametric import measured_points
 from jaxbcd.plot._singular_values import measured_values
 
 # By how much of a pole is found again in the model before.
@@ -73,7 +74,7 @@ def stabilisation(
         _draw_behind(axes, data, hertz)
     if len(hertz) and hertz.min() > 0 and hertz.max() > 100 * hertz.min():
         axes.set_xscale("log")
-    legend_above(axes, 6)
+    legend(axes)
     return axes
 
 
@@ -94,10 +95,12 @@ def _kinds(
 
 def _draw_behind(ax: Axes, data: Measured, hertz: np.ndarray) -> None:
     behind = ax.twinx()
-    for omega, values in measured_values(concrete_records(data), None):
+    for record in concrete_records(data):
+        omega, values = measured_values(measured_points(record, None))
         # A record's band may reach far beyond its modes.
         shown = omega / (2 * np.pi) <= 1.25 * (hertz.max(initial=0) or np.inf)
         behind.plot(omega[shown] / (2 * np.pi), values[shown, :3], color=MEASURED, linewidth=0.8)
+    ax.plot([], [], color=MEASURED, linewidth=0.8, label="singular values")
     behind.set_ylabel("singular values of the data (dB)")
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)

@@ -15,8 +15,8 @@ from jaxbcd.plot._canvas import Axes
 from jaxbcd.plot._text import Labels, literal
 
 # Of the column, in characters and lines.
-_WIDTH, _HEIGHT = 56, 60
-_MODEL_LINES, _NUMBER_LINES = 10, 26
+_WIDTH, _HEIGHT = 56, 78
+_MODEL_LINES, _NUMBER_LINES = 18, 36
 # Of a monospaced character and of a line, over the size of the font.
 _ADVANCE, _LEADING = 0.61, 1.25
 
@@ -31,7 +31,7 @@ def draw_summary(
     verdict: str,
     reword: Callable[[str], str],
 ) -> None:
-    """Where the model has a formula or a gain for each output, those of `output` are given."""
+    """Of many outputs, the formula and the gains are those of `output`."""
     model = _at_most(_MODEL_LINES, list(_model(result, output, labels)))
     numbers = _at_most(_NUMBER_LINES, list(_numbers(result, output, labels)))
     texts = [verdict, *map(reword, _advice(result, found))]
@@ -71,36 +71,44 @@ def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
         sizes = f"{counted(outputs, 'output')} and {counted(inputs, 'input')}"
         yield from _wrapped(f"{in_words(modal_in_words(model.structure))}, for {sizes}")
         return
-    if outputs > 1:
-        yield f"For {labels.outputs[output]}, of {outputs} outputs:"
-    one = output_model(model, output)
-    for index, (block, column) in enumerate(zip(one.blocks, one.inputs, strict=True)):
-        source = f" on {labels.inputs[column]}" * (inputs > 1)
-        # A line does not break between a coefficient and its power of s.
-        terms = formula(block).replace(" s", "\N{NO-BREAK SPACE}s")
-        yield from _wrapped(("+ " * bool(index) + terms).replace("+ -", "- ") + source)
+    for row in labels.detailed(output):
+        if outputs > 1:
+            yield f"For {labels.outputs[row]}:"
+        one = output_model(model, row)
+        for index, (block, column) in enumerate(zip(one.blocks, one.inputs, strict=True)):
+            source = f" on {labels.inputs[column]}" * (inputs > 1)
+            # A line does not break between a coefficient and its power of s.
+            terms = formula(block).replace(" s", "\N{NO-BREAK SPACE}s")
+            yield from _wrapped(("+ " * bool(index) + terms).replace("+ -", "- ") + source)
     if (noise := result.noise) is not None:
         orders = len(noise.ar) - 1, len(noise.ma) - 1
         yield f"+ ARMA{orders} noise, with innovations of {noise.std:.3g} rms"
 
 
 def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
-    listed = [one for one in quantities(result) if one.output in (None, output)]
+    shown = labels.detailed(output)
+    listed = [one for one in quantities(result) if one.output in (None, *shown)]
 
     def source(one: Quantity) -> str:
         is_named = len(labels.inputs) > 1 and one.input is not None
         return f" from {labels.inputs[one.input or 0]}" * is_named
 
+    def target(row: int | None, word: str) -> str:
+        return "" if row is None or len(labels.outputs) == 1 else f" {word} {labels.outputs[row]}"
+
     for one in (one for one in listed if one.mode is None):
         unit = labels.time_unit
         if one.kind == "gain":
-            unit = rate_unit(labels.gain_unit(output, one.input or 0), unit, one.integrators)
+            gain_unit = labels.gain_unit(one.output or 0, one.input or 0)
+            unit = rate_unit(gain_unit, unit, one.integrators)
         value = f"{with_error(one.value, one.std)} {unit}".strip()
-        yield from _wrapped(f"{one.name:<13} {value}{source(one)}")
+        yield from _wrapped(f"{one.name:<13} {value}{source(one)}{target(one.output, 'to')}")
     is_one_record = result.offset.size == result.model._shape[0]
-    for name, power, size, std in trends(result, output) if is_one_record else ():
-        unit = rate_unit(labels.output_units[output], labels.time_unit, power)
-        yield from _wrapped(f"{name:<13} {with_error(size, std)} {unit}")
+    for row in shown if is_one_record else ():
+        for name, power, size, std in trends(result, row):
+            unit = rate_unit(labels.output_units[row], labels.time_unit, power)
+            value = f"{with_error(size, std)} {unit}".strip()
+            yield from _wrapped(f"{name:<13} {value}{target(row, 'of')}")
     rows = [("mode", labels.frequency, "damping (%)")]
     kinds = ([one for one in listed if one.kind == kind] for kind in ("frequency", "damping"))
     for one, damping in zip(*kinds, strict=True):

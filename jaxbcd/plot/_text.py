@@ -1,6 +1,5 @@
 """The user's names and units, as text that a picture can hold."""
 
-import unicodedata
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -8,12 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxbcd._results.wording import gain_unit
-from jaxbcd.plot._canvas import matplotlib
+from jaxbcd.plot._canvas import matplotlib, width_of
 
 Drawn = TypeVar("Drawn")
 
-_LONGEST_NAME = 16
+_LONGEST_NAME = 20
 _LONGEST_UNIT = 10
+# A page has room for this many outputs side by side.
+_MOST_DETAILED = 4
 
 
 class Labels(NamedTuple):
@@ -37,9 +38,8 @@ class Labels(NamedTuple):
         time_unit: str | None = None,
         hertz: bool = False,
     ) -> "Labels":
-        alone = "output" if output_names is None and shape[0] == 1 else output_names
         return cls(
-            names_of("output", alone, shape[0]),
+            names_of("output", output_names, shape[0]),
             names_of("input", input_names, shape[1]),
             _units_of("output", output_units, shape[0]),
             _units_of("input", input_units, shape[1]),
@@ -67,6 +67,10 @@ class Labels(NamedTuple):
         """In the unit of `frequency`."""
         return omega / (2 * np.pi if self.hertz else 1)
 
+    def detailed(self, worst: int) -> list[int]:
+        """The outputs that a report shows in detail: all of a few, or else the `worst`."""
+        return list(range(len(self.outputs))) if len(self.outputs) <= _MOST_DETAILED else [worst]
+
     def gain_unit(self, output: int, column: int) -> str:
         """Empty unless the output's unit is known."""
         top = self.output_units[output]
@@ -84,11 +88,6 @@ def literal(text: object) -> str:
     return " " * escaped.startswith("_") + escaped
 
 
-def width_of(text: str) -> int:
-    """In characters, of which East Asian ones count twice."""
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
-
-
 def shortened(text: object, most: int) -> str:
     """On one line. Long names would crowd out the picture, and their ends tell them apart."""
     line = "".join(letter if letter.isprintable() else " " for letter in str(text))
@@ -98,13 +97,18 @@ def shortened(text: object, most: int) -> str:
     return next(cut for cut in cuts if width_of(cut) <= most)
 
 
+def tick_names(kind: str, names: Sequence[str]) -> list[str]:
+    """For an axis that is labelled `kind`, on which "output 3" is just "3"."""
+    return [str(n) if name == f"{kind} {n}" else name for n, name in enumerate(names)]
+
+
 def names_of(kind: str, names: Sequence[str] | None, count: int) -> list[str]:
     if names is None:
-        return [f"{kind} {number}" for number in range(count)]
+        return [f"{kind} {number}" for number in range(count)] if count > 1 else [kind]
     names = [names] if isinstance(names, str) else list(names)
     if len(names) < count:
         raise ValueError(f"There are {len(names)} names for {count} {kind}s. Name each {kind}.")
-    return [literal(shortened(name, _LONGEST_NAME + 8 * (count == 1))) for name in names[:count]]
+    return [literal(shortened(name, _LONGEST_NAME + 4 * (count == 1))) for name in names[:count]]
 
 
 def _units_of(kind: str, units: Sequence[str] | None, count: int) -> list[str]:

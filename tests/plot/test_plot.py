@@ -62,6 +62,20 @@ def test_compare_draws_the_simulation_on_given_axes(result, data):
     assert f"{result.fit_percent:.1f} %" in ax.get_title("left")
 
 
+@pytest.mark.parametrize("make", [plt.subplot, lambda: plt.axes((0.1, 0.1, 0.8, 0.8))])
+def test_the_residual_has_a_strip_of_its_own_even_far_from_zero(data, make):
+    ax, warm = make(), jb.Data(data.u, data.y + 300, DT)
+    before = ax.get_position()
+    for _ in range(2):
+        jb.plot.compare(SYSTEM, warm, initial_state="zero", offset=True, ax=ax)
+    (strip,) = (other for other in ax.figure.axes if other is not ax)
+    noise = np.asarray(data.y) - simulated(SYSTEM, data.u[:, 0])
+    np.testing.assert_allclose(strip.lines[1].get_ydata()[:N], noise - noise.mean(), atol=1e-8)
+    assert (
+        before.y0 <= strip.get_position().y0 + 1e-9 < strip.get_position().y1 < ax.get_position().y0
+    )
+
+
 def test_bode_matches_scipy_and_keeps_every_turn_of_a_delay():
     omega = np.geomspace(0.1, 100, 60)
     delayed = jb.TransferFunction(SYSTEM.num, SYSTEM.den, delay=3.0)
