@@ -34,6 +34,7 @@ PYTHON = re.compile(
 # Refusals of arguments that no flag can give.
 OUT_OF_REACH = re.compile(
     r"jit|^candidates is|^method is|belongs to method|^noise is 7|selection\.best"
+    r"|^band_limited is|^exponential_window is"
 )
 
 
