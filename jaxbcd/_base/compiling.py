@@ -6,7 +6,6 @@ share what it compiled. Under `jit`, `vmap` or `grad`, both act as `jax.jit`.
 """
 
 import functools
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
@@ -40,11 +39,6 @@ _ONE_CORE: dict[str, Any] = {
 # Linux allows a process 65,530 memory mappings by default, and each executable takes many. Above
 # this count the oldest executable is released.
 _MOST_EXECUTABLES = 400
-# Bounds the memory of the call counts, in a process that meets ever new shapes.
-_MOST_COUNTED = 10_000
-# A small fit is several times faster as one program than driven from Python, but compiling that
-# program costs as much as several hundred such fits. `benchmarks/repeated_fits.py` measures both.
-_CALLS_BEFORE_COMPILING = 320
 
 
 class Program(Generic[Arguments, Output]):
@@ -83,16 +77,6 @@ class Program(Generic[Arguments, Output]):
             return cast(Output, jax.tree.map(_zeros(np), finished(future).out_info))
         shapes = jax.eval_shape(functools.partial(self._with_numbers, arguments), *numbers)
         return cast(Output, jax.tree.map(_zeros(jax.numpy), shapes))
-
-    def count_call(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> int | None:
-        """Count one more call with these shapes, and return the total. None under a transform."""
-        context, key, _numbers = self._signature(arguments)
-        if context is None or key is None:
-            return None
-        if len(context.calls) > _MOST_COUNTED:
-            context.calls.clear()
-        context.calls[key] += 1
-        return context.calls[key]
 
     def _with_numbers(self, arguments: tuple[Any, ...], *numbers: Any) -> Any:
         given = iter(numbers)
@@ -159,9 +143,7 @@ def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Funct
     """Run a function in Python, on NumPy arrays, unless it is under a transform.
 
     The function must be written with `namespace` and `control`, so that it can also be traced.
-    Callers pass and receive JAX arrays. After many calls with the same shapes, it is compiled as
-    one program, which removes Python's overhead. A count decides when, and not a clock, so that a
-    script gives the same rounding on every run.
+    Callers pass and receive JAX arrays.
 
     Args:
         static_argnums: The arguments that are not numbers.
@@ -179,8 +161,10 @@ def driver(*static_argnums: int, shards_itself: bool = False) -> Callable[[Funct
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            calls = whole.count_call(*arguments)
-            if calls is None or calls > _CALLS_BEFORE_COMPILING:
+            leaves = jax.tree.leaves(
+                [a for i, a in enumerate(arguments) if i not in static_argnums]
+            )
+            if _untraced_context(leaves) is None:
                 return whole(*arguments)
             numbers = (a if i in static_argnums else on_host(a) for i, a in enumerate(arguments))
             # As in JAX, overflow and NaN raise no warning. The fit's status reports them.
@@ -219,11 +203,10 @@ def _array_type(leaf: Any) -> tuple[Any, ...]:
 
 @jax.tree_util.register_static
 class _Context:
-    """The executables and call counts that belong to one combination of JAX's settings."""
+    """The executables that belong to one combination of JAX's settings."""
 
     def __init__(self) -> None:
         self.executables: dict[_Signature, Future[Compiled]] = {}
-        self.calls: Counter[_Signature] = Counter()
 
 
 @jax.jit

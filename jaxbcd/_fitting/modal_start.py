@@ -26,8 +26,8 @@ from jaxbcd._start.modal_search import (
     without_spare_modes,
 )
 
-# Empty places cost time too, so a count tries the smaller rooms first.
-_ROOMS = (16, 32, 64)
+# Empty places cost time too, so a count tries the smaller capacities first.
+_CAPACITIES = (16, 32, 64)
 
 
 def modal_start(plan: Plan, task: Task, plain: Separable) -> Float[Array, " unknowns"]:
@@ -38,7 +38,7 @@ def modal_start(plan: Plan, task: Task, plain: Separable) -> Float[Array, " unkn
 
 
 def with_counted_modes(
-    plan: Plan, task: Task, most: int = _ROOMS[-1], note: Callable[..., None] | None = None
+    plan: Plan, task: Task, most: int = _CAPACITIES[-1], note: Callable[..., None] | None = None
 ) -> tuple[Plan, Task]:
     """The fit from a start that has as many modes as stand out from the noise.
 
@@ -57,8 +57,8 @@ def with_counted_modes(
         whole = posed(plan, task)
         plain: Any = whole.on_kept(task, plausible(whole.problem) if plan.robust else None).problem
         plain = prefiltered(plain) if plain.is_whitened else plain
-        for room in sorted({min(room, most) for room in (*_ROOMS, most)}):
-            search = _search_in(plan, task, plain, room)
+        for capacity in sorted({min(capacity, most) for capacity in (*_CAPACITIES, most)}):
+            search = _search_in(plan, task, plain, capacity)
             x, placed = search.empty(search.first), search.is_mode & False
             if last:
                 x[: len(last.x)], placed[: len(last.placed)] = last.x, last.placed
@@ -82,8 +82,8 @@ def _model(search: ModalSearch, modes: PlacedModes) -> ModalModel:
     """Of the modes that are placed, slowest first."""
     units = search.units
     own = (modes.found.coefficients * units.own_scale)[:, units.own_places]
-    room: Any = units.model
-    parts = room._replace(_shared=units.shared(modes.x)[0], _own=own)._parts
+    capacity: Any = units.model
+    parts = capacity._replace(_shared=units.shared(modes.x)[0], _own=own)._parts
     placed = np.flatnonzero(modes.placed[search.is_mode])
     kept = placed[np.argsort(parts.frequency[placed])]
     shared = {name: getattr(parts, name)[kept] for name in ("frequency", "damping", "right")}
@@ -96,10 +96,10 @@ def _blank(task: Task, modes: int) -> ModalModel:
     return ModalModel._blank(modal, outputs, inputs, task.start._own.dtype)
 
 
-def _search_in(plan: Plan, task: Task, plain: Separable, room: int) -> ModalSearch:
+def _search_in(plan: Plan, task: Task, plain: Separable, capacity: int) -> ModalSearch:
     """On the records of `plain`, with its weights and filters."""
     problem, units, *_ = posed(
-        replace(plan, noise=None), Task(_blank(task, room), task.records, None)
+        replace(plan, noise=None), Task(_blank(task, capacity), task.records, None)
     )
     assert isinstance(problem, Separable)
     return ModalSearch(problem.with_records(plain.groups), units)

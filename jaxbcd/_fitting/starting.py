@@ -58,9 +58,9 @@ def search(plan: Plan, task: Task, posed: Posed, plain: Problem) -> Minima:
         if isinstance(task.start, ModalModel):
             return Minima.only(modal_start(plan, constant(task), plain))
     structure = Structure.of(task.start)
-    room, by_slot = (
-        plan.room or structure,
+    capacity, by_slot = (
+        plan.capacity or structure,
         dict(zip(posed.units.slots, structure.orders, strict=True)),
     )
-    orders = [by_slot.get(slot) for slot in range(len(room.orders))]
-    return find_minima(plain, x, limits, orders, room.orders, is_adequate, plan.guesses)
+    orders = [by_slot.get(slot) for slot in range(len(capacity.orders))]
+    return find_minima(plain, x, limits, orders, capacity.orders, is_adequate, plan.guesses)

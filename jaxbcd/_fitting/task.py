@@ -32,7 +32,7 @@ from jaxbcd._solvers import AnySolver
         "searches",
         "unrolled",
         "several",
-        "room",
+        "capacity",
         "guesses",
         "stable",
         "noise",
@@ -44,7 +44,7 @@ from jaxbcd._solvers import AnySolver
 class Plan:
     """The choices that shape the program. Each new plan compiles once for each shape of data.
 
-    Fits of structures within one `room` share their programs. As a pytree, its only
+    Fits of structures within one `capacity` share their programs. As a pytree, its only
     leaves are the numbers of a solver that is `Sweeps`.
     """
 
@@ -55,7 +55,7 @@ class Plan:
     searches: bool
     unrolled: bool
     several: bool
-    room: Structure | None = None
+    capacity: Structure | None = None
     guesses: bool = False  # the orders may be far too low, so a long search would be wasted
     stable: bool = True
     noise: tuple[int, int] | None = None
@@ -108,6 +108,6 @@ def posed(plan: Plan, task: Task) -> Posed:
         if plan.limits_gains:
             problem = replace(problem, own_limits=units.own_limits(problem, bounds))
     else:
-        problem, units = pose(*options, task.padding, plan.room, plan.stable, plan.noise)
+        problem, units = pose(*options, task.padding, plan.capacity, plan.stable, plan.noise)
     x = units.vector(task.start)
     return Posed(problem, units, x, units.limits(problem, x, bounds))

@@ -1,4 +1,4 @@
-"""The structure of a whole model, and the room that several structures can share."""
+"""The structure of a whole model, and the larger one, or capacity, that several can share."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -18,9 +18,9 @@ class Structure(NamedTuple):
     def of(cls, model: Model) -> "Structure":
         return cls(tuple(block.order for block in model.blocks), model.inputs)
 
-    def slots_in(self, room: "Structure") -> tuple[int, ...]:
-        """The block of `room` that each takes: those on one input go in their order."""
-        return tuple(map(room._seats.index, self._seats))
+    def slots_in(self, capacity: "Structure") -> tuple[int, ...]:
+        """The block of `capacity` that each takes: those on one input go in their order."""
+        return tuple(map(capacity._seats.index, self._seats))
 
     @property
     def _seats(self) -> list[tuple[int, int]]:
@@ -33,7 +33,7 @@ class Structure(NamedTuple):
         return seats
 
 
-def room_for(structures: Iterable[Structure]) -> Structure:
+def capacity_for(structures: Iterable[Structure]) -> Structure:
     """The least structure that holds each of these. Fitted within it, they share their programs."""
     by_seat: dict[tuple[int, int], list[Order]] = {}
     for structure in structures:

@@ -42,30 +42,30 @@ def pose(
     trend: int,
     initial_state: InitialState,
     padding: Int[Array, ""] | None = None,
-    room: Structure | None = None,
+    capacity: Structure | None = None,
     stable: bool = True,
     noise: tuple[int, int] | None = None,
 ) -> tuple[Problem, Units]:
     """The problem of fitting the structure of `model`. Numbers that are not finite become zero.
 
     Records that are not traced are padded to a length that others share. Those that come with
-    `padding` have that many zeros in front already. `room` sets the layout, if it is larger.
+    `padding` have that many zeros in front already. `capacity` sets the layout, if it is larger.
     """
     xp, structure = namespace(records), Structure.of(model)
-    room = room or structure
-    slots, used = structure.slots_in(room), sorted(set(room.inputs))
+    capacity = capacity or structure
+    slots, used = structure.slots_in(capacity), sorted(set(capacity.inputs))
     layout = Layout(
-        blocks=len(room.orders),
-        poles=max(1, *(order.poles for order in room.orders)),
-        terms=max(order.zeros for order in room.orders) + 1,
-        degree=max(1, *(order._degree for order in room.orders)),
-        delayed=any(order.delay for order in room.orders) or model._is_delayed,
+        blocks=len(capacity.orders),
+        poles=max(1, *(order.poles for order in capacity.orders)),
+        terms=max(order.zeros for order in capacity.orders) + 1,
+        degree=max(1, *(order._degree for order in capacity.orders)),
+        delayed=any(order.delay for order in capacity.orders) or model._is_delayed,
         records=len(records) * (len(used) if are_responses(records) else 1),
         trend=trend,
         initial_state=initial_state,
         noise=noise,
     )
-    columns = tuple(used.index(column) for column in room.inputs)
+    columns = tuple(used.index(column) for column in capacity.inputs)
     counts: Any = np.zeros((2, layout.blocks), np.int32)
     poles, integrators = counts
     for slot, order in zip(slots, structure.orders, strict=True):
@@ -172,10 +172,12 @@ def _alike(records: tuple[Data, ...]) -> tuple[tuple[int, ...], ...]:
     groups: list[list[int]] = []
     for number in sorted(range(len(records)), key=lambda number: -len(records[number])):
         data = records[number]
-        room = len(data) * (1 if data.hold == "periodic" else _MOST_PADDING)
+        longest = len(data) * (1 if data.hold == "periodic" else _MOST_PADDING)
         for group in groups:
             first = records[group[0]]
-            if (first.hold, first.t is None) == (data.hold, data.t is None) and len(first) <= room:
+            if (first.hold, first.t is None) == (data.hold, data.t is None) and len(
+                first
+            ) <= longest:
                 group.append(number)
                 break
         else:

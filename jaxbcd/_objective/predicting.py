@@ -55,14 +55,14 @@ def predict(
     trend: int,
     initial_state: InitialState,
     known: Known,
-    room: Structure | None,
+    capacity: Structure | None,
     stable: bool = True,
 ) -> list[Float[Array, " samples"]]:
     """The output at every sample of each record, observed or not; or the response at each line.
 
     Unless `stable`, it is the bounded one.
     """
-    return _predict(model, records, trend, initial_state, known, room, stable)
+    return _predict(model, records, trend, initial_state, known, capacity, stable)
 
 
 @driver(2, 3, 5, 6)
@@ -72,7 +72,7 @@ def _predict(
     trend: int,
     initial_state: InitialState,
     known: Known,
-    room: Structure | None,
+    capacity: Structure | None,
     stable: bool,
 ) -> list[Array]:
     if are_responses(records):
@@ -87,7 +87,7 @@ def _predict(
     if is_separable(model, records):
         return predict_outputs(model, records, trend, initial_state, stable, *known[:2])
     xp = namespace(model, records, known)
-    problem, units = pose(model, records, trend, initial_state, room=room, stable=stable)
+    problem, units = pose(model, records, trend, initial_state, capacity=capacity, stable=stable)
     if known.warm_up is not None:
         pairs = zip(problem.groups, problem.members, strict=True)
         groups = (

@@ -12,7 +12,7 @@ from jaxbcd._selection.scoring import EXACT_PERCENT, Attempt
 from jaxbcd._selection.search import Search
 
 # The structures up to each of these many poles share their programs.
-_ROOMS = (2, 8)
+_CAPACITIES = (2, 8)
 _MOST_IN_TIME = 4
 _PATIENCE = 2
 _SHARP = 0.1
@@ -68,7 +68,7 @@ def _pruned(search: Search, best: Attempt) -> Attempt:
         for change in ({"poles": 1, "zeros": 1}, {"poles": 0, "zeros": 1}):
             last = best
             while lower := _lowered(Structure.of(last.model), block, **change):
-                last = search.fit(lower, best.room)
+                last = search.fit(lower, best.capacity)
                 if _is_preferred(search, last, best):
                     best = last
                 # A close fit that fails may only have one more term to spare.
@@ -78,7 +78,7 @@ def _pruned(search: Search, best: Attempt) -> Attempt:
 
 
 def _rungs(channels: Channels, records: Records) -> Iterator[tuple[Structure, Structure]]:
-    """Each structure, and its room. Under feedback a plant has no direct term."""
+    """Each structure, and its capacity. Under feedback a plant has no direct term."""
     spectral = are_responses(records)
 
     def of_order(poles: int) -> Structure:
@@ -88,9 +88,12 @@ def _rungs(channels: Channels, records: Records) -> Iterator[tuple[Structure, St
         )
 
     most = observed_samples(records) // (12 * len(channels.known))
-    most = max(1, min(most, _ROOMS[-1] if spectral else _MOST_IN_TIME))
+    most = max(1, min(most, _CAPACITIES[-1] if spectral else _MOST_IN_TIME))
     for poles in range(1, most + 1):
-        yield of_order(poles), of_order(min(most, next(size for size in _ROOMS if size >= poles)))
+        yield (
+            of_order(poles),
+            of_order(min(most, next(size for size in _CAPACITIES if size >= poles))),
+        )
 
 
 def _lowered(structure: Structure, block: int, poles: int, zeros: int) -> Structure | None:

@@ -15,10 +15,10 @@ from jaxbcd._selection.scoring import Attempt, Criterion
 class Likelihood(Criterion):
     """BIC, for outputs that are weighted and for residuals that are whitened."""
 
-    def of_result(self, result: Result, room: Structure | None) -> Attempt:
+    def of_result(self, result: Result, capacity: Structure | None) -> Attempt:
         unknowns, percent = float(result._evidence.unknowns), float(result.fit_percent)
         attempt = self.of_model(result.model, float(result._history[-1]), unknowns, percent)
-        return attempt._replace(room=room, result=result)
+        return attempt._replace(capacity=capacity, result=result)
 
     def of_model(self, model: Any, least: float, unknowns: float, percent: float) -> Attempt:
         return Attempt(model, None, least, unknowns, np.zeros(1), percent=percent)

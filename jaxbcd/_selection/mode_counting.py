@@ -1,4 +1,4 @@
-"""Modal models with one more mode each, all from the programs of one or two rooms."""
+"""Modal models with one more mode each, all from the programs of one or two capacities."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -18,8 +18,8 @@ from jaxbcd._records.measurements import Records, are_responses, observed_sample
 from jaxbcd._selection.channels import Channels
 from jaxbcd._start import Placement, Pursuit
 
-# Room for this many modes on an input is tried first, since empty places cost time too.
-_FIRST_ROOM = 8
+# A capacity of this many modes on an input is tried first, since empty places cost time too.
+_FIRST_CAPACITY = 8
 _REVISITS = 4
 # A mode that removes this share of Σe² stands out, and needs no second thoughts.
 _CLEAR_GAIN = 0.04
@@ -29,7 +29,7 @@ class Stage(NamedTuple):
     """The best model of one size, with its V, its count of unknowns and its outputs."""
 
     model: Model
-    room: Structure
+    capacity: Structure
     cost: float
     unknowns: int
     outputs: list[Float[Array, " samples"]]
@@ -48,8 +48,8 @@ def growing_models(
     per_mode = 4 + 2 * len(records) * (initial_state == "estimate")
     most = max(1, min(most, observed_samples(records) // (5 * per_mode * len(channels.known))))
     smaller = None
-    for size in sorted({min(most, _FIRST_ROOM), most}):
-        room = channels.with_modes(size, zeros)
+    for size in sorted({min(most, _FIRST_CAPACITY), most}):
+        capacity = channels.with_modes(size, zeros)
         options: dict[str, Any] = {
             "offset": trend > 0,
             "drift": trend > 1,
@@ -58,20 +58,22 @@ def growing_models(
             "fixed": None,
             "bounds": None,
         }
-        plan, task = plan_fit(records, room.orders, inputs=room.inputs, solver=None, **options)
+        plan, task = plan_fit(
+            records, capacity.orders, inputs=capacity.inputs, solver=None, **options
+        )
         task = on_host(task)
         with np.errstate(all="ignore"):
             problem, units, x, limits = posed(plan, task)
-            pursuit = Pursuit(problem, limits, room.orders)
-        is_mode = np.array([order.poles > 0 for order in room.orders])
+            pursuit = Pursuit(problem, limits, capacity.orders)
+        is_mode = np.array([order.poles > 0 for order in capacity.orders])
         found = pursuit.empty(x)
         if smaller is None:
             found.placed[:] = ~is_mode
         else:
-            slots: Any = np.array(smaller[0].slots_in(room))
+            slots: Any = np.array(smaller[0].slots_in(capacity))
             found.x[unknowns_of(problem.layout, slots)] = smaller[1].x
             found.placed[slots], found.energy[slots] = smaller[1].placed, smaller[1].energy
-        while np.bincount(room.inputs, found.placed & is_mode).max() < size:
+        while np.bincount(capacity.inputs, found.placed & is_mode).max() < size:
             with np.errstate(all="ignore"):
                 found = _with_one_more(pursuit, found)
                 model = _placed_only(task.start._with_params(units.params(found.x)), found.placed)
@@ -86,16 +88,16 @@ def growing_models(
                 outputs = [units.output * y[-len(data) :] + base for y, data, base in rows]
             yield Stage(
                 model,
-                room,
+                capacity,
                 float(found.error * units.output**2 / problem.count),
                 len(model.param_names) + len(records) * (states + trend),
                 outputs,
             )
-        smaller = room, found
+        smaller = capacity, found
 
 
 def _with_one_more(pursuit: Pursuit, found: Placement) -> Placement:
-    if found.placed.sum() >= _FIRST_ROOM:
+    if found.placed.sum() >= _FIRST_CAPACITY:
         hasty = pursuit.grown(found, 1, 0, True)
         if hasty.error < (1 - _CLEAR_GAIN) * found.error:
             return hasty
@@ -127,9 +129,9 @@ def _placed_only(whole: Model, placed: Bool[Array, " blocks"]) -> Model:
     for index in sorted(np.flatnonzero(placed).tolist(), key=slowest_first):
         blocks[index] = whole.blocks[index]
     for index, empty in enumerate(whole.blocks):
-        heirs = [i for i in blocks if whole.inputs[i] == whole.inputs[index]]
+        modes = [i for i in blocks if whole.inputs[i] == whole.inputs[index]]
         # An empty place may hold its input's direct term, which a mode then takes over.
-        if not placed[index] and len(empty.num) == 3 and heirs and blocks[heirs[-1]].order.poles:
-            heir = blocks[heirs[-1]]
-            blocks[heirs[-1]] = heir._replace(num=np.polyadd(heir.num, empty.num[-1] * heir.den))
+        if not placed[index] and len(empty.num) == 3 and modes and blocks[modes[-1]].order.poles:
+            last = blocks[modes[-1]]
+            blocks[modes[-1]] = last._replace(num=np.polyadd(last.num, empty.num[-1] * last.den))
     return on_device(Model(blocks.values(), [whole.inputs[index] for index in blocks]))

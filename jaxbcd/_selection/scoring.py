@@ -25,7 +25,7 @@ EXACT_PERCENT = 99.95
 
 
 class Attempt(NamedTuple):
-    """A model that was tried, in a `room`. Only one that was fitted to the end has a `result`.
+    """A model that was tried, in a `capacity`. Only one that was fitted to the end has a `result`.
 
     Attributes:
         cost: Its V on the fitted records.
@@ -35,7 +35,7 @@ class Attempt(NamedTuple):
     """
 
     model: Any
-    room: Structure | None
+    capacity: Structure | None
     cost: float
     unknowns: float
     residual: Float[np.ndarray, " samples"]
@@ -70,27 +70,29 @@ class Criterion:
     def attempt(
         self,
         model: Model,
-        room: Structure | None,
+        capacity: Structure | None,
         cost: float,
         unknowns: float,
         outputs: Sequence[Any],
     ) -> Attempt:
         """`outputs` are the model's on the fitted records."""
         if self.fresh:
-            outputs = predict(model, self.fresh, self.trend, "estimate", Known(), room)
+            outputs = predict(model, self.fresh, self.trend, "estimate", Known(), capacity)
         scored = self.fresh or self.records
         pairs = zip(observed_values(scored), observed_values(scored, outputs), strict=True)
-        return Attempt(model, room, cost, unknowns, np.concatenate([y - ours for y, ours in pairs]))
+        return Attempt(
+            model, capacity, cost, unknowns, np.concatenate([y - ours for y, ours in pairs])
+        )
 
-    def of_result(self, result: Result, room: Structure | None) -> Attempt:
+    def of_result(self, result: Result, capacity: Structure | None) -> Attempt:
         known, state = result._known, result.initial_state
         outputs = (
             []
             if self.fresh
-            else predict(result.model, self.records, self.trend, state, known, room)
+            else predict(result.model, self.records, self.trend, state, known, capacity)
         )
         cost, unknowns = float(result.cost), float(result._evidence.unknowns)
-        return self.attempt(result.model, room, cost, unknowns, outputs)._replace(result=result)
+        return self.attempt(result.model, capacity, cost, unknowns, outputs)._replace(result=result)
 
     def beats(self, challenger: Attempt, holder: Attempt) -> bool:
         return self._score(challenger, holder) < self._score(holder, holder) or (

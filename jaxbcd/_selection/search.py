@@ -18,7 +18,7 @@ from jaxbcd._models.modal import Modal
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
-from jaxbcd._models.structure import Structure, room_for
+from jaxbcd._models.structure import Structure, capacity_for
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import places_by_name
 from jaxbcd._records.data import Data
@@ -43,7 +43,7 @@ from jaxbcd._validation import validate, without_outliers
 _PATIENCE = 3
 _CLOSE_FIT_PERCENT = 95.0
 _LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
-# A room that is this many times larger than its largest structure costs more than it saves.
+# A capacity that is this many times larger than its largest structure costs more than it saves.
 _MOST_WASTE = 2
 _AT_LIMIT = "The search ended at its limit, so there may be more modes. " + Message(
     "Raise max_modes.", "Raise --max-modes."
@@ -68,16 +68,16 @@ class Search:
     note: str = ""
 
     def among(self, candidates: Sequence[tuple[Plan, Task]]) -> Attempt:
-        """The best of the given fits. Those that are alike enough share a room."""
+        """The best of the given fits. Those that are alike enough share a capacity."""
         if not candidates:
             raise ValueError("candidates is empty. List structures, as in [[(1, 0)], [(2, 0)]].")
         structures = [structure_of(task.start) for _, task in candidates]
         for (plan, task), structure in zip(candidates, structures, strict=True):
             kin = [s for s in structures if _is_modal(s) == _is_modal(structure)]
-            room = room_for(kin)
+            capacity = capacity_for(kin)
             shares = plan.searches and isinstance(task.start, Model) and task.start._shape[0] == 1
-            shares &= _size(room) <= _MOST_WASTE * max(map(_size, kin))
-            self._run(replace(plan, room=room if shares else None), task)
+            shares &= _size(capacity) <= _MOST_WASTE * max(map(_size, kin))
+            self._run(replace(plan, capacity=capacity if shares else None), task)
         return self._best()
 
     def automatic(
@@ -96,7 +96,7 @@ class Search:
         best = self._simplest(process, simpler)
         brief = (0.0, float(f"{_LONG_DELAY * duration:.2g}"))
         if finds_delay and (traded := with_delays_for_poles(best.model, brief)):
-            rival = self._simplest(self.fit(traded, process.room), simpler)
+            rival = self._simplest(self.fit(traded, process.capacity), simpler)
             if rival.converged and self.criterion.beats(rival, best):
                 return rival
         return best
@@ -123,7 +123,7 @@ class Search:
         """For a search that was cut short. A model that is not yet fitted gets a few steps."""
         self.note = "The search was interrupted, so a better structure may exist."
         best = self._best()
-        return best if best.result else self.fit(best.model, best.room, _HURRIED)
+        return best if best.result else self.fit(best.model, best.capacity, _HURRIED)
 
     def selection(self, chosen: Attempt) -> Selection:
         """A row for each structure, from its last attempt: `chosen`, and then the rest by score."""
@@ -165,19 +165,19 @@ class Search:
                 )
 
     def fit(
-        self, start: Structure | AnyModel, room: Structure | None, solver: Solver | None = None
+        self, start: Structure | AnyModel, capacity: Structure | None, solver: Solver | None = None
     ) -> Attempt:
         plan, task = (
             self.plan(start, None) if not isinstance(start, Structure) else self.plan(*start)
         )
         # A model that a search found needs none of the default solver's rescue from poor starts.
         solver = solver or self.solver or Joint()
-        return self._run(replace(plan, solver=solver, room=room, guesses=True), task)
+        return self._run(replace(plan, solver=solver, capacity=capacity, guesses=True), task)
 
     def _run(self, plan: Plan, task: Task) -> Attempt:
         self.progress(Fitting.of(structure_of(task.start)))
         result = estimate(plan, task)
-        self.attempts.append(self.criterion.of_result(result, plan.room))
+        self.attempts.append(self.criterion.of_result(result, plan.capacity))
         self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
         return self.attempts[-1]
 
@@ -193,12 +193,12 @@ class Search:
             return self.fit(prompt, prompt)
         duration = float(time_scales(self.criterion.records)[1])
         longest = float(f"{_LONGEST_DELAY * duration:.2g}")
-        room = channels.with_delay((0.0, longest)).with_process_models()
-        delayed = self.fit(room, room)
+        capacity = channels.with_delay((0.0, longest)).with_process_models()
+        delayed = self.fit(capacity, capacity)
         if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
             return delayed
         # With a free initial state, a long delay can imitate a slow pole: it must earn its place.
-        plain = self.fit(prompt, room)
+        plain = self.fit(prompt, capacity)
         is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
         wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
         return delayed if wins(delayed, plain) else plain
@@ -252,11 +252,11 @@ class Search:
 
     def _polished(self, leaders: list[Attempt], zeros: int | None) -> Attempt:
         """The last leader's fit; if that fails, an earlier one's that is nearly as close."""
-        best = self.fit(leaders[-1].model, leaders[-1].room)
+        best = self.fit(leaders[-1].model, leaders[-1].capacity)
         for earlier in leaders[-2::-1][:_PATIENCE]:
             if best.converged or leaders[-1].is_far_closer_than(earlier):
                 break
-            if (smaller := self.fit(earlier.model, earlier.room)).converged:
+            if (smaller := self.fit(earlier.model, earlier.capacity)).converged:
                 best = smaller
         return self._simplest(best, with_fewer_zeros) if zeros is None else best
 
@@ -266,7 +266,7 @@ class Search:
         """Drop terms for as long as the data do not miss them."""
         last = best
         while last.result and (start := simpler(last.result)) is not None:
-            last = self.fit(start, last.room)
+            last = self.fit(start, last.capacity)
             mends = last.is_adequate and not best.converged
             if mends or not self.criterion.beats(best, last):
                 best = last if last.converged or not best.converged else best

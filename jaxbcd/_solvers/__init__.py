@@ -4,8 +4,8 @@ The paper's algorithm is in `block_descent.py`, and its two steps are in `steps.
 """
 
 from jaxbcd._solvers.block_descent import BlockDescent, Sweeps
-from jaxbcd._solvers.driver import Run
 from jaxbcd._solvers.first_order import Optax
+from jaxbcd._solvers.iteration import Run
 from jaxbcd._solvers.joint import Joint, Minimum, Stopping, minimise
 from jaxbcd._solvers.region import kink_width
 from jaxbcd._solvers.reweighting import reweighted

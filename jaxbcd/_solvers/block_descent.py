@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import compiled
 from jaxbcd._objective import Limits, Problem, isolated, settled, unknowns_of
-from jaxbcd._solvers.driver import Run, as_tolerance, is_small, loop, relative_change
+from jaxbcd._solvers.iteration import Run, as_tolerance, is_small, loop, relative_change
 from jaxbcd._solvers.region import kink_width
 from jaxbcd._solvers.visit import Scales, visit
 

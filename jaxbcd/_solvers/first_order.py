@@ -13,7 +13,7 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, settled, squared_error
 from jaxbcd._objective.stable_coordinates import stable_coordinates
-from jaxbcd._solvers.driver import Run, Step, as_tolerance, drive
+from jaxbcd._solvers.iteration import Run, Step, as_tolerance, iterate
 
 if TYPE_CHECKING:
     import optax
@@ -99,7 +99,7 @@ def _descend(solver: Optax, problem: Problem, x: Array, limits: Limits, unrolled
     origin = jnp.zeros_like(x)
     carried = jax.tree.map(jnp.asarray, optimizer.init(origin))
     first = _State(origin, carried, jnp.array(jnp.inf, x.dtype), jnp.array(0))
-    run, _ = drive(step, Run.at(x, solver.steps), first, solver.steps + 1, unrolled)
+    run, _ = iterate(step, Run.at(x, solver.steps), first, solver.steps + 1, unrolled)
     # A bound is met in the limit only, and the verdict needs it met exactly.
     end, near = run.x, jnp.finfo(x.dtype).eps ** 0.5 * margin
     for side in limits:

@@ -12,12 +12,12 @@ from jaxbcd._base.compiling import compiled, is_staged
 from jaxbcd._base.control import choose, constant
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Normal, Problem, normal_equations, prepared
-from jaxbcd._solvers.driver import (
+from jaxbcd._solvers.iteration import (
     Run,
     Step,
     as_tolerance,
-    drive,
     is_small,
+    iterate,
     predicted_next_change,
     relative_change,
 )
@@ -185,7 +185,7 @@ def _levenberg_marquardt(
     x = problem.domain.feasible(x, limits)
     # The first turn only evaluates the start.
     turns = (recorded if unrolled else stopping.steps) + 1
-    run, (point, trial, *_) = drive(step, Run.at(x, recorded), _first_state(x), turns, unrolled)
+    run, (point, trial, *_) = iterate(step, Run.at(x, recorded), _first_state(x), turns, unrolled)
     # A step too small for the cost to judge needs no check, and gains digits for free.
     error, _, _, weight, rounding, _ = point.normal
     harmless = (trial.promised < rounding) & (trial.change < 1e-6)

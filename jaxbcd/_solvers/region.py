@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Limits, Problem
-from jaxbcd._solvers.driver import loop
+from jaxbcd._solvers.iteration import loop
 
 # Each pass pins at least one more unknown. A step that needs more is simply clipped.
 _PINNING_PASSES = 6

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import solve_where
 from jaxbcd._objective import Problem, signal_products
-from jaxbcd._solvers.driver import Run, Step, drive
+from jaxbcd._solvers.iteration import Run, Step, iterate
 
 # The iteration usually settles in under ten steps, or not at all.
 _MOST_STEPS = 20
@@ -38,5 +38,5 @@ def reweighted(
         return Step(best, (turn + 1, x + change, least), least, done)
 
     first = jnp.array(0), x, jnp.full_like(problem.energy, np.inf)
-    run, (_, _, least) = drive(step, Run.at(x, 1), first, _MOST_STEPS, unrolled=False)
+    run, (_, _, least) = iterate(step, Run.at(x, 1), first, _MOST_STEPS, unrolled=False)
     return run.x, least

@@ -15,11 +15,11 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._base.control import choose
 from jaxbcd._objective import Limits, Problem, normal_equations, prepared
 from jaxbcd._solvers import steps
-from jaxbcd._solvers.driver import (
+from jaxbcd._solvers.iteration import (
     Run,
     Step,
-    drive,
     is_small,
+    iterate,
     loop,
     predicted_next_change,
     relative_change,
@@ -108,7 +108,7 @@ def visit(
     blank = _Accepted(scales.weight, jnp.zeros_like(theta), no_ceiling, jnp.array(False))
     first = _State(blank, scales.radius, theta, theta, none, none)
     turns = most if is_srivc else most * (_MOST_HALVINGS + 1) + 1
-    run, last = drive(step, run, first, turns, unrolled)
+    run, last = iterate(step, run, first, turns, unrolled)
     run = run._replace(aimed_unstable=run.aimed_unstable | last.accepted.aimed_unstable)
     return run, Scales(last.accepted.weight, last.radius)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, while_loop
 from jaxbcd._objective import Limits, Problem, prepared
-from jaxbcd._solvers.driver import Run
+from jaxbcd._solvers.iteration import Run
 from jaxbcd._solvers.joint import Joint, Stopping, minimise
 
 # A start in the basin of a clear minimum needs fewer steps than this.

@@ -19,7 +19,7 @@ from jaxbcd._objective.autoregression import (
     ridged,
     usable_lags,
 )
-from jaxbcd._solvers.driver import Run, Step, drive
+from jaxbcd._solvers.iteration import Run, Step, iterate
 
 # The order of the long ARX model: several times that of any noise model that is likely.
 _LAGS = 24
@@ -165,6 +165,6 @@ def _best_arma(
 
     none = xp.zeros(active.shape, dtype)
     first = xp.array(0), none, xp.full(len(active), np.inf, dtype) + 0 * products[0, 0]
-    run, (_, _, least) = drive(step, Run.at(none, 1), first, _STEPS, unrolled=False)
+    run, (_, _, least) = iterate(step, Run.at(none, 1), first, _STEPS, unrolled=False)
     scores = count * xp.log(least) + active.sum(axis=1) * xp.log(count)
     return run.x[xp.argmin(scores)], xp.asarray(active)[xp.argmin(scores)]

@@ -22,7 +22,7 @@ from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.delays import DelayGrid
 from jaxbcd._start.scoring import Scorer
 
-# Room for this many modes more than are wanted.
+# The search has the capacity for this many more modes than are wanted.
 SPARE = 2
 _AT_ONCE = 5
 # A proposal goes along with the best if it has this share of its score.
@@ -50,7 +50,7 @@ class Proposals(NamedTuple):
 
 
 class ModalSearch:
-    """The moves of a search in one room. A mode that is not placed has no poles."""
+    """The moves of a search with one capacity of modes. A mode that is not placed has no poles."""
 
     def __init__(self, problem: Separable, units: SharedUnits) -> None:
         x = self.first = units.vector(units.model)
@@ -210,7 +210,7 @@ def find_modes(
 
 def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> PlacedModes:
     """It `seeks` the delay, or descends from that of `x`. One loop, so one solver."""
-    xp, room = search.xp, int(search.is_mode.sum())
+    xp, capacity = search.xp, int(search.is_mode.sum())
 
     def advance(state: _State) -> _State:
         turn, modes, best, grows, _ = state
@@ -219,7 +219,9 @@ def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> PlacedMode
         weakest = xp.where(modes.placed, modes.found.losses, np.inf).min()
         is_futile = grows & (count >= wanted) & ~(proposals.score[0] > _PROMISING * weakest)
         done, grows = is_futile & (count == wanted), grows & ~is_futile
-        more = search.with_more(modes, proposals, xp.where(count < wanted, wanted, room) - count)
+        more = search.with_more(
+            modes, proposals, xp.where(count < wanted, wanted, capacity) - count
+        )
         prunes = ~grows & (count > wanted)
         losses = when(prunes, lambda: search.net_losses(modes), modes.found.losses)
         fewer = modes.x, search.without_least(modes.placed, losses)
@@ -235,7 +237,7 @@ def _grown(search: ModalSearch, x: Array, wanted: int, seeks: Any) -> PlacedMode
         gains = is_whole & ~done & (error < least * (1 - 1e-3))
         is_first = is_whole & xp.isinf(least)
         best = choose(gains | (is_first & ~done), modes, best)
-        grows = (count <= wanted) | (grows & (count < room))
+        grows = (count <= wanted) | (grows & (count < capacity))
         return _State(turn + 1, modes, best, grows, done | (is_whole & ~gains))
 
     zeros = xp.zeros((_AT_ONCE, 1), x.dtype)
@@ -252,7 +254,7 @@ def count_modes(
     standing: Callable[..., Array],
     watch: Callable[[PlacedModes], None] | None,
 ) -> tuple[PlacedModes, bool]:
-    """More modes until the new ones do not count; and whether the room ran out first.
+    """More modes until the new ones do not count; and whether the capacity ran out first.
 
     A block counts if its `standing` is above 1. To `watch` them, modes come singly.
     """

@@ -19,18 +19,18 @@ def find_minima(
     x: Float[Array, " unknowns"],
     limits: Limits,
     orders: Sequence[Order | None],
-    room: Sequence[Order],
+    capacity: Sequence[Order],
     is_adequate: Callable[[Problem, Array], Array],
     brief: bool = False,
 ) -> Minima:
     """Points near the global minimum, and near the next best. `x` gives only the delays.
 
-    Each block of the `room` holds one of `orders`, or None. The search tries harder while its
+    Each block of the `capacity` holds one of `orders`, or None. The search tries harder while its
     best point is not adequate, unless it is to be `brief`.
     """
     if suits(problem, orders):
         return linear_minima(problem, x, limits, orders, is_adequate)
-    sections = as_sections(problem, x, limits, orders, room)
+    sections = as_sections(problem, x, limits, orders, capacity)
     pursuit = Pursuit(sections.problem, sections.limits, sections.orders)
     count = sum(map(bool, sections.orders))
     # A lone block would meet the same proposals again.

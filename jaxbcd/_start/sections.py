@@ -29,13 +29,13 @@ def as_sections(
     x: Float[Array, " unknowns"],
     limits: Limits,
     orders: Sequence[Order | None],
-    room: Sequence[Order],
+    capacity: Sequence[Order],
 ) -> Sections:
     if problem.layout.poles <= 2:
         return Sections(problem, x, limits, orders, np.arange(len(orders)))
     rows = [
         (block, section, widest)
-        for block, (order, most) in enumerate(zip(orders, room, strict=True))
+        for block, (order, most) in enumerate(zip(orders, capacity, strict=True))
         for section, widest in zip_longest(_fractions(order) if order else [], _fractions(most))
     ]
     owners, sections = np.array([row[0] for row in rows]), [row[1] for row in rows]

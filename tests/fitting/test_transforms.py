@@ -14,7 +14,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from numpy.testing import assert_allclose
 
 import jaxbcd as jb
-from jaxbcd._base import compiling
 
 PLANT = jb.Model([jb.TransferFunction([2], [3, 1])])
 U, NOISE = np.random.default_rng(0).standard_normal((2, 3, 150))
@@ -128,10 +127,3 @@ def test_no_product_is_left_for_an_accelerator_to_round(function):
     products = [e for e in equations(program) if e.primitive.name == "dot_general"]
     assert len(products) > 50
     assert {e.params["precision"] for e in products} == {(lax.Precision.HIGHEST,) * 2}
-
-
-def test_a_driver_that_is_called_often_is_compiled_whole(ys, monkeypatch, programs):
-    monkeypatch.setattr(compiling, "_CALLS_BEFORE_COMPILING", 2)
-    outputs = [PLANT.simulate(U[0, :77], dt=1) for _ in range(4)]
-    assert programs.count("_simulated") == 1
-    assert_allclose(outputs[1:], [outputs[0]] * 3, atol=1e-14)

@@ -11,7 +11,7 @@ for noise of unknown levels. Then w_o is in proportion to 1/Σe_o², and units d
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -191,8 +191,8 @@ def _projection(problem: Separable, x: Array, wanted: Array, with_regressor: boo
     inflation = jnp.abs(jnp.diagonal(own * inverse, axis1=1, axis2=2)).max(axis=0)
     losses = _losses(problem, coefficients, solved, inverse, weights)
     estimates = coefficients, solved, inverse, inflation, coupling
-    fits: Any = errors, sums.counts, weights, losses, sums.residuals, sums.responses
-    return Projection(equations, *estimates, *fits, slopes, signals, direct)
+    fits = errors, sums.counts, weights, losses, sums.residuals, sums.responses
+    return Projection._make((equations, *estimates, *fits, slopes, signals, direct))
 
 
 def _base_sums(

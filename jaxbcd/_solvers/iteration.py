@@ -1,4 +1,4 @@
-"""The driver that all solvers share: it repeats a step, keeps the history, and ends the run."""
+"""The loop that all solvers share: it repeats a step, keeps the history, and ends the run."""
 
 import math
 from collections.abc import Callable
@@ -34,14 +34,14 @@ class Run(NamedTuple):
 
     @classmethod
     def at(cls, x: Float[Array, " unknowns"], recorded: int) -> "Run":
-        """One that is yet to begin, with room for `recorded` steps in its history."""
+        """One that is yet to begin, with space for `recorded` steps in its history."""
         xp = namespace(x)
         no = xp.array(False)
         return cls(x, xp.zeros(recorded, x.dtype), xp.array(0, "int32"), no, no)
 
 
 class Step(NamedTuple, Generic[State]):
-    """What a solver hands the driver at each turn.
+    """What a solver hands `iterate` at each turn.
 
     Attributes:
         x: The best point so far.
@@ -58,7 +58,7 @@ class Step(NamedTuple, Generic[State]):
     counts: Bool[Array, ""] | bool = True
 
 
-def drive(
+def iterate(
     step: Callable[[Float[Array, " unknowns"], State], Step[State]],
     run: Run,
     state: State,
