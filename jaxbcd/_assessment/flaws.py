@@ -14,9 +14,11 @@ from jaxbcd._objective import Record
 
 # In standard deviations of the rest of the residual. Gaussian noise never gets this far.
 SPIKE = 6.0
+# For Gaussian noise, the standard deviation over the median absolute deviation.
 _MAD_TO_STD = 1.4826
-_FEWEST_CLIPPED = 5
-_SHORTEST_FREEZE = 8
+# An output has one highest sample, or by rounding a few. Shorter runs of one value than the second
+# are common in a coarse converter. `benchmarks/reliability.py` counts the false alarms of both.
+_FEWEST_CLIPPED, _SHORTEST_FREEZE = 5, 8
 
 
 class Flaws(NamedTuple):

@@ -10,6 +10,7 @@ from jaxbcd._base.linear import fft_length, matmul
 from jaxbcd._filters import size_class
 from jaxbcd._objective import Record
 
+# Below this, a segment of the record has under three samples, and its energy is mostly chance.
 _FEWEST_SAMPLES = 100
 
 

@@ -11,6 +11,7 @@ from jaxbcd._objective import Record
 
 # A local level of noise is judged from three bands of this many samples.
 _BAND = 16
+# Lines are compared with these neighbours. What a model misses spans at least a few lines.
 _LAGS = (1, 2, 3)
 # Pure noise exceeds this about once in 2,000 responses.
 _MOST_DEVIATIONS = 3.3

@@ -28,27 +28,35 @@ class Colour(NamedTuple):
     levels: Float[Array, " samples"] | None = None
 
 
-def colour_of(record: Record, error: Float[Array, " samples"], lags: int = LAGS) -> Colour:
-    xp = namespace(error)
-    correlation = lagged_products(error, lags=lags) / xp.maximum(record.observations, 1)
+def colour_of(record: Record, error: Float[Array, " samples"]) -> Colour:
+    return colour_from(record, lagged_products(error))
+
+
+def colour_from(record: Record, products: Float[Array, "... lags"]) -> Colour:
+    """From the `lagged_products` of one residual, or of several along the first axes."""
+    xp, lags = namespace(products), products.shape[-1] - 1
+    correlation = products / xp.maximum(record.observations, 1)
     if record.weight is not None:
         # Gaps thin out the pairs at each lag, which would pass for whiter noise.
-        expected = record.observations * (
-            1 - np.arange(lags + 1, dtype=error.dtype) / record.length
-        )
-        correlation *= expected / xp.maximum(lagged_products(record.weight, lags=lags), 1)
-    fitted = _fitted if is_traced(error) else _fitted.fun
+        remaining = 1 - np.arange(lags + 1, dtype=products.dtype) / record.length
+        pairs = lagged_products(record.weight, lags=lags)
+        correlation *= record.observations * remaining / xp.maximum(pairs, 1)
+    fitted = _fitted if is_traced(products) else _fitted.fun
     return fitted(correlation, record.observations)
 
 
 @jax.custom_jvp
-def _fitted(correlation: Float[Array, " lags"], count: Float[Array, ""]) -> Colour:
+def _fitted(correlation: Float[Array, "... lags"], count: Float[Array, ""]) -> Colour:
     """Noise that is far from earning a lag by BIC needs no recursion."""
-    xp, lag = namespace(correlation), np.arange(len(correlation))
-    gains = count * matmul(
-        np.tri(len(lag) - 1, dtype=count.dtype), (correlation[1:] / correlation[0]) ** 2
+    xp, lag, variance = (
+        namespace(correlation),
+        np.arange(correlation.shape[-1]),
+        correlation[..., 0],
     )
-    white = Colour((lag == 0).astype(count.dtype), correlation[0], xp.asarray(0))
+    squares = (correlation[..., 1:] / variance[..., None]) ** 2
+    gains = count * matmul(squares, np.tri(len(lag) - 1, dtype=count.dtype).T)
+    unfiltered = xp.broadcast_to((lag == 0).astype(count.dtype), correlation.shape)
+    white = Colour(unfiltered, variance, xp.zeros(variance.shape, int))
     hint = (gains > lag[1:] * xp.log(count) / 2).any()
     return when(hint, lambda: Colour(*autoregression(correlation, count)), white)
 
@@ -104,14 +112,14 @@ def transform_size(samples: int) -> int:
     return fft_length(size_class(samples) * 9 // 8)
 
 
-def power_of(colour: Colour, samples: int) -> Float[Array, " lines"]:
+def power_of(colour: Colour, samples: int) -> Float[Array, "... lines"]:
     """The noise's power at each line of `transformed`; or at each sample of a response."""
     if colour.levels is None:
-        return colour.variance * _gains(colour.whitener, samples)
+        return colour.variance[..., None] * _gains(colour.whitener, samples)
     # What is smooth along the lines either stays or alternates from one sample to the next.
-    signs = np.array([[1], [-1]]) ** np.arange(len(colour.whitener))
-    gains = (signs.astype(np.int8) * colour.whitener).sum(axis=1) ** -2
-    return colour.variance * gains.mean() * colour.levels**2
+    signs = np.array([1, -1]) ** np.arange(colour.whitener.shape[-1])[:, None]
+    gains = matmul(colour.whitener, signs.astype(colour.whitener.dtype)) ** -2
+    return (colour.variance * gains.mean(axis=-1))[..., None] * colour.levels**2
 
 
 def _gains(whitener: Float[Array, " lags"], samples: int) -> Float[Array, " lines"]:
@@ -137,23 +145,27 @@ def lagged_products(
 
 
 def autoregression(
-    correlation: Float[Array, " lags"], count: Float[Array, ""]
-) -> tuple[Float[Array, " lags"], Float[Array, ""], Int[Array, ""]]:
+    correlation: Float[Array, "... lags"], count: Float[Array, ""]
+) -> tuple[Float[Array, "... lags"], Float[Array, "..."], Int[Array, "..."]]:
     """The whitening filter, the variance it leaves and its order: Levinson's recursion and BIC."""
-    xp = namespace(correlation)
-    lags = xp.arange(len(correlation))
-    silent = correlation[0] <= np.finfo(correlation.dtype).tiny ** 0.5
-    normalised = correlation / xp.where(silent, 1, correlation[0])
+    xp, variance = namespace(correlation), correlation[..., :1]
+    lags = xp.arange(correlation.shape[-1])
+    silent = variance <= np.finfo(correlation.dtype).tiny ** 0.5
+    normalised = correlation / xp.where(silent, 1, variance)
 
     def step(state: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], tuple]:
         whitener, left = state
-        backward = xp.where(lags <= order, whitener[xp.minimum(order - lags, len(lags) - 1)], 0)
-        reflection = -(backward * normalised).sum() / left
+        backward = whitener[..., xp.minimum(order - lags, len(lags) - 1)] * (lags <= order)
+        reflection = -(backward * normalised).sum(axis=-1, keepdims=True) / left
         usable = (abs(reflection) < 1) & (4 * order < count) & ~silent
         reflection = xp.where(usable, reflection, 0)
         return (whitener + reflection * backward, left * (1 - reflection**2)), state
 
-    white = ((lags == 0).astype(correlation.dtype), xp.ones_like(correlation[0]))
+    white = xp.ones_like(correlation) * (lags == 0), xp.ones_like(variance)
     _, (whiteners, left) = scan(step, white, lags + 1)
-    order = xp.argmin(count * xp.log(left) + lags * xp.log(xp.maximum(count, 2)))
-    return whiteners[order], correlation[0] * left[order], order
+    scores = count * xp.log(left[..., 0].T) + lags * xp.log(xp.maximum(count, 2))
+    order = xp.argmin(scores, axis=-1).T
+    whitener, left = (
+        xp.take_along_axis(v, order[None, ..., None], 0)[0] for v in (whiteners, left)
+    )
+    return whitener, (variance * left)[..., 0], order

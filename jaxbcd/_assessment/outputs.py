@@ -1,8 +1,6 @@
-"""The noise of several outputs, as one spectrum.
+"""The residual of several outputs as one signal: its part that has the shape of the response.
 
-At each frequency, the estimates are disturbed only by the part of the noise that has the shape of
-the response. So that part stands for the noise of all outputs. It is right for sensors with noise
-of their own, of any colours, and for a disturbance that they share. For one output it is the noise.
+At each frequency, only that part disturbs the estimates. For one output it is the residual itself.
 """
 
 from functools import partial
@@ -11,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbcd._assessment.lines import colour_of_lines
-from jaxbcd._assessment.noise import LAGS, Colour, colour_of, transform_size
+from jaxbcd._assessment.noise import transform_size
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import root
@@ -44,22 +41,6 @@ def common_residuals(problem: Problem, found: Projection) -> tuple[Common, ...]:
         return (_of_lines if problem.is_spectral else _in_time)(problem, record, *weighted)
 
     return problem.each(of_record, found.residuals, responses)
-
-
-def common_noise(
-    problem: Problem, common: tuple[Common, ...], leverage: Array
-) -> tuple[Colour, ...]:
-    """The colour of each row of the `common_residuals`."""
-    # A force that nobody measured rings in every mode, and each peak takes a few lags to show.
-    lags = max(LAGS, 2 * problem.layout.blocks * problem.layout.poles)
-
-    def of_row(record: Record, row: Common) -> Colour:
-        if row.fitted is None:
-            return colour_of(record._replace(weight=row.seen), row.error, lags)
-        alone = record._replace(y=row.fitted + row.error, weight=row.seen)
-        return colour_of_lines(alone, row.error, leverage)
-
-    return problem.each(lambda record, rows: map_rows(partial(of_row, record), rows), common)
 
 
 def _in_time(problem: Problem, record: Record, residual: Array, response: Array) -> Common:

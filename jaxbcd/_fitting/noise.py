@@ -21,6 +21,7 @@ NoiseOrders = tuple[int, int] | Literal["auto"] | None
 _WIDEST_CHOICE = (4, 2)
 # As many as the long autoregression that starts them has lags.
 _MOST_TERMS = 24
+# Choosing the orders of the noise needs its Σe² to a thousandth, and no more.
 _ROUGH = Stopping(30, 1e-7, 1e-3)
 
 

@@ -24,6 +24,7 @@ from jaxbcd._solvers.iteration import (
 from jaxbcd._solvers.region import bounded_solve, next_radius, snapped
 from jaxbcd._solvers.visit import instrumental_steps
 
+# A sound fit takes 5 to 30 steps. One with spare poles can creep along for a few hundred.
 _USUAL_STEPS = 300
 # λ starts small, since a start from the search is close. Beyond the most, a step is only rounding.
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e10

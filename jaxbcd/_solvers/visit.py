@@ -26,6 +26,7 @@ from jaxbcd._solvers.iteration import (
 )
 from jaxbcd._solvers.region import bounded_solve, next_radius, snapped
 
+# These shorten a step to a billionth, which is below any tolerance that float32 can meet.
 _MOST_HALVINGS = 30
 # The squared length of a step, in standard errors.
 _UNNOTICED = 1e-7
