@@ -20,6 +20,8 @@ from jaxbcd._results.wording import in_words
 _POOR_FIT_PERCENT, _DEAD_PERCENT = 20.0, 2.0
 # An offset or a transient is named once it is this share of Σe², and so would move the estimates.
 _OFFSET_SHARE, _TRANSIENT_SHARE = 0.1, 0.3
+# In standard errors. A parameter that is truly zero stays below this 997 times in 1,000.
+_STANDS_OUT = 3.0
 _DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
 _MISSING_OFFSET = Message(
     f"The output seems to have an offset that is not modelled. Set {setting('offset', True)}."
@@ -62,18 +64,16 @@ def notices(
     initial_state: InitialState,
     spectral: bool,
     numbers: Sequence[int],
-    estimated: np.ndarray | None,
+    std: np.ndarray,
+    has_noise_model: bool,
 ) -> tuple[str, ...]:
-    """`numbers` are those by which the user knows the blocks.
-
-    If there is a noise model, `estimated` says which parameters are not fixed.
-    """
+    """`numbers` are those by which the user knows the blocks."""
     model, evidence = on_host(model), on_host(evidence)
     # The bias that feedback brings would pass for an offset or a drift.
     causes = list(_missing_options(evidence, initial_state))
-    if evidence.feedback and estimated is None:
+    if evidence.feedback and not has_noise_model:
         causes = [_FEEDBACK]
-    elif evidence.feedback and (direct := _direct_terms(model, estimated)):
+    elif evidence.feedback and (direct := _direct_terms(model, std)):
         causes = [_DIRECT_UNDER_FEEDBACK.format(_renumbered(model, direct[0], numbers))]
     found = [*_dead_outputs(percents), *flaw_notices(evidence, len(percents)), *causes]
     for place in np.flatnonzero(evidence.at_bound):
@@ -111,15 +111,16 @@ def input_notices(model: Any, evidence: Evidence) -> Iterator[str]:
     yield from collinear_inputs(columns, novelty)
 
 
-def _direct_terms(model: AnyModel, estimated: Any) -> list[str]:
-    """The names of the estimated ones that act with no delay."""
+def _direct_terms(model: AnyModel, std: np.ndarray) -> list[str]:
+    """The names of those that were estimated, differ from zero, and act with no delay."""
     if isinstance(model, ModalModel):
         starts = ["direct["] * (not model.delay > 0)
     else:
         blocks = [(i, b.order) for i, b in enumerate(model.blocks) if not b.delay > 0]
         tops = [f"b{order.zeros}[{i}" for i, order in blocks if order.zeros == order._degree]
         starts = [top + end for top in tops for end in "],"]
-    return [str(n) for n in np.array(model.param_names)[estimated] if n.startswith(tuple(starts))]
+    stands_out = (std > 0) & (abs(np.asarray(model.params)) > _STANDS_OUT * std)
+    return [str(n) for n in np.array(model.param_names)[stands_out] if n.startswith(tuple(starts))]
 
 
 def _dead_outputs(percents: np.ndarray) -> Iterator[str]:

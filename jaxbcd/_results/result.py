@@ -176,8 +176,8 @@ class Result(
             return ()
         if self.status is Status.NOT_EXCITED:
             return (*flaw_notices(evidence, len(percents)), *input_notices(self.model, evidence))
-        estimated = None if self._noise is None else np.asarray(self.std) > 0
-        options = self.initial_state, self._spectral, numbers, estimated
+        std, has_noise_model = np.asarray(self.std), self._noise is not None
+        options = self.initial_state, self._spectral, numbers, std, has_noise_model
         return notices(self.model, self._covariance, evidence, percents, *options)
 
     @property

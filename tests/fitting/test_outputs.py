@@ -246,7 +246,7 @@ def test_a_count_ignores_modes_that_only_mop_up():
     frf = jb.FrequencyData(response(share=1e-3, extra=moved * [0, 1]), omega=OMEGA)
     result = jb.fit(frf, jb.Modal())
     np.testing.assert_allclose(result.modes().frequency, abs(MODES[0]), rtol=3e-3)
-    assert any("still depends" in notice for notice in result.notices)
+    assert any("misses something" in notice for notice in result.notices)
 
 
 def test_a_count_that_reaches_its_limit_still_drops_spare_modes():
