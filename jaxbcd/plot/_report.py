@@ -13,7 +13,7 @@ from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.measurements import Measured, Records, are_responses
 from jaxbcd._results.result import Result
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
-from jaxbcd._validation.outputs import each_output, output_model
+from jaxbcd._validation.outputs import each_output
 from jaxbcd.plot._bode import Bode
 from jaxbcd.plot._canvas import Axes, Figure, axes_for, legend_above, matplotlib, new_figure
 from jaxbcd.plot._compare import draw_outputs
@@ -220,13 +220,13 @@ class _Page:
         mark_records(ax, t[window])
 
     def _step(self, ax: Axes) -> None:
-        model = output_model(as_blocks(self.result.model), self.output)
+        (fitted,) = each_output(self.result, [self.output])
         sizes: Any = np.ones(len(self.labels.inputs))
         if not (are_responses(self.records) or self._are_inputs_alike):
             # Unit steps would flatten the response to an input whose numbers are large.
             spreads = np.nanstd(self._inputs_in_turn, axis=1)
             sizes = 10 ** np.round(np.log10(np.where(spreads > 0, spreads, 1)))
-        draw_step(ax, model, self.output, self.labels, sizes)
+        draw_step(ax, fitted, self.output, self.labels, sizes)
         _entitle(ax, "Step response")
 
     def _damping(self, ax: Axes) -> None:
