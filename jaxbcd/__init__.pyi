@@ -21,10 +21,13 @@ from ._results.status import FitWarning, Status
 from ._selection.ranking import Selection
 from ._selection.selection import select
 from ._solvers import BlockDescent, Joint, Optax
+from ._tuning.controller import Controller
+from ._tuning.tune import tune
 from ._validation import Validation, validate
 
 __all__ = [
     "BlockDescent",
+    "Controller",
     "Data",
     "FitWarning",
     "FrequencyData",
@@ -62,5 +65,6 @@ __all__ = [
     "to_control",
     "to_scipy",
     "to_uff",
+    "tune",
     "validate",
 ]
