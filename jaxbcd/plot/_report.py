@@ -12,6 +12,7 @@ from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.measurements import Measured, Records, are_responses
 from jaxbcd._results.result import Result
+from jaxbcd._tuning.controller import Controller
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
 from jaxbcd._validation.outputs import each_output
 from jaxbcd.plot._bode import Bode
@@ -43,6 +44,7 @@ def report(
     split: int | None = None,
     title: str = "",
     verdict: str = "",
+    controller: Controller | None = None,
     input_names: Sequence[str] | None = None,
     output_name: str = "output",
     output_names: Sequence[str] | None = None,
@@ -63,6 +65,7 @@ def report(
             is scored and tested apart.
         title: Goes before the status.
         verdict: Goes before what the status, the tests and the notices say.
+        controller: What `tune` gave for this result, whose settings and margins are listed.
         input_names: A name for each column of u.
         output_name: The name of a single output.
         output_names: A name for each output, in its place.
@@ -73,6 +76,8 @@ def report(
     """
     if not isinstance(result, Result):
         raise ValueError(f"A report is of the result of a fit, not of a {type(result).__name__}.")
+    if not isinstance(controller, Controller | None):
+        raise ValueError(f"controller is a {type(controller).__name__}. Pass what tune returns.")
     records = concrete_records(data)
     shape, is_spectral = records[0]._shape, are_responses(records)
     names = [output_name] if output_names is None and shape[0] == 1 else output_names
@@ -102,7 +107,9 @@ def report(
     draw_tests(_pair(figure, below[2]), found, labels)
     inches = tuple(0.96 * figure.get_size_inches() * _TEXT)
     text = figure.add_subplot(parts[:, 1])
-    draw_summary(text, inches, result, found, page.output, labels, verdict, reword or str)
+    draw_summary(
+        text, inches, result, found, page.output, labels, verdict, reword or str, controller
+    )
 
     status = str(result.status) if result.converged else f"not converged ({result.status})"
     heading = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"

@@ -9,6 +9,8 @@ from jaxbcd._results.report import formula, modal_in_words
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._results.wording import counted, in_words, rate_unit, with_error, wrapped
+from jaxbcd._tuning.controller import Controller
+from jaxbcd._tuning.wording import LoopUnits, settings, tabulated
 from jaxbcd._validation import Validation
 from jaxbcd._validation.outputs import output_model
 from jaxbcd.plot._canvas import Axes
@@ -30,16 +32,22 @@ def draw_summary(
     labels: Labels,
     verdict: str,
     reword: Callable[[str], str],
+    controller: Controller | None,
 ) -> None:
     """Where the model has a formula or a gain for each output, those of `output` are given."""
     model = _at_most(_MODEL_LINES, list(_model(result, output, labels)))
-    numbers = _at_most(_NUMBER_LINES, list(_numbers(result, output, labels)))
-    texts = [verdict, *map(reword, _advice(result, found))]
+    tuning = [] if controller is None else list(_tuning(controller, labels))
+    numbers = _at_most(
+        _NUMBER_LINES - len(tuning) - 2 * bool(tuning), list(_numbers(result, output, labels))
+    )
+    remarks = dict.fromkeys([*_advice(result, found), *(controller.notices if controller else ())])
+    texts = [verdict, *map(reword, remarks)]
     advice = [line for text in texts for line in _wrapped(text)]
-    room = _HEIGHT - len(model) - len(numbers) - 6
+    room = _HEIGHT - len(model) - len(numbers) - len(tuning) - 2 * bool(tuning) - 6
     sections = {
         "Model": model,
         "Values ± one standard error": numbers,
+        "Controller": tuning,
         "Verdict": _at_most(room, list(map(literal, advice))),
     }
     size = 72 * min(inches[0] / (_WIDTH * _ADVANCE + 1), inches[1] / (_HEIGHT * _LEADING))
@@ -109,6 +117,16 @@ def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
     width = max(len(row[1]) for row in rows)
     for mode, hertz, percent in rows if len(rows) > 1 else ():
         yield from _wrapped(f"{mode:>4}  {hertz:<{width}}  {percent}")
+
+
+def _tuning(controller: Controller, labels: Labels) -> Iterator[str]:
+    column, row = controller._path
+    yield from _wrapped(
+        f"{controller.kind}, holding {labels.outputs[row]} by {labels.inputs[column]}, "
+        f"for a peak sensitivity of at most {controller.max_sensitivity:g}"
+    )
+    units = LoopUnits(labels.input_units[column], labels.output_units[row], labels.time_unit)
+    yield from tabulated(settings(controller, units), _WIDTH, indent=0, label=10)
 
 
 def _advice(result: Result, found: Validation) -> list[str]:
