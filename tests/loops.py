@@ -73,8 +73,9 @@ def best_pi_by_brute_force(plant, limit, ki, points=40):
             closed = opened + gain * shapes
             clear = (abs(closed) * limit >= abs(opened)).all(axis=1)
             # A first look at stability, on this coarse grid.
-            phases = np.unwrap(np.angle(closed[clear] * scale))
-            for time in times[clear][abs(phases[:, -1] - phases[:, 0]) < np.pi]:
+            curves = closed[clear] * scale
+            turned = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1)
+            for time in times[clear][abs(turned) < np.pi]:
                 if peak_sensitivity(plant, (gain * time, gain, 0, 0), 20_000) <= limit:
                     return time, gain
         return 0.0, 0.0

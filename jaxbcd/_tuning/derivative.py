@@ -16,7 +16,7 @@ def following(found: Optimum, responses: Complex[Array, "3 3"], distance: float)
     """The same gains, with their derivative in the plants' `responses` at the contacts."""
 
     def moved(step: Float[Array, " 3"]) -> Gains:
-        return found.gains.moved(step, found.omega[0, 1])
+        return found.gains.moved(step, abs(found.gains.response(found.omega[0, 1])))
 
     def slacks(step: Float[Array, " 3"]) -> Float[Array, " 3"]:
         loops = moved(step).response(found.omega) * responses

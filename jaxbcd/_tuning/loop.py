@@ -23,11 +23,10 @@ class Gains(NamedTuple):
         s = 1j * omega
         return self.kp * (1 + self.td * s / (self.td * s / FILTER_RATIO + 1)) + self.ki / s
 
-    def moved(self, step: Float[Any, " 3"], omega: Any) -> "Gains":
-        """Each part of the step is relative, that of kp to the controller's gain at `omega`."""
-        xp = namespace(self, step, omega)
-        kp = self.kp + step[0] * xp.hypot(self.kp, self.ki / omega)
-        return Gains(kp, self.ki * xp.exp(step[1]), self.td * xp.exp(step[2]))
+    def moved(self, step: Float[Any, " 3"], unit: Any) -> "Gains":
+        """The step of kp is in this `unit`, and the others are relative."""
+        exp = namespace(self, step).exp
+        return Gains(self.kp + step[0] * unit, self.ki * exp(step[1]), self.td * exp(step[2]))
 
 
 class Rule(IntEnum):

@@ -10,9 +10,9 @@ from jaxbcd._tuning.problem import Problem
 from jaxbcd._tuning.starts import starts
 
 _MOST_ROUNDS = 30
-# A round changes each gain by about this share at most, and heeds the checks with less slack than
-# that. Those that it then breaks join the next round.
-_REACH, _NEAR = 0.4, 0.5
+# A round changes each gain by about this share at most. It heeds the checks that L is within this
+# share of a radius from breaking. Any others that it breaks join the next round.
+_REACH, _NEAR = 0.4, 0.7
 # A round that breaks a check by more than this is taken back, and tried with half the reach.
 _OVERSTEPPED = 0.2
 # Slack below this counts as none, and a step below that as arrival.
@@ -96,14 +96,12 @@ def _near_checks(
     """The checks that some plant may come close to breaking, and the slack of each plant there."""
     controller, points = gains.response(problem.grid.omega), problem.points
     nominal = slack((controller * problem.plants[0])[points], problem.rules, problem.distance)
-    # In radii of the rule's circle: how far the model is from it, and any plant from the model.
-    is_outside = problem.rules == Rule.SENSITIVITY
-    room = np.where(is_outside, 1, -1) * (
-        np.sqrt(abs(1 + np.where(is_outside, 1, -1) * nominal)) - 1
-    )
     radius = np.array([problem.distance, 1 - problem.distance, 1])[problem.rules]
-    room -= (abs(controller) * problem.deviation)[points].max(axis=1) / radius
-    near = np.flatnonzero(room < _NEAR)
+    sign = np.where(problem.rules == Rule.SENSITIVITY, 1, -1)
+    # How far the model is from the rule's circle, less how far any plant is from the model.
+    room = sign * radius * (np.sqrt(abs(1 + sign * nominal)) - 1)
+    room -= (abs(controller) * problem.deviation)[points].max(axis=1)
+    near = np.flatnonzero(room < _NEAR * min(problem.distance, 1 - problem.distance))
     loops = problem.plants[:, points[near]] * controller[points[near]]
     return near, slack(loops, problem.rules[near], problem.distance)
 
@@ -120,7 +118,7 @@ def _climbed(
     """The best gains within reach that keep these checks, and the size of the step."""
     from scipy.optimize import minimize  # Slow to import.
 
-    omega, count = _crossover(problem, gains), 3 if gains.td else 2
+    unit, count = _unit_of_kp(problem, gains), 3 if gains.td else 2
     bounds = [(-reach, reach)] * 2
     if gains.td:
         bounds.append(
@@ -128,7 +126,7 @@ def _climbed(
         )
 
     def moved(step: np.ndarray) -> Gains:
-        return gains.moved(np.r_[step, 0][:3], omega)
+        return gains.moved(np.r_[step, 0][:3], unit)
 
     step = minimize(
         lambda step: -step[1],
@@ -142,10 +140,11 @@ def _climbed(
     return moved(step), abs(step).max()
 
 
-def _crossover(problem: Problem, gains: Gains) -> float:
-    """The lowest, roughly."""
-    omega = problem.grid.omega
-    return omega[np.argmax(abs(gains.response(omega) * problem.plants[0]) < 1)]
+def _unit_of_kp(problem: Problem, gains: Gains) -> float:
+    """The change of kp that takes L as far as it is from −1, where it has most effect."""
+    omega, plant = problem.grid.omega, problem.plants[0]
+    effect = Gains(1, 0, gains.td).response(omega) * plant / (1 + gains.response(omega) * plant)
+    return 1 / abs(effect).max()
 
 
 def _with_contacts(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pairs"]) -> Optimum:
@@ -160,8 +159,8 @@ def _with_contacts(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pai
         [True, True, shortest * (1 + _ARRIVED) < gains.td < longest * (1 - _ARRIVED)]
     )
     if pairs.size:
-        omega, here = _crossover(problem, gains), _slacks(problem, gains, pairs)
-        nudged = (gains.moved(_TOUCHING * step, omega) for step in np.eye(3)[is_free])
+        unit, here = _unit_of_kp(problem, gains), _slacks(problem, gains, pairs)
+        nudged = (gains.moved(_TOUCHING * step, unit) for step in np.eye(3)[is_free])
         slopes = np.array([_slacks(problem, other, pairs) - here for other in nudged]) / _TOUCHING
         pairs = pairs[:, nnls(slopes, -np.eye(len(slopes))[1])[0] > 0][:, :3]
     is_used = np.arange(3) < pairs.shape[1]

@@ -14,7 +14,7 @@ from jaxbcd._tuning.problem import Problem
 _FOR_PI, _FOR_PID = (12, 0), (5, 2.5)
 _FREQUENCIES = 500
 # Of the local maxima on that grid, this many are refined if they reach this share of the best.
-_MOST_STARTS, _PROMISING = 3, 0.5
+_MOST_STARTS, _PROMISING = 3, 0.7
 
 
 def starts(

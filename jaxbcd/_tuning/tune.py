@@ -34,7 +34,7 @@ from jaxbcd._tuning.wording import ALLOWED_MODELS
 _DRAWS, _SPARED = 1000, 39
 # The cells of the grid, and those added for each mode. One model alone can afford more.
 _CELLS, _CELLS_A_MODE, _FINER = 400, 50, 5
-# The search keeps this share inside the limit, which covers what its parabolas miss.
+# The search keeps L this much further from −1, which covers what its parabolas miss.
 _INSIDE = 1e-4
 # A loop with no delay of its own is limited by its sampling once it crosses over at a tenth of the
 # Nyquist frequency, the usual rule for choosing a sampling rate.
@@ -81,7 +81,7 @@ def tune(
     path, dtype = Path.chosen(model, input, output), model.params.dtype
     period, highest = _timing(result, dt, max_crossover)
     delay, params = on_host(period) / 2, None if result is None else _allowed_params(result)
-    distance = min((1 + _INSIDE) / limit, (1 + 1 / limit) / 2)
+    distance = min(1 / limit + _INSIDE, (1 + 1 / limit) / 2)
     cells = (_CELLS + _CELLS_A_MODE * len(model.modes())) * (_FINER if result is None else 1)
 
     def lay_out(model: Any, delay: Any, highest: Any) -> Grid:
