@@ -1,6 +1,6 @@
 """Whether `tune` and `derived` keep their promises, by the independent checks of tests/loops.py.
 
-python benchmarks/tuning.py [plants] [steps] [derived] [time] [--seed 0] [--share 1]
+python benchmarks/tuning.py [plants] [steps] [pid] [derived] [time] [--seed 0] [--share 1]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import timing  # isort: skip
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import signal
@@ -65,13 +66,14 @@ def simc(result, dt):
     return kp, kp / min(lag, 8 * delay), 0, 0
 
 
-def steps(rng, share):
+def steps(rng, share, kind="PI"):
     """Each rule on the fit of a noisy step test, judged on the true plant behind a hold."""
     rules = {
-        "`tune(result)`": lambda result, dt: loops.settings(jb.tune(result)),
-        '`tune(result, "PID")`': lambda result, dt: loops.settings(jb.tune(result, "PID")),
-        "`tune(result.model, dt=dt)`": lambda r, dt: loops.settings(jb.tune(r.model, dt=dt)),
-        "SIMC": simc,
+        f"`tune(result)`, {kind}": lambda result, dt: loops.settings(jb.tune(result, kind)),
+        f"`tune(result.model, dt=dt)`, {kind}": lambda result, dt: loops.settings(
+            jb.tune(result.model, kind, dt=dt)
+        ),
+        "SIMC, PI": simc,
     }
     count, found = round(1000 * share), {name: [] for name in rules}
     for _ in range(count):
@@ -105,6 +107,10 @@ def steps(rng, share):
         )
 
 
+def pid(rng, share):
+    steps(rng, share, "PID")
+
+
 def derived(rng, share):
     """The error that each fit states, against the spread of the fits of 1,000 records."""
     u, t = np.repeat(rng.choice([-1.0, 1.0], 200), 5), 0.1 * np.arange(1000)
@@ -119,11 +125,11 @@ def derived(rng, share):
     def all_of(model):
         return jnp.stack([quantity(model) for quantity in quantities.values()])
 
-    ratios = []
+    ratios, with_errors = [], jax.jit(lambda result: result.derived(all_of))
     for pole in (0, 0.8):
         noises = signal.lfilter([0.2], [1, -pole], rng.standard_normal((round(1000 * share), 1000)))
         fits = (jb.fit(jb.Data(u, clean + noise, 0.1), [(2, 1)]) for noise in noises)
-        values, errors = np.swapaxes([result.derived(all_of) for result in fits], 0, 1)
+        values, errors = np.swapaxes(list(map(with_errors, fits)), 0, 1)
         ratios.append(np.sqrt(np.mean(errors**2, axis=0)) / values.std(axis=0, ddof=1))
     timing.header("stated error over spread", "white noise", "coloured noise")
     for name, pair in zip(quantities, np.transpose(ratios), strict=True):
@@ -157,7 +163,7 @@ def time(rng, share):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (plants, steps, derived, time)}
+    parts = {part.__name__: part for part in (plants, steps, pid, derived, time)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
     parser.add_argument("--seed", type=int, default=0)

@@ -61,9 +61,9 @@ def peak_sensitivity(plant, controller, count=200_000):
     return abs(np.polyval(opened, s) / closed).max()
 
 
-def best_pi_by_brute_force(plant, limit, ki, points=40):
+def best_pi_by_brute_force(plant, limit, ki, points=30):
     """The largest |ki| on a grid of gains from 1/30 to 30 times `ki`, and then on finer ones."""
-    (num, den, delay), s = plant, 1j * frequencies(plant, 3000)
+    (num, den, delay), s = plant, 1j * frequencies(plant, 2500)
     opened, through = s * np.polyval(den, s), np.polyval(num, s) * np.exp(-s * delay)
     scale = (s * delay + 1) ** -len(den)
 

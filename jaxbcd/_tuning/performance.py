@@ -71,7 +71,7 @@ class Steps(NamedTuple):
         return float(abs(self.load).sum() * self.t[1])
 
     def _last_beyond(self, error: np.ndarray, limit: float) -> float:
-        return float(self.t[abs(error) > limit].max(initial=0))
+        return float(np.max(self.t * (abs(error) > limit)))
 
 
 def margins_of(loop: Complex[np.ndarray, " frequencies"], omega: np.ndarray) -> Margins:

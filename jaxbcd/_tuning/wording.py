@@ -46,7 +46,7 @@ def aim(controller: Any, units: LoopUnits = _UNKNOWN) -> str:
     text += f" on {ALLOWED_MODELS}" * controller._is_of_fit
     if delay := float(controller._delay):
         text += f", with half a sample of delay ({_amount(delay, units.duration)})"
-    return text
+    return text.replace(_TIED, " ")
 
 
 def settings(controller: Any, units: LoopUnits = _UNKNOWN) -> list[Row]:
@@ -63,11 +63,12 @@ def settings(controller: Any, units: LoopUnits = _UNKNOWN) -> list[Row]:
     )
     gain = f"gain {margins.gain:.3g}" if margins.gain < np.inf else "gain unlimited"
     gain += f" up and {margins.gain_reduction:.3g} down" * (margins.gain_reduction < np.inf)
+    frequency = f"rad/{units.time}" if units.time else "rad per time unit"
     others = [
         f"phase {margins.phase:.0f} degrees",
         f"delay {_amount(margins.delay, time)}",
         f"peak sensitivity {margins.sensitivity:.2f}",
-        f"crossover {_amount(margins.crossover, rate_unit('rad', units.time, 1))}",
+        f"crossover {_amount(margins.crossover, frequency)}",
     ]
     return [("parallel", first), ("standard", second), ("margins", _terms([gain, *others]))]
 
@@ -104,4 +105,4 @@ def _terms(terms: Iterable[str]) -> str:
 
 def _amount(value: Any, unit: str, digits: int = 3) -> str:
     rounded = float(f"{float(value):.{digits}g}")
-    return f"{rounded:g} {unit}".rstrip()
+    return f"{rounded:g} {unit}".rstrip().replace(" ", _TIED)
