@@ -25,6 +25,7 @@ _SIGNED: dict[str, dict[str, Any]] = {
 _OPENINGS = {
     "--save": re.compile(rb'\s*\{\s*"format": ?"jaxbcd"'),
     "--uff": re.compile(rb"\s*-1\s+55\s+jaxbcd\s"),
+    "--csv": re.compile(rb'(\xef\xbb\xbf)?(time|frequency).*,"?measured .*,"?simulated '),
 }
 _PICTURE = (b"\x89PNG", b"%PDF", b"<?xml", b"\xff\xd8")
 # Reports of release 0.1 are unsigned, but a PNG shows by its size in pixels.
@@ -37,10 +38,15 @@ _MISSING_GLYPHS = (
 
 
 def check_destinations(
-    source: Path, save: Path | None, picture: Path | None, overwrite: bool, uff: Path | None = None
+    source: Path,
+    save: Path | None,
+    picture: Path | None,
+    overwrite: bool,
+    uff: Path | None = None,
+    curves: Path | None = None,
 ) -> None:
     taken = {"the input file": source}
-    for flag, path in {"--save": save, "--plot": picture, "--uff": uff}.items():
+    for flag, path in {"--save": save, "--plot": picture, "--uff": uff, "--csv": curves}.items():
         if path is not None:
             for role, other in taken.items():
                 if _is_same(path, other):
@@ -75,6 +81,7 @@ def write_report(path: Path, outcome: Outcome) -> None:
         split=outcome.record.split,
         title=Path(outcome.file).name,
         verdict=verdict(outcome),
+        controller=outcome.controller,
         input_names=reading.inputs,
         output_names=reading.outputs,
         input_units=reading.input_units,
