@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from jaxbcd._cli.choice import choice_in_words
-from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.outcome import Outcome, Trial
 from jaxbcd._cli.phrases import printable, quoted
 from jaxbcd._cli.verdict import verdict
 from jaxbcd._models.modal_model import ModalModel
@@ -17,6 +17,7 @@ from jaxbcd._results.quantities import Quantity, trends
 from jaxbcd._results.report import describe_outliers, formula
 from jaxbcd._results.status import Status
 from jaxbcd._results.wording import counted, in_words, paragraph, rate_unit, with_error
+from jaxbcd._tuning.wording import aim, responses, settings, tabulated
 from jaxbcd._validation import summary
 from jaxbcd._validation.outputs import output_model
 
@@ -25,15 +26,43 @@ _LABEL = len("time constant")
 
 
 def as_text(outcome: Outcome) -> str:
-    sections = [_heading, _values, _outputs, _structure, _coefficients, _tests, _conclusion]
+    sections = [
+        _heading,
+        _values,
+        _outputs,
+        _controller,
+        _structure,
+        _coefficients,
+        _tests,
+        _conclusion,
+    ]
     return "\n\n".join(filter(None, ("\n".join(section(outcome)) for section in sections)))
 
 
-def _heading(outcome: Outcome) -> Iterator[str]:
+def check_as_text(trial: Trial, model_file: str, verdict: str) -> str:
+    reading, found = trial.reading, trial.validation
+    ends = _listed(reading.inputs, "inputs"), _listed(reading.outputs, "outputs")
+    heading = [*_heading(trial), f"Model: {printable(model_file)}, from {' to '.join(ends)}"]
+    score = f"Fit: {found.fit_percent:.2f} %"
+    if (result := found._comparison.result) is not None:
+        score += f", and {float(result.fit_percent):.2f} % where it was fitted"
+    scores = [score + _rmse(trial)]
+    if len(reading.outputs) > 1:
+        pairs = enumerate(zip(reading.outputs, found.fit_percents, strict=True))
+        scores += _table((f"{i:<3}{printable(name)}", f"{fit:.1f} %") for i, (name, fit) in pairs)
+    sections = heading, [*scores, *_residual_tests(trial)], [paragraph(verdict, "Verdict: ")]
+    return "\n\n".join(map("\n".join, sections))
+
+
+def _heading(outcome: Trial) -> Iterator[str]:
     reading, units, whole, parts = outcome.reading, outcome.units, outcome.record.whole, []
     if isinstance(data := reading.data, Data):
         period = "period" if data.t is None else "uneven, mean period"
         parts.append(f"{len(data)} samples, {period} {float(data.dt):.6g} {units.time}".rstrip())
+    if outcome.window is not None:
+        parts.append(
+            f"the window from {outcome.window[0]:g} to {outcome.window[1]:g} {units.duration}"
+        )
     if isinstance(whole, FrequencyData):
         (low, high), weight = units.band_of(whole), outcome.record.weight
         parts.append(
@@ -115,6 +144,20 @@ def _outputs(outcome: Outcome) -> Iterator[str]:
     yield from _table([("", *scores, *_trends(outcome, 0)), *rows])
 
 
+def _controller(outcome: Outcome) -> Iterator[str]:
+    if outcome.refusal:
+        yield paragraph(outcome.reworded(outcome.refusal), "No controller: ")
+    if (controller := outcome.controller) is None:
+        return
+    reading, units = outcome.reading, outcome.loop_units
+    loop = f"holding {quoted(reading.outputs[0])} by {quoted(reading.inputs[0])}"
+    yield paragraph(f"{controller.kind} controller, {loop}, {aim(controller, units)}", "")
+    yield from tabulated([*settings(controller, units), *responses(controller, units)])
+    # Those of the fit come at the end.
+    own = (text for text in controller.notices if text not in outcome.result.notices)
+    yield from (paragraph(outcome.reworded(text), "  Notice: ", "    ") for text in own)
+
+
 def _structure(outcome: Outcome) -> Iterator[str]:
     first, *rivals = choice_in_words(outcome)
     yield paragraph(first, "Structure: ")
@@ -153,16 +196,25 @@ def _tests(outcome: Outcome) -> Iterator[str]:
     if record.split is not None:
         part = counted(found.samples, "line" if record.is_response else "sample")
         score += f", and {found.fit_percent:.2f} % on the {part} held out"
+    yield score + _rmse(outcome)
+    yield from _residual_tests(outcome)
+
+
+def _rmse(trial: Trial) -> str:
     # The residual of a response is weighted, and so has no unit.
-    if not record.is_response:
-        unit, *others = set(outcome.units.outputs)
-        score += f"; RMSE {found.rmse:.4g} {'' if others else printable(unit)}".rstrip()
-    yield score
+    if trial.record.is_response:
+        return ""
+    unit, *others = set(trial.units.outputs)
+    return f"; RMSE {trial.validation.rmse:.4g} {'' if others else printable(unit)}".rstrip()
+
+
+def _residual_tests(trial: Trial) -> Iterator[str]:
+    found = trial.validation
     for title, test in found._shown.items():
         if test is not found.noise_level or not math.isnan(test.p_value):
             worst = f", worst at output {test.output}" * (test.output is not None)
             yield f"{title}: {summary(test)}{worst}"
-            yield paragraph(outcome.reworded(test.verdict))
+            yield paragraph(trial.reworded(test.verdict))
 
 
 def _conclusion(outcome: Outcome) -> Iterator[str]:

@@ -14,6 +14,10 @@ examples:
       choose a structure, and draw one page that shows whether to trust it
   jaxbcd fit furnace.csv --dt 9 --orders 2,0 --delay 0:54 --validate 0.3
       two poles and a delay of up to 54, checked on the last 30 % of the record
+  jaxbcd fit step.csv --dt 9s --window 5min: --tune pi --save step.json
+      the settings of a PI controller, from all but the first five minutes
+  jaxbcd check step.json other.csv --dt 9s --csv curves.csv
+      whether that model holds on another record, and its output there as a table
   jaxbcd fit lab.csv --inputs "Heater 1" "Heater 2" --output 3 --orders 2,0 1,0
       a block for each input
   jaxbcd fit arm.dat --dt 0.01 --modes 2 --zeros 2 --save arm.json --json
@@ -26,7 +30,8 @@ examples:
       a plant under feedback
 
 exit codes:
-  0 converged; 1 did not converge (the model is still shown and saved); 2 refused
+  0 done; 2 refused
+  1 the fit did not converge or has no controller (it is still shown and saved), or a check failed
   130 interrupted (the best model so far, if any, is still shown and saved)
 """
 
@@ -39,12 +44,18 @@ class Block(NamedTuple):
     column: int | None
 
 
+class Time(float):
+    """With its unit as the user wrote it, or ""."""
+
+    unit = ""
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
 
-class _FitParser(_Parser):
+class _FileParser(_Parser):
     def parse_known_args(self, *arguments: Any, **settings: Any) -> Any:
         """`--output` takes several columns, and so swallows a FILE that follows it."""
         options, unknown = super().parse_known_args(*arguments, **settings)
@@ -67,7 +78,10 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     root.add_argument("--version", action="version", version=f"jaxbcd {version()}")
-    fit = root.add_subparsers(required=True, metavar="COMMAND", parser_class=_FitParser).add_parser(
+    commands = root.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_FileParser
+    )
+    fit = commands.add_parser(
         "fit",
         help="fit a model to a file; jaxbcd fit --help lists the options",
         description="Fit a continuous-time model to a record or a frequency response, and test it.",
@@ -88,7 +102,24 @@ def parser() -> argparse.ArgumentParser:
     _add_shared_modes(fit)
     _add_time_records(fit)
     _add_responses(fit)
+    _add_tuning(fit)
     _add_results(fit)
+    check = commands.add_parser(
+        "check",
+        help="test a saved model on another record",
+        description="Test whether a saved model holds on another record, in the units of its fit.",
+        usage="jaxbcd check MODEL FILE [options]",
+        prog="jaxbcd check",
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    check.add_argument("model", metavar="MODEL", help="what jaxbcd fit --save wrote")
+    check.add_argument("file", nargs="?", metavar="FILE", help="as for jaxbcd fit")
+    _add_reading(check)
+    _add_time_records(check, is_fit=False)
+    _add_responses(check)
+    _add_output(check.add_argument_group("results").add_argument, "--csv")
+    check.set_defaults(validate=None, drift=False, robust=False, noise=None)
     return root
 
 
@@ -119,7 +150,7 @@ def _add_reading(fit: argparse.ArgumentParser) -> None:
         help="under feedback, the signals from outside the loop",
     )
     add("--time", metavar="COLUMN", help="the time stamps, unless their name makes it obvious")
-    add("--dt", type=_ratio, metavar="PERIOD", help="in place of --time, such as 0.01 or 1/1024")
+    add("--dt", type=_period, metavar="PERIOD", help="in place of --time: 0.01, 1/1024, 9s or 2min")
     add("--rate", type=_ratio, metavar="HZ", help="the samples per second, in place of --dt")
     add(
         "--hold",
@@ -202,30 +233,38 @@ def _add_shared_modes(fit: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_time_records(fit: argparse.ArgumentParser) -> None:
+def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None:
     add = fit.add_argument_group("time records").add_argument
+    add(
+        "--window",
+        type=_window,
+        metavar="START:END",
+        help="the times to use, counted from the first sample, such as 100:900 or 5min:",
+    )
     add(
         "--offset",
         action=argparse.BooleanOptionalAction,
         help="estimate a constant in the output, which is the default",
-    )
-    add("--drift", action="store_true", help="also estimate a linear trend in the output")
-    add(
-        "--robust",
-        action="store_true",
-        help="leave out spikes, dropouts, and clipped, frozen or merely repeated outputs",
     )
     add(
         "--initial-state",
         choices=("zero", "steady", "estimate"),
         help="at rest, settled at the first input, or estimated (the default)",
     )
-    add("--noise", type=_noise, metavar="P,Q", help="the poles and zeros of a noise model, or auto")
     add(
         "--spectral",
         action="store_true",
         help="fit the record's frequency response, as several outputs with --reference need",
     )
+    if not is_fit:
+        return
+    add("--drift", action="store_true", help="also estimate a linear trend in the output")
+    add(
+        "--robust",
+        action="store_true",
+        help="leave out spikes, dropouts, and clipped, frozen or merely repeated outputs",
+    )
+    add("--noise", type=_noise, metavar="P,Q", help="the poles and zeros of a noise model, or auto")
 
 
 def _add_responses(fit: argparse.ArgumentParser) -> None:
@@ -235,6 +274,26 @@ def _add_responses(fit: argparse.ArgumentParser) -> None:
         "--weight",
         choices=("relative", "uniform"),
         help="the error to make least: relative, as on a Bode plot, or absolute",
+    )
+
+
+def _add_tuning(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group(
+        "controller (for the first input and the first output)"
+    ).add_argument
+    add("--tune", type=str.lower, choices=("pi", "pid"), help="give the settings of a controller")
+    add(
+        "--max-sensitivity",
+        type=_sensitivity,
+        metavar="PEAK",
+        help="from 1.2, which is cautious, to 2, which is aggressive (default 1.6)",
+    )
+    add("--max-crossover", type=_ratio, metavar="HZ", help="a limit on the speed of the loop")
+    add(
+        "--controller-dt",
+        type=_time,
+        metavar="PERIOD",
+        help="its sampling period, if that is not the record's",
     )
 
 
@@ -249,10 +308,15 @@ def _add_results(fit: argparse.ArgumentParser) -> None:
     add("--save", type=_path, metavar="PATH", help="write the result, for jaxbcd.load")
     add("--plot", type=_path, metavar="PATH", help="draw a one-page report: .png, .pdf or .svg")
     add("--uff", type=_path, metavar="PATH", help="write the modes, as Universal data sets 55")
+    _add_output(add, "--save, --plot, --uff and --csv")
+
+
+def _add_output(add: Any, writers: str) -> None:
+    add("--csv", type=_path, metavar="PATH", help="write the measured and the simulated output")
     add(
         "--overwrite",
         action="store_true",
-        help="let --save, --plot and --uff replace files that jaxbcd did not write",
+        help=f"let {writers} replace files that jaxbcd did not write",
     )
     add("--json", action="store_true", help="print JSON in place of text")
     add("--quiet", action="store_true", help="show no progress")
@@ -296,6 +360,37 @@ def _ratio(text: str) -> float:
     if not 0 < ratio < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 0.5 or 1/8")
     return ratio
+
+
+def _time(text: str) -> Time:
+    number, unit = re.fullmatch(r"(.*?) ?([^\W\d]*)", text.strip(), re.DOTALL).groups()  # type: ignore[union-attr]
+    try:
+        time = Time(0 if _number(number) == 0 else _ratio(number))
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a positive number or a time, such as 0.5, 1/8 or 9s"
+        ) from None
+    time.unit = unit
+    return time
+
+
+def _period(text: str) -> Time:
+    if not (period := _time(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 0.5 or 9s")
+    return period
+
+
+def _window(text: str) -> tuple[Time, Time]:
+    first, colon, last = text.partition(":")
+    if not colon or ":" in last:
+        raise argparse.ArgumentTypeError(f"{text!r} is not START:END, such as 100:900 or 5min:")
+    return _time(first or "0"), _time(last) if last else Time(math.inf)
+
+
+def _sensitivity(text: str) -> float:
+    if not 1 < _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 1, such as 1.4")
+    return _number(text)
 
 
 def _delay(text: str) -> float | tuple[float, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbcd._cli.arguments import version
 from jaxbcd._cli.choice import choice_in_words
-from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.outcome import Outcome, Trial
 from jaxbcd._cli.verdict import verdict
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
@@ -20,7 +20,7 @@ from jaxbcd._selection.ranking import Candidate
 from jaxbcd._validation.findings import TESTS
 
 # Keys may be added within a version, but none is removed or changes its meaning.
-_VERSION = 1
+_VERSION, _CHECK_VERSION = 1, 1
 
 
 def as_json(outcome: Outcome, notices: list[str]) -> str:
@@ -53,13 +53,46 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "outliers": result._outliers and result.outliers,
         "initial_state": result.initial_state,
         "validation": _validation(outcome),
+        "controller": _controller(outcome),
         "tried": list(map(_attempt, outcome.selection._in_turn)),
         "notices": [*notices, *map(outcome.reworded, result.notices)],
     }
     return json.dumps(_plain(document), indent=2, allow_nan=False)
 
 
-def _data(outcome: Outcome) -> dict[str, Any]:
+def check_as_json(
+    trial: Trial, model_file: str, holds: bool, verdict: str, notices: list[str]
+) -> str:
+    document = {
+        "format": "jaxbcd check",
+        "version": _CHECK_VERSION,
+        "jaxbcd": version(),
+        "model": model_file,
+        "data": _data(trial),
+        "holds": holds,
+        "verdict": verdict,
+        "validation": _validation(trial),
+        "notices": notices,
+    }
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
+
+
+def _controller(outcome: Outcome) -> dict[str, Any] | None:
+    if (controller := outcome.controller) is None:
+        return None
+    settings = ("kind", "max_sensitivity", "kp", "ki", "kd", "tf", "ti", "td")
+    figures = ("overshoot", "settling_time", "load_peak", "recovery_time", "load_error")
+    return {
+        **{name: getattr(controller, name) for name in settings},
+        "dt": 2 * float(controller._delay),
+        "units": outcome.loop_units.of_gains,
+        "margins": controller.margins._asdict(),
+        "steps": {name: getattr(controller.steps, name) for name in figures},
+        "notices": list(map(outcome.reworded, controller.notices)),
+    }
+
+
+def _data(outcome: Trial) -> dict[str, Any]:
     reading, whole = outcome.reading, outcome.record.whole
     clock: dict[str, Any] = dict.fromkeys(("samples", "dt", "hold"))
     if isinstance(data := reading.data, Data):
@@ -76,6 +109,7 @@ def _data(outcome: Outcome) -> dict[str, Any]:
         "references": reading.references,
         "time": reading.headings.time,
         **clock,
+        "window": outcome.window,
         "response": response,
         "units": {
             "inputs": reading.input_units,
@@ -85,7 +119,7 @@ def _data(outcome: Outcome) -> dict[str, Any]:
     }
 
 
-def _validation(outcome: Outcome) -> dict[str, Any]:
+def _validation(outcome: Trial) -> dict[str, Any]:
     found = outcome.validation
     scores = ("samples", "fit_percent", "rmse", "fit_percents", "rmses")
     tests = {name: getattr(found, name) for name in TESTS}

@@ -13,7 +13,7 @@ from jaxbcd._base.messages import flag, message_of
 from jaxbcd._cli.arguments import parser
 from jaxbcd._cli.console import Console
 
-_NOT_CONVERGED, _REFUSED, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
+_NOT_USABLE, _REFUSED, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "numpy" not in sys.modules:
             _tune_own_process()
         # Only now, so that help and wrong flags do not wait for JAX.
-        from jaxbcd._cli.fitting import run
+        from jaxbcd._cli.running import run
 
         fault = run(options, console)
     except SystemExit as stop:
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _REFUSED
     if fault:
         console.error(fault)
-    return _NOT_CONVERGED if fault else 0
+    return _NOT_USABLE if fault else 0
 
 
 def _command_with(arguments: Sequence[str], options: dict[str, Any]) -> str:

@@ -1,60 +1,40 @@
 """`jaxbcd fit`: read, fit, test, and hand over."""
 
-import warnings
 from argparse import Namespace
-from contextlib import nullcontext
 from pathlib import Path
 
-import jax
-
-from jaxbcd._base.executables import silently
-from jaxbcd._base.messages import message_of
-from jaxbcd._base.store import keep_compilations
 from jaxbcd._cli.answer import as_text
 from jaxbcd._cli.choice import progress_in_words
 from jaxbcd._cli.console import Console
+from jaxbcd._cli.curves import write_curves
 from jaxbcd._cli.document import as_json
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
 from jaxbcd._cli.structure import is_searched, needs_balance, search_arguments
+from jaxbcd._cli.times import read_file
+from jaxbcd._cli.tuning import controller_for, tuning_arguments
 from jaxbcd._exchange.storage import save
 from jaxbcd._exchange.universal import to_uff
-from jaxbcd._files.options import Options
-from jaxbcd._files.read import read_with_details
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
-from jaxbcd._results.status import FitWarning, Status
+from jaxbcd._results.status import Status
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._selection.selection import Interrupted, select
 from jaxbcd._validation import validate, validate_rest
 
 
-def run(options: Namespace, console: Console) -> str | None:
-    """Do the work. Returns the cause and the remedy, if the fit did not converge."""
-    jax.config.update("jax_enable_x64", True)
-    with warnings.catch_warnings(), silently() if options.quiet else nullcontext():
-        warnings.showwarning = lambda warning, *_: console.notice(message_of(warning))  # type: ignore
-        # The status is reported in its own place.
-        warnings.simplefilter("ignore", FitWarning)
-        keep_compilations()
-        # JAX's cache would save less, and does not check who can write to it.
-        jax.config.update("jax_enable_compilation_cache", False)
-        try:
-            return _fit_file(options, console)
-        except jax.errors.JaxRuntimeError as error:
-            raise MemoryError(repr(error)) from None
-
-
-def _fit_file(options: Namespace, console: Console) -> str | None:
+def fit_file(options: Namespace, console: Console) -> str | None:
+    """Returns the cause and the remedy, if the fit did not converge or has no controller."""
     source = Path(options.file).expanduser()
-    check_destinations(source, options.save, options.plot, options.overwrite, options.uff)
-    flags = {name: getattr(options, name) for name in Options._fields}
-    reading = read_with_details(options.file, **flags)
+    destinations = options.save, options.plot, options.overwrite, options.uff, options.csv
+    check_destinations(source, *destinations)
+    reading, window = read_file(options)
     for notice in reading.notices:
         console.notice(notice)
     record, interrupted = record_to_fit(reading, options), False
+    tuning = tuning_arguments(options, reading, record)
     try:
         selection = _search(reading, record, options, console)
     except Interrupted as stop:
@@ -68,11 +48,13 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
     console.progress("Testing the residual")
     whole, split = record.whole, record.split
     found = validate(result, whole) if split is None else validate_rest(result, whole, split)
-    outcome = Outcome(options.file, reading, record, selection, is_searched(options), found)
+    controller, refusal = controller_for(result, tuning)
+    trial = options.file, reading, window, record, found
+    outcome = Outcome(*trial, selection, is_searched(options), controller, refusal)
     _hand_over(outcome, options, console)
     if interrupted:
         raise KeyboardInterrupt("Interrupted. The model above is the best so far.")
-    return None if result.converged else _fault(result)
+    return refusal if result.converged else _fault(result)
 
 
 def _search(reading: Reading, record: Record, options: Namespace, console: Console) -> Selection:
@@ -104,6 +86,8 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
         console.result(as_json(outcome, console.notices) if options.json else as_text(outcome))
     finally:
         # Even if the reader of the text has gone, as `head` does.
+        if options.csv:
+            write_curves(options.csv, outcome)
         if options.plot:
             console.progress("Drawing the report")
             write_report(options.plot, outcome)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from statistics import median
 
-from jaxbcd._cli.outcome import Outcome
+from jaxbcd._cli.outcome import Outcome, Trial
 from jaxbcd._cli.phrases import quoted
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._records.data import Data
@@ -30,6 +30,34 @@ def verdict(outcome: Outcome) -> str:
     return " ".join([*sentences, *_stand_ins(outcome)])
 
 
+def check_verdict(trial: Trial) -> tuple[bool, str]:
+    """Whether the record bears a saved model out, and that in words."""
+    found, result = trial.validation, trial.validation._comparison.result
+    share = 100 - found.fit_percent
+    causes = "Either the plant has changed, or the columns or units are not those of the fit."
+    if result is not None and not result.converged:
+        return False, f"The saved fit did not converge ({result.status}), so do not rely on it."
+    if not found.fit_percent > 0:
+        return False, f"The model explains none of this record. {causes}"
+    is_misfit = any(test.p_value < found.level for test in (found.independence, found.noise_level))
+    is_worse = result is not None and share > _FAR_WORSE * (100 - float(result.fit_percent))
+    if share > _NEARLY_ALL:
+        holds, text = False, "That is nearly all, so this record cannot confirm the model."
+    elif is_worse and share > _SMALL:
+        cause = causes if is_misfit else "It may be a disturbance, or a change of the plant."
+        holds, text = False, f"That is far more than where it was fitted. {cause}"
+    elif is_misfit and share > _MODERATE:
+        holds, text = False, "Part of that is more than noise, and it is large: do not rely on it."
+    elif is_misfit:
+        holds, text = True, "Part of that is more than noise, so it holds only to that accuracy."
+    elif not found.independence.passed:
+        holds, text = False, "There is too little data to test whether that is noise."
+    else:
+        holds, text = True, "It looks like noise, so the model holds on this record."
+    same = " But this is the record that it was fitted to." * found._comparison.is_fitted
+    return holds, f"{_unexplained(trial)} {text}{same * holds}"
+
+
 def _stand_ins(outcome: Outcome) -> Iterator[str]:
     """Values that fit well, and yet may not be what their names say."""
     result, whole, found = outcome.result, outcome.record.whole, [q for q, _ in outcome.quantities]
@@ -53,7 +81,7 @@ def _stand_ins(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _unexplained(outcome: Outcome) -> str:
+def _unexplained(outcome: Trial) -> str:
     found, names = outcome.validation, outcome.reading.outputs
     variation = "output's variation" if len(names) == 1 else "outputs' variation"
     whole = "response" if outcome.record.is_response else variation
