@@ -10,9 +10,10 @@ from jaxbcd._cli.document import check_as_json
 from jaxbcd._cli.files import check_destinations
 from jaxbcd._cli.outcome import Trial
 from jaxbcd._cli.record import record_to_fit
-from jaxbcd._cli.times import read_file
+from jaxbcd._cli.times import reading_flags, timed
 from jaxbcd._cli.verdict import check_verdict
 from jaxbcd._exchange.storage import load
+from jaxbcd._files.read import read_with_details
 from jaxbcd._validation import single_model, validate
 
 
@@ -29,7 +30,8 @@ def check_file(options: Namespace, console: Console) -> str | None:
         raise ValueError(
             f"{cause} Name first the model that --save wrote, then the record."
         ) from None
-    reading, window = read_file(options)
+    reading = read_with_details(options.file, **reading_flags(options))
+    reading, window = timed(reading, options)
     for notice in reading.notices:
         console.notice(notice)
     record = record_to_fit(reading, options)

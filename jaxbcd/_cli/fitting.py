@@ -12,10 +12,11 @@ from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
 from jaxbcd._cli.structure import is_searched, needs_balance, search_arguments
-from jaxbcd._cli.times import read_file
+from jaxbcd._cli.times import reading_flags, timed
 from jaxbcd._cli.tuning import controller_for, tuning_arguments
 from jaxbcd._exchange.storage import save
 from jaxbcd._exchange.universal import to_uff
+from jaxbcd._files.read import read_with_details
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
 from jaxbcd._results.result import Result
@@ -30,7 +31,8 @@ def fit_file(options: Namespace, console: Console) -> str | None:
     source = Path(options.file).expanduser()
     destinations = options.save, options.plot, options.overwrite, options.uff, options.csv
     check_destinations(source, *destinations)
-    reading, window = read_file(options)
+    reading = read_with_details(options.file, **reading_flags(options))
+    reading, window = timed(reading, options)
     for notice in reading.notices:
         console.notice(notice)
     record, interrupted = record_to_fit(reading, options), False

@@ -1,6 +1,7 @@
 """Flags that give a time: the period with its unit, and the window of a record."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from jaxbcd._base.arrays import to_device
 from jaxbcd._cli.arguments import Time
 from jaxbcd._files.names import SECONDS, as_time_unit
 from jaxbcd._files.options import Options
-from jaxbcd._files.read import read_with_details
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
 from jaxbcd._results.wording import in_words
@@ -20,13 +20,15 @@ _FEWEST_SAMPLES = 10
 _SLACK = 1e-6
 
 
-def read_file(options: Namespace) -> tuple[Reading, Window | None]:
-    """What the file holds within `--window`, and the times of its first and last sample there."""
+def reading_flags(options: Namespace) -> dict[str, Any]:
+    """For the reader. A period with a unit is in seconds, as is any that a file states."""
     flags = {name: getattr(options, name) for name in Options._fields}
+    return flags | {"dt": options.dt and options.dt * SECONDS.get(_unit_of("--dt", options.dt), 1)}
+
+
+def timed(reading: Reading, options: Namespace) -> tuple[Reading, Window | None]:
+    """In the unit of `--dt` and within `--window`; and the first and the last time in that."""
     unit = _unit_of("--dt", options.dt) if options.dt else ""
-    # A period that the file states is in seconds, and the reader compares the two.
-    flags["dt"] = options.dt and options.dt * SECONDS.get(unit, 1.0)
-    reading = read_with_details(options.file, **flags)
     if unit and isinstance(data := reading.data, Data):
         data = data._replace(dt=to_device(np.array(options.dt), data.dt.dtype))
         reading = reading._replace(data=data, time_unit=unit)
