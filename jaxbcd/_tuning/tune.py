@@ -5,6 +5,7 @@ derivative comes from the conditions that the optimum meets.
 """
 
 from collections.abc import Callable, Iterator
+from statistics import NormalDist
 from typing import Any, Literal
 
 import jax
@@ -147,8 +148,12 @@ def _allowed_params(result: Result) -> Float[Array, "draws+1 parameters"]:
             f"The fit has not converged ({status}), so no controller is tuned to it. "
             + status.message
         )
-    half = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(result.params)))
-    normal: Any = np.vstack([0 * half[:1], half, -half])
+    # A Latin hypercube: each parameter takes every quantile once, which lessens the luck.
+    quantiles = [NormalDist().inv_cdf((draw + 0.5) / _DRAWS) for draw in range(_DRAWS)]
+    shuffled = np.random.default_rng(0).permuted(
+        np.tile(quantiles, (len(result.params), 1)), axis=1
+    )
+    normal: Any = np.pad(shuffled.T, ((1, 0), (0, 0)))
     return drawn_params(result, normal.astype(result.params.dtype))
 
 
