@@ -1,6 +1,6 @@
 """From a start to the largest integral gain near it, and the choice among the starts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -38,6 +38,11 @@ class Optimum(NamedTuple):
     omega: Float[np.ndarray, "3 3"]
     is_used: Bool[np.ndarray, " 3"]
     is_free: Bool[np.ndarray, " 3"]
+
+    @classmethod
+    def blank(cls, dtype: Any) -> "Optimum":
+        zero, places, flags = np.zeros((), dtype), np.zeros(3, np.int32), np.zeros(3, bool)
+        return cls(Gains(zero, zero, zero), places, places, np.zeros((3, 3), dtype), flags, flags)
 
 
 def optimum(problem: Problem, has_derivative: bool) -> Optimum | None:

@@ -74,6 +74,11 @@ class Grid(NamedTuple):
     unstable: Int[np.ndarray, ""]
     resonances: Int[np.ndarray, ""]
 
+    @classmethod
+    def blank(cls, cells: int, dtype: Any) -> "Grid":
+        zero, count = np.zeros((), dtype), np.zeros((), np.int32)
+        return cls(np.zeros(2 * cells + 1, dtype), zero, zero, np.zeros(2, dtype), count, count)
+
 
 def grid_for(blocks: list[Block], delay: float, max_crossover: float, cells: int) -> Grid:
     """Frequencies that are closer wherever a resonance or a delay turns the response quickly."""

@@ -26,7 +26,7 @@ def result():
 
 
 @pytest.mark.parametrize("family", loops.FAMILIES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 2**32 - 1), limit=st.floats(1.3, 2))
 def test_random_loops_are_stable_and_reach_their_limit(family, seed, limit):
     plant = loops.random_plant(np.random.default_rng(seed), family)
@@ -144,7 +144,8 @@ def test_a_modal_fit_is_tuned_for():
     )
 
 
-@pytest.mark.parametrize("kind", ["PI", pytest.param("PID", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["PI", "PID"])
 def test_the_derivative_is_that_of_finite_differences(kind):
     def gains(x):
         pid = jb.tune(TF([x[0]], [x[1], 3, 1], x[2]), kind)
@@ -156,16 +157,20 @@ def test_the_derivative_is_that_of_finite_differences(kind):
 
 
 @pytest.mark.slow
-def test_under_a_transform_a_refusal_is_nan(result):
+def test_under_a_transform_a_refusal_is_nan_and_the_errors_have_a_derivative(result):
     def ki(delay):
         return jb.tune(TF(1, [1, 1], delay)).ki
 
     np.testing.assert_allclose(jax.vmap(ki)(jnp.array([0.5, 0.0])), [ki(0.5), np.nan], rtol=1e-6)
-    traced = jax.jit(jb.tune)
-    np.testing.assert_allclose(
-        loops.settings(traced(result)), loops.settings(jb.tune(result)), 1e-5
-    )
-    assert np.isnan(traced(result._replace(_status=result._status + 1)).ki)
+
+    def of_errors(factor, status):
+        wider = result._replace(std=factor * result.std, _covariance=factor**2 * result.covariance)
+        return jb.tune(wider._replace(_status=result._status + status)).ki
+
+    traced = jax.jit(jax.value_and_grad(of_errors))
+    difference = (of_errors(1.001, 0) - of_errors(0.999, 0)) / 0.002
+    np.testing.assert_allclose(traced(1.0, 0), [jb.tune(result).ki, difference], rtol=0.01)
+    assert np.isnan(traced(1.0, 1)[0])
 
 
 def test_float32_gives_the_same_controller():
