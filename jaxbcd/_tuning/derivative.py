@@ -8,9 +8,6 @@ from jaxtyping import Array, Complex, Float
 from jaxbcd._tuning.loop import Gains, slack
 from jaxbcd._tuning.optimum import Optimum
 
-# A contact at the edge of its cell must be free to move on into the next.
-_REACH = 1.2
-
 
 def following(found: Optimum, responses: Complex[Array, "3 3"], distance: float) -> Gains:
     """The same gains, with their derivative in the plants' `responses` at the contacts."""
@@ -20,7 +17,7 @@ def following(found: Optimum, responses: Complex[Array, "3 3"], distance: float)
 
     def slacks(step: Float[Array, " 3"]) -> Float[Array, " 3"]:
         loops = moved(step).response(found.omega) * responses
-        return jnp.where(found.is_used, slack(loops, found.rule, distance, _REACH), 0)
+        return jnp.where(found.is_used, slack(loops, found.rule, distance), 0)
 
     def conditions(unknowns: Float[Array, " 6"]) -> Float[Array, " 6"]:
         step, weights = unknowns[:3], unknowns[3:]

@@ -37,22 +37,22 @@ class Rule(IntEnum):
     ROLLED_OFF = 2  # within the unit circle, beyond the highest crossover
 
 
-def slack(
-    loop: Complex[Any, "... 3"], rule: Any, distance: float, reach: float = 1.0
-) -> Float[Any, "..."]:
-    """How well L keeps a rule within a cell, by the parabola through its three points.
+def slack(loop: Complex[Any, "... 3"], rule: Any, distance: float) -> Float[Any, "..."]:
+    """How well L keeps a rule within a cell. It is negative where the rule is broken."""
+    xp, (middle, slope, curvature) = namespace(loop, rule), parabola(loop, rule, distance)
+    has_dip = abs(slope) < curvature
+    dip = middle - slope**2 / (2 * xp.where(has_dip, curvature, 1))
+    return xp.where(has_dip, dip, middle - abs(slope) + curvature / 2)
 
-    It is negative where the rule is broken. A `reach` above 1 looks a little beyond the cell.
-    """
+
+def parabola(loop: Complex[Any, "... 3"], rule: Any, distance: float) -> tuple[Any, Any, Any]:
+    """The slack at the middle of a cell, and its two derivatives, with the ends at ±1."""
     xp, is_outside = namespace(loop, rule), rule == Rule.SENSITIVITY.value
     radius = xp.asarray([distance, 1 - distance, 1.0])[rule]
     squares = (loop.real + is_outside[..., None]) ** 2 + loop.imag**2
     sign = xp.where(is_outside, 1, -1)
     left, middle, right = (sign * (squares[..., at] / radius**2 - 1) for at in range(3))
-    slope, curvature = (right - left) / 2, right + left - 2 * middle
-    has_dip = abs(slope) < reach * curvature
-    dip = middle - slope**2 / (2 * xp.where(has_dip, curvature, 1))
-    return xp.where(has_dip, dip, xp.minimum(left, right))
+    return middle, (right - left) / 2, right + left - 2 * middle
 
 
 def axis_crossings(loops: Complex[np.ndarray, "loops frequencies"]) -> tuple[np.ndarray, ...]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbcd._tuning.loop import Gains, Rule, are_stable, slack
+from jaxbcd._tuning.loop import Gains, Rule, are_stable, parabola, slack
 from jaxbcd._tuning.problem import Problem
 from jaxbcd._tuning.starts import starts
 
@@ -17,6 +17,8 @@ _REACH, _NEAR = 0.4, 0.7
 _OVERSTEPPED = 0.2
 # Slack below this counts as none, and a step below that as arrival.
 _TOUCHING, _ARRIVED = 1e-6, 1e-4
+# A dip this many half cells from the middle is one at the edge, which rounding has put outside.
+_AT_EDGE = 1.5
 # A derivative term must raise the integral gain by this factor to be worth having.
 _WORTHWHILE = 1.001
 # The starts allow for the error that this share of the plants stay within, at each frequency.
@@ -111,10 +113,13 @@ def _near_checks(
     return near, slack(loops, problem.rules[near], problem.distance)
 
 
-def _slacks(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pairs"]) -> np.ndarray:
+def _loops(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pairs"]) -> np.ndarray:
     points = problem.points[pairs[1]]
-    loops = problem.plants[pairs[0][:, None], points] * gains.response(problem.grid.omega[points])
-    return slack(loops, problem.rules[pairs[1]], problem.distance)
+    return problem.plants[pairs[0][:, None], points] * gains.response(problem.grid.omega[points])
+
+
+def _slacks(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pairs"]) -> np.ndarray:
+    return slack(_loops(problem, gains, pairs), problem.rules[pairs[1]], problem.distance)
 
 
 def _climbed(
@@ -156,21 +161,24 @@ def _with_contacts(problem: Problem, gains: Gains, pairs: Int[np.ndarray, "2 pai
     """Of the checks that have no slack, find those whose slopes balance that of ki."""
     from scipy.optimize import nnls  # Slow to import.
 
-    pairs = pairs[:, _slacks(problem, gains, pairs) < 10 * _TOUCHING]
-    # A loop that touches its circle at the edge of two cells does so once.
-    is_repeat = (np.diff(pairs, prepend=-2) == [[0], [1]]).all(axis=0)
-    pairs, (shortest, longest) = pairs[:, ~is_repeat], problem.derivative_times
-    is_free = np.array(
-        [True, True, shortest * (1 + _ARRIVED) < gains.td < longest * (1 - _ARRIVED)]
-    )
+    slacks = _slacks(problem, gains, pairs)
+    # A loop that lies along its circle for several cells touches it in the one with least slack.
+    follows = (np.diff(pairs, prepend=-2) == [[0], [1]]).all(axis=0)
+    before = np.where(follows, np.roll(slacks, 1), np.inf)
+    after = np.roll(np.where(follows, slacks, np.inf), -1)
+    touches = (slacks < 10 * _TOUCHING) & (slacks < before) & (slacks <= after)
+    pairs, (shortest, longest) = pairs[:, touches], problem.derivative_times
+    is_td_free = shortest * (1 + _ARRIVED) < gains.td < longest * (1 - _ARRIVED)
+    is_free = np.array([True, True, is_td_free])
     if pairs.size:
-        unit, here = _unit_of_kp(problem, gains), _slacks(problem, gains, pairs)
+        unit = _unit_of_kp(problem, gains)
         nudged = (gains.moved(_TOUCHING * step, unit) for step in np.eye(3)[is_free])
-        slopes = np.array([_slacks(problem, other, pairs) - here for other in nudged]) / _TOUCHING
-        pairs = pairs[:, nnls(slopes, -np.eye(len(slopes))[1])[0] > 0][:, :3]
-    is_used = np.arange(3) < pairs.shape[1]
-    plant, check = np.pad(
-        pairs, ((0, 0), (0, 3 - pairs.shape[1])), "edge" if pairs.size else "constant"
-    )
-    omega = problem.grid.omega[problem.points[check]]
-    return Optimum(gains, plant, problem.rules[check], omega, is_used, is_free)
+        slopes = [(_slacks(problem, g, pairs) - slacks[touches]) / _TOUCHING for g in nudged]
+        pairs = pairs[:, nnls(np.array(slopes), -np.eye(len(slopes))[1])[0] > 0][:, :3]
+    is_used, pairs = np.arange(3) < pairs.shape[1], np.stack([np.resize(row, 3) for row in pairs])
+    rule, omega = problem.rules[pairs[1]], problem.grid.omega[problem.points[pairs[1]]]
+    # The derivative needs the curvature at the contact itself, so the cell is centred on it.
+    _, slope, curvature = parabola(_loops(problem, gains, pairs), rule, problem.distance)
+    shift = np.divide(-slope, curvature, np.zeros(3), where=abs(slope) < _AT_EDGE * curvature)
+    omega = omega * (omega[:, 2:] / omega[:, :1]) ** (shift[:, None] / 2)
+    return Optimum(gains, pairs[0], rule, omega, is_used, is_free)

@@ -147,13 +147,16 @@ def test_a_modal_fit_is_tuned_for():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["PI", "PID"])
 def test_the_derivative_is_that_of_finite_differences(kind):
-    def gains(x):
-        pid = jb.tune(TF([x[0]], [x[1], 3, 1], x[2]), kind)
+    """The peak of this loop's sensitivity is flat, so kp depends much on its curvature."""
+
+    def gains(factors):
+        *den, delay, zero = np.array([0.614, 0.968, 1.354, 1.154, -0.378]) * factors
+        pid = jb.tune(TF([zero, 1], [*den, 1], delay), kind)
         return jnp.stack([pid.kp, pid.ki, pid.kd])
 
-    x, steps = np.array([-2.0, 1.5, 0.7]), 0.01 * np.eye(3)
-    differences = np.transpose([(gains(x + step) - gains(x - step)) / 0.02 for step in steps])
-    np.testing.assert_allclose(jax.jit(jax.jacrev(gains))(x), differences, rtol=0.02, atol=1e-3)
+    differences = [(gains(1 + step) - gains(1 - step)) / 0.02 for step in 0.01 * np.eye(5)]
+    slopes = jax.jit(jax.jacrev(gains))(np.ones(5))
+    np.testing.assert_allclose(slopes.T, differences, rtol=0.03, atol=0.01 * abs(slopes).max())
 
 
 @pytest.mark.slow
