@@ -12,8 +12,9 @@ from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.measurements import Measured, Records, are_responses
 from jaxbcd._results.result import Result
+from jaxbcd._tuning.controller import Controller
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
-from jaxbcd._validation.outputs import each_output, output_model
+from jaxbcd._validation.outputs import each_output
 from jaxbcd.plot._bode import Bode
 from jaxbcd.plot._canvas import (
     Axes,
@@ -51,6 +52,7 @@ def report(
     split: int | None = None,
     title: str = "",
     verdict: str = "",
+    controller: Controller | None = None,
     input_names: Sequence[str] | None = None,
     output_name: str = "output",
     output_names: Sequence[str] | None = None,
@@ -72,6 +74,7 @@ def report(
             is scored and tested apart.
         title: Goes before the status.
         verdict: Goes before what the status, the tests and the notices say.
+        controller: What `tune` gave for this result, whose settings and margins are listed.
         input_names: A name for each column of u.
         output_name: The name of a single output.
         output_names: A name for each output, in its place.
@@ -82,6 +85,8 @@ def report(
     """
     if not isinstance(result, Result):
         raise ValueError(f"A report is of the result of a fit, not of a {type(result).__name__}.")
+    if not isinstance(controller, Controller | None):
+        raise ValueError(f"controller is a {type(controller).__name__}. Pass what tune returns.")
     records = concrete_records(data)
     shape = records[0]._shape
     names = [output_name] if output_names is None and shape[0] == 1 else output_names
@@ -118,7 +123,9 @@ def report(
     draw_tests(_pair(figure, below[1]), found, labels)
     inches = tuple(0.96 * figure.get_size_inches() * _TEXT)
     text = figure.add_subplot(parts[:, 1])
-    draw_summary(text, inches, result, found, page.output, labels, verdict, reword or str)
+    draw_summary(
+        text, inches, result, found, page.output, labels, verdict, reword or str, controller
+    )
 
     status = str(result.status) if result.converged else f"not converged ({result.status})"
     headline = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"
@@ -264,13 +271,13 @@ class _Page:
         return share_a_scale(self._inputs_in_turn)
 
     def _step(self, ax: Axes) -> None:
-        model = output_model(as_blocks(self.result.model), self.output)
+        (fitted,) = each_output(self.result, [self.output])
         sizes: Any = np.ones(len(self.labels.inputs))
         if not (are_responses(self.records) or self._are_inputs_alike):
             # Unit steps would flatten the response to an input whose numbers are large.
             spreads = np.nanstd(self._inputs_in_turn, axis=1)
             sizes = 10 ** np.round(np.log10(np.where(spreads > 0, spreads, 1)))
-        draw_step(ax, model, self.output, self.labels, sizes)
+        draw_step(ax, fitted, self.output, self.labels, sizes)
         _entitle(ax, "Step response")
 
     def _damping(self, ax: Axes) -> None:
