@@ -184,7 +184,8 @@ def _coefficients(outcome: Outcome) -> Iterator[str]:
         yield f"For the {len(names)} coefficients and the shapes, pass --json, --save or --uff."
     if result.noise is not None:
         yield str(result.noise)
-    yield from describe_outliers([np.asarray(mask) for mask in result._outliers or ()])
+    masks = [np.asarray(mask) for mask in result._outliers or ()]
+    yield from describe_outliers(masks, result._spectral)
 
 
 def _tests(outcome: Outcome) -> Iterator[str]:

@@ -254,7 +254,7 @@ def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None
     add(
         "--spectral",
         action="store_true",
-        help="fit the record's frequency response, as several outputs with --reference need",
+        help="fit the record's frequency response, in place of its samples",
     )
     if not is_fit:
         return
@@ -262,7 +262,7 @@ def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None
     add(
         "--robust",
         action="store_true",
-        help="leave out spikes, dropouts, and clipped, frozen or merely repeated outputs",
+        help="leave out spikes, dropouts, clipped or frozen outputs, and stray lines of a response",
     )
     add("--noise", type=_noise, metavar="P,Q", help="the poles and zeros of a noise model, or auto")
 

@@ -90,7 +90,6 @@ def _refuse_flags_of_time(options: Namespace, is_estimated: bool) -> None:
         "--offset": options.offset,
         "--initial-state": options.initial_state not in (None, "zero"),
         "--drift": options.drift,
-        "--robust": options.robust,
         "--noise": options.noise,
         "--hold": options.hold != "zoh" and not is_estimated,
         "--spectral": options.spectral and not is_estimated,

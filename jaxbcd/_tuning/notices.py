@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.arrays import on_host
+from jaxbcd._base.arrays import is_traced, on_host
 from jaxbcd._base.messages import Message, option
 from jaxbcd._results.result import Result
 from jaxbcd._tuning.controller import Controller
@@ -18,8 +18,9 @@ _NEAR_NYQUIST = 0.1
 
 
 def recorded_period(result: Result) -> Any:
-    """None for a result that does not keep it."""
-    return on_host(getattr(result._evidence, "period", None))
+    """None for a result from an older file that did not keep it."""
+    period = on_host(result._evidence.period)
+    return period if is_traced(period) or period > 0 else None
 
 
 def doubts_of(controller: Controller, result: Result, dt: Any) -> Iterator[str]:

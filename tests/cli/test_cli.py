@@ -213,8 +213,6 @@ def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, mo
         ("--spectral --drift", "Drop --drift"),
         ("--noise 2", "POLES,ZEROS"),
         ("--noise 20,20 --orders 1,0", "--noise is 20,20"),
-        ("--noise auto --modes auto", "count them with --spectral"),
-        ("--noise auto --robust --orders 1,0", "--robust leaves"),
         ("--unstable --orders 1,0", "pass --reference or set --noise auto"),
         ("--shared --orders 2,1", "--modes in place of --orders"),
         ("--shared --zeros 1", "Drop --zeros"),

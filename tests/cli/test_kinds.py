@@ -71,11 +71,19 @@ def test_a_bode_table_gives_its_gain_and_time_constant(bode, tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "flag",
-    ["--offset", "--initial-state steady", "--robust", "--noise 1,0", "--hold foh", "--spectral"],
+    ["--offset", "--initial-state steady", "--noise 1,0", "--hold foh", "--spectral"],
 )
 def test_a_response_refuses_the_flags_of_time(bode, capsys, flag):
     assert main(["fit", bode, *flag.split()]) == 2
     assert f"Drop {flag.split()[0]}." in capsys.readouterr().err
+
+
+def test_a_stray_line_of_a_response_is_left_out(tmp_path, bode, capsys):
+    table = np.loadtxt(bode, delimiter=",", skiprows=1)
+    table[17, 1] += 6
+    file = write(tmp_path / "stray.csv", "Frequency (Hz),Gain (dB),Phase (deg)", *table.T)
+    assert main(["fit", file, "--orders", "1,0", "--robust"]) == 0
+    assert "Outliers left out: line 17\n" in capsys.readouterr().out
 
 
 def test_held_out_lines_are_spread_evenly_and_idle_lines_stay_idle():
@@ -137,6 +145,7 @@ def test_several_outputs_share_their_modes(tmp_path, capsys):
     [
         (-1, "--output y --noise 1,0"),
         (1, "--output y --reference r --unstable"),
+        (-1, "--output y z --reference r"),
         (-1, "--output y z --reference r --spectral --band :3"),
     ],
 )
@@ -152,10 +161,7 @@ def test_a_plant_under_feedback(tmp_path, capsys, pole, flags):
         assert document["data"]["response"]["band"][1] == pytest.approx(3, abs=0.02)
 
 
-def test_several_outputs_with_a_reference_name_the_way(tmp_path, capsys):
-    flags = ["--inputs", "u", "--output", "y", "z", "--reference", "r"]
-    assert main(["fit", loop(tmp_path / "loop.csv", -1), *flags]) == 2
-    assert "pass --spectral" in capsys.readouterr().err
+capsys.readouterr().err
 
 
 def test_an_integrator_finds_the_input_at_which_it_stands_still(tmp_path, capsys):
