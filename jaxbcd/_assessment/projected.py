@@ -122,7 +122,7 @@ def _in_time(
     xp, slopes, samples = namespace(found), found.slopes, signals.shape[1]
     shapes = _along_shapes(problem, found, record._replace(weight=common.seen[0]), residual)
     power = power_of(shapes, samples)
-    blocks, own = len(power), slopes.moves.shape[3]
+    blocks, own = len(power), slopes.by_unknown.shape[3]
     # Trends and the slopes of noise models count with the first block.
     owners = np.pad(np.arange(blocks).repeat(own), (0, slopes.regressors.shape[1] - blocks * own))
     roots = root(power)[np.r_[owners, problem.owners]]
@@ -195,6 +195,7 @@ def _of_lines(
     xp, slopes, samples = namespace(found), found.slopes, signals.shape[1]
 
     def of_input(row: Common) -> Colour:
+        assert row.fitted is not None
         alone = record._replace(y=row.fitted + row.error, weight=row.seen)
         return colour_of_lines(alone, row.error, leverage)
 

@@ -91,7 +91,7 @@ def _of_projection(
     xp, projection, own = namespace(x, found), found.own.projection, units.own_places
     shared, by_shared = units.shared(x)
     coefficients = projection.coefficients * units.own_scale
-    factors = _factors(units, by_shared, found, found.own)
+    factors = _factors(units, by_shared, found, projection.coupling(problem))
     of_shared, of_own = map(root, factors.variances)
     of_shared = xp.where(((by_shared != 0) & _unseen(free, found)).any(axis=1), np.inf, of_shared)
     is_unseen = projection.solved & (projection.inverse.diagonal(axis1=1, axis2=2) == 0)
@@ -127,13 +127,14 @@ def _of_projection(
     )
 
 
-def _factors(units: SharedUnits, by_shared: Array, found: Statistics, own: OwnErrors) -> Factors:
+def _factors(units: SharedUnits, by_shared: Array, found: Statistics, coupling: Array) -> Factors:
     """A coefficient's error follows those of the unknowns, plus a part of its own.
 
     Under coloured noise the two are correlated. The second half of the latent unknowns adds that:
     [c, k] [[Σ, 1], [1, 0]] [c, k]ᵀ is cΣcᵀ + ckᵀ + kcᵀ.
     """
     xp, one = namespace(found), np.eye(len(found.covariance), dtype=by_shared.dtype)
+    own: OwnErrors = found.own
     latent = xp.block([[found.covariance, one], [one, 0 * one]])
     # Fitting absorbs some of the noise, which the residual therefore lacks.
     spread = own.spread * root(
@@ -143,6 +144,6 @@ def _factors(units: SharedUnits, by_shared: Array, found: Statistics, own: OwnEr
         gram(own.with_gradient, found.response)
         * (spread * found.weights[:, None] ** 0.5)[..., None]
     )
-    by_own = xp.concatenate([own.projection.coupling, crossed], axis=2) * units.own_scale[..., None]
+    by_own = xp.concatenate([coupling, crossed], axis=2) * units.own_scale[..., None]
     by_shared = xp.concatenate([by_shared, 0 * by_shared], axis=1)
     return Factors(latent, by_shared, by_own, own.covariance, spread * units.own_scale)

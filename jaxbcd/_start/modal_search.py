@@ -147,14 +147,14 @@ class ModalSearch:
             block, own = row
             inverses = found.inverse[:, own[:, None], own]
             precision = map_rows(lambda inverse: inverse_where(own >= 0, inverse), inverses)
-            moves = found.coupling[:, own]
+            moves = coupling[:, own]
             pulls = matmul(weights * precision, moves).reshape(-1, len(modes.x))
             slope = matmul(found.coefficients[:, own].ravel(), pulls)
             matrix = sums.information + matmul(moves.reshape(pulls.shape).T, pulls)
             others = (sums.weight > 0) & (problem.layout.owner != block) & is_pole
             return (slope * solve_where(others, matrix, slope, matrix.diagonal())).sum()
 
-        weights = found.weights[:, None, None]
+        weights, coupling = found.weights[:, None, None], found.coupling(problem)
         is_pole = problem.layout.join(True, False, True, False, False)
         rows = xp.arange(len(places)), xp.asarray(places)
         return root(found.losses * (found.losses - map_rows(recovered, rows)))

@@ -58,7 +58,7 @@ class Projection(NamedTuple):
         solved: Which coefficients were solved for, and not left out or held by a limit.
         inverse: (R Rᵀ)⁻¹, for all outputs or for each.
         inflation: A regressor's variance, over what it would be alone; 0 if it is unseen.
-        coupling: How the coefficients follow a change of the unknowns.
+        imitation: The coefficients that would be found for each base signal.
         errors: Σe² of each output, `counts` its samples and `weights` its w.
         losses: The rise in the weighted Σe² without each block's response to its inputs.
         residuals: Stacked by group, with the weights of their records. `responses` are as in
@@ -72,7 +72,7 @@ class Projection(NamedTuple):
     solved: Bool[Array, "#outputs regressors"]
     inverse: Float[Array, "#outputs regressors regressors"]
     inflation: Float[Array, " regressors"]
-    coupling: Float[Array, "outputs regressors unknowns"]
+    imitation: Float[Array, "#outputs regressors base"]
     errors: Float[Array, " outputs"]
     counts: Float[Array, " outputs"]
     weights: Float[Array, " outputs"]
@@ -82,6 +82,10 @@ class Projection(NamedTuple):
     slopes: Slopes
     signals: tuple[Signals, ...]
     direct: Float[Array, "unknowns unknowns"] | None
+
+    def coupling(self, problem: Separable) -> Float[Array, "outputs regressors unknowns"]:
+        """How the coefficients follow a change of the unknowns."""
+        return -self.slopes.along(problem, self.imitation)
 
 
 @compiled(to_host=True)
@@ -161,15 +165,14 @@ def _projection(problem: Separable, x: Array, wanted: Array, with_regressor: boo
     coefficients, left = first + mended, sums.left - _applied(from_base.mT, mended)
 
     error, weights, rounding = _weighing(problem, errors, sums.counts)
-    moves = einsum("obq,brqm->obrm", _by_slot(problem, coefficients), by_unknown)
     imitation = matmul(inverse, with_base)
-    slopes = Slopes(regressors, moves, imitation)
+    slopes = Slopes(regressors, by_unknown, _by_slot(problem, coefficients), imitation)
 
     def descent(left: Amounts) -> Float[Array, " unknowns"]:
         return matmul(weights, slopes.along(problem, left[:, None])[:, 0])
 
     crossed = slopes.products(problem, sums.gram - matmul(from_base.mT, imitation), weights)
-    coupling, information, direct = -slopes.along(problem, imitation), crossed, None
+    information, direct = crossed, None
     if sums.squares is not None:
         direct = slopes.products(problem, slopes.novel(sums.squares[1]), weights)
         slopes = slopes._replace(imitation=matmul(inverse.mT, from_base))
@@ -190,7 +193,7 @@ def _projection(problem: Separable, x: Array, wanted: Array, with_regressor: boo
 
     inflation = jnp.abs(jnp.diagonal(own * inverse, axis1=1, axis2=2)).max(axis=0)
     losses = _losses(problem, coefficients, solved, inverse, weights)
-    estimates = coefficients, solved, inverse, inflation, coupling
+    estimates = coefficients, solved, inverse, inflation, imitation
     fits = errors, sums.counts, weights, losses, sums.residuals, sums.responses
     return Projection._make((equations, *estimates, *fits, slopes, signals, direct))
 

@@ -14,14 +14,21 @@ class Slopes(NamedTuple):
     """The regressors, and the slopes of each output, as combinations of the base signals.
 
     Attributes:
-        moves: Each output's slope in each unknown of a block, in that block's own signals.
+        by_unknown: Each regressor's slope in each unknown of its block, in that block's signals.
+        amounts: How much of each regressor each output holds.
         imitation: The amounts of the regressors that come nearest to each base signal. With a
             reference, that is to each instrument.
     """
 
     regressors: Float[Array, "regressors base"]
-    moves: Float[Array, "outputs blocks row own"]
+    by_unknown: Float[Array, "blocks row slots own"]
+    amounts: Float[Array, "outputs blocks slots"]
     imitation: Float[Array, "#outputs regressors base"]
+
+    @property
+    def moves(self) -> Float[Array, "outputs blocks row own"]:
+        """As `by_unknown`, for the outputs."""
+        return contract("obq,brqm->obrm", self.amounts, self.by_unknown)
 
     def novel(self, gram: Float[Array, "#outputs base base"]) -> Array:
         """The same sums for what the regressors leave of each base signal."""
@@ -32,11 +39,12 @@ class Slopes(NamedTuple):
         self, problem: Separable, rows: Float[Array, "#outputs rows base"]
     ) -> Float[Array, "outputs rows unknowns"]:
         """Each output's sums with its slopes, from its sums with the base signals."""
-        xp, (outputs, blocks, _, own) = namespace(self, rows), self.moves.shape
+        xp, outputs = namespace(self, rows), len(self.amounts)
+        blocks, *_, own = self.by_unknown.shape
         by_block = rows[..., : blocks * own].reshape(*rows.shape[:2], blocks, own)
         subscripts = "obrm,okbm->okbr" if len(rows) > 1 else "obrm,pkbm->okbr"
-        plant = contract(subscripts, self.moves, by_block).reshape(outputs, rows.shape[1], -1)
-        plant = matmul(plant, _ties(problem).T)
+        plant = contract(subscripts, self.moves, by_block)
+        plant = _tied(problem, plant.reshape(outputs, rows.shape[1], -1))
         if not (terms := sum(problem.layout.noise or ())):
             return plant
         is_own = np.eye(outputs, dtype=plant.dtype)[:, None, :, None]
@@ -47,13 +55,20 @@ class Slopes(NamedTuple):
         self, problem: Separable, gram: Float[Array, "#outputs base base"], weights: Array
     ) -> Float[Array, "unknowns unknowns"]:
         """The weighted sum over the outputs of their slopes' products, from those of the base."""
-        xp, (outputs, blocks, row, own) = namespace(self, gram), self.moves.shape
-        moves, size = self.moves * xp.sqrt(weights)[:, None, None, None], blocks * own
-        by_block = gram[:, :size, :size].reshape(len(gram), blocks, own, blocks, own)
-        subscripts = "obrm,obmdn->dbron" if len(gram) > 1 else "obrm,pbmdn->dbron"
-        whole = contract("dbron,odsn->brds", contract(subscripts, moves, by_block), moves)
-        ties = _ties(problem)
-        plant = matmul(matmul(ties, whole.reshape(blocks * row, -1)), ties.T)
+        xp, outputs = namespace(self, gram), len(self.amounts)
+        blocks, row, slots, own = self.by_unknown.shape
+        by_block = gram[:, : blocks * own, : blocks * own].reshape(-1, blocks, own, blocks, own)
+        if len(gram) == 1 and outputs > slots:
+            # Summing over the outputs first leaves no work that grows with their number.
+            pairs = contract("obq,odt->bqdt", self.amounts * weights[:, None, None], self.amounts)
+            half = contract("brqm,bmdn->bdqrn", self.by_unknown, by_block[0])
+            half = contract("bdqrn,bqdt->dbrtn", half, pairs)
+            whole = contract("dbrtn,dstn->brds", half, self.by_unknown)
+        else:
+            moves = self.moves * xp.sqrt(weights)[:, None, None, None]
+            subscripts = "obrm,obmdn->dbron" if len(gram) > 1 else "obrm,pbmdn->dbron"
+            whole = contract("dbron,odsn->brds", contract(subscripts, moves, by_block), moves)
+        plant = _tied(problem, _tied(problem, whole.reshape(blocks * row, -1)).T).T
         if not (terms := sum(problem.layout.noise or ())):
             return plant
         below, beside = (
@@ -64,16 +79,16 @@ class Slopes(NamedTuple):
 
     def sizes(self, problem: Separable, gram: Array, weights: Array) -> Float[Array, " unknowns"]:
         """The sum of squares of each slope's terms, before any of them cancel."""
-        xp, (_, blocks, _, own) = namespace(self, gram), self.moves.shape
+        xp, (blocks, *_, own) = namespace(self, gram), self.by_unknown.shape
         squares = gram.diagonal(axis1=1, axis2=2)[:, : blocks * own].reshape(-1, blocks, 1, own)
         plant = contract("o,obrm->br", weights, self.moves**2 * squares).ravel()
-        return xp.pad(matmul(_ties(problem), plant), (0, problem.layout.size - len(plant)))
+        return xp.pad(_tied(problem, plant), (0, problem.layout.size - len(plant)))
 
 
-def _ties(problem: Separable) -> Float[np.ndarray, "plant plant"]:
-    """Adds the slopes of all delays into the first, where the blocks share it."""
-    ties = np.eye(problem.layout.plant, dtype=problem.count.dtype)
-    if problem.sharing.modal and (delays := problem.layout.places.delay).size:
-        ties[delays.ravel()] = 0
-        ties[delays[0, 0], delays.ravel()] = 1
-    return ties
+def _tied(problem: Separable, sums: Float[Array, "... plant"]) -> Float[Array, "... plant"]:
+    """With those of all delays added into the first, where the blocks share it."""
+    delays, places = problem.layout.places.delay.ravel(), np.arange(sums.shape[-1])
+    if not (problem.sharing.modal and len(delays)):
+        return sums
+    total = sums[..., delays].sum(axis=-1, keepdims=True)
+    return namespace(sums).where(np.isin(places, delays), total * (places == delays[0]), sums)
