@@ -14,11 +14,20 @@ from jaxbcd._models.model import Model, TransferFunction
 _MOST_STATES = 50
 # A coefficient is zero if so small a relative change of the matrices could make it so.
 _ROUNDING = 64 * np.finfo(float).eps
+# Computed roots are conjugate to at least half their digits.
+_CONJUGATE = np.finfo(float).eps ** 0.5
 
 
 def from_fractions(fractions: Iterable[tuple[Any, Any]]) -> Model:
     """The model that has a numerator and a denominator for each input."""
     return Model.miso(*(TransferFunction(trimmed(np.ravel(num)), den) for num, den in fractions))
+
+
+def from_roots(roots: Any) -> np.ndarray:
+    """The polynomial, which is real if the roots are conjugate up to rounding, at any scale."""
+    polynomial = np.atleast_1d(np.poly(roots))
+    terms = np.atleast_1d(np.poly(-np.abs(roots)))
+    return polynomial.real if np.all(abs(polynomial.imag) <= _CONJUGATE * terms) else polynomial
 
 
 def from_matrices(*matrices: Any) -> Model:

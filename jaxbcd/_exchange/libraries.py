@@ -7,7 +7,7 @@ import numpy as np
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._base.extras import extra
 from jaxbcd._exchange.export import Export
-from jaxbcd._exchange.imports import from_fractions, from_matrices
+from jaxbcd._exchange.imports import from_fractions, from_matrices, from_roots
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._records.frequency import FrequencyData, without_unit_axes
@@ -102,8 +102,8 @@ def from_scipy(system: Any) -> Model:
         return from_matrices(system.A, system.B, system.C, system.D)
     if isinstance(system, signal.ZerosPolesGain):
         _require_supported(system.dt, len(np.atleast_2d(system.zeros)))
-        num, den = system.gain * np.poly(np.ravel(system.zeros)), np.poly(system.poles)
-        return from_fractions([(np.real_if_close(num), np.real_if_close(den))])
+        num = np.real_if_close(system.gain) * from_roots(np.ravel(system.zeros))
+        return from_fractions([(num, from_roots(system.poles))])
     _require_supported(system.dt, len(np.atleast_2d(system.num)))
     return from_fractions([(system.num, system.den)])
 
