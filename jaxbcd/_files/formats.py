@@ -13,17 +13,21 @@ from jaxbcd._files.binary.frames import FrameTable, parquet_frame
 from jaxbcd._files.binary.hdf5 import hdf5_variables
 from jaxbcd._files.binary.matlab import mat_variables
 from jaxbcd._files.binary.numpy_files import npy_variables, npz_variables
+from jaxbcd._files.binary.tdms import tdms_table
+from jaxbcd._files.binary.ulog import ulog_table
 from jaxbcd._files.binary.universal import universal_table
 from jaxbcd._files.binary.variables import variable_table
 from jaxbcd._files.binary.wav import wav_table
 from jaxbcd._files.binary.workbook import sheet_as_text
 from jaxbcd._files.limits import require_within_limits
-from jaxbcd._files.options import Options
+from jaxbcd._files.options import Options, named_columns
 from jaxbcd._files.table import Table
 from jaxbcd._files.text.encoding import as_utf8
 from jaxbcd._files.text.text_table import TextTable
+from jaxbcd._files.text.touchstone import touchstone_table
 
 _HDF5 = b"\x89HDF"  # MATLAB puts a header of 512 bytes before it.
+_COMPOUND = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # The container of .xls workbooks.
 _UNIVERSAL = re.compile(rb"\s*?    -1 *\r?\n +\d+[b\s]")
 
 
@@ -51,10 +55,21 @@ def open_table(source: Any, options: Options, notices: list[str]) -> Table:
     if raw.startswith((b"RIFF", b"RIFX", b"RF64")) and raw[8:12] == b"WAVE":
         return wav_table(raw, notices)
     if _UNIVERSAL.match(raw[:4096]):
-        return universal_table(path, raw)
-    keys = (*options.inputs, *options.output, *options.reference, options.time, options.frequency)
-    names = [key for key in keys if isinstance(key, str)]
-    return TextTable(*as_utf8(raw, options.encoding, names), options, notices)
+        return universal_table(path, raw, notices)
+    if raw.startswith(_COMPOUND):
+        return _open_sheet(raw, options, notices)
+    if raw.startswith(b"TDSm") and b"\0" in raw[:8]:
+        return tdms_table(raw, options, notices)
+    if raw.startswith(b"ULog\x01\x12\x35"):
+        return ulog_table(raw, options, notices)
+    text, code_page = as_utf8(raw, options.encoding, named_columns(options))
+    return touchstone_table(text, path.name, notices) or TextTable(
+        text, code_page, options, notices
+    )
+
+
+def _open_sheet(raw: bytes, options: Options, notices: list[str]) -> Table:
+    return TextTable(sheet_as_text(raw, options, notices), None, options, notices, is_sheet=True)
 
 
 def _open_archive(raw: bytes, options: Options, notices: list[str]) -> Table:
@@ -64,7 +79,7 @@ def _open_archive(raw: bytes, options: Options, notices: list[str]) -> Table:
     require_within_limits(size=sum(member.file_size for member in archive.infolist()))
     members = archive.namelist()
     if any(re.fullmatch(r"xl/workbook\d*\.xml", member) for member in members):
-        return TextTable(sheet_as_text(raw, options, notices), None, options, notices)
+        return _open_sheet(raw, options, notices)
     if any(member.endswith(".npy") for member in members):
         return variable_table(npz_variables(archive), notices)
     raise ValueError(

@@ -34,6 +34,9 @@ _AXIS_NAME = re.compile(
     r"[#inkx]?|no\.?|nr\.?|id|idx|unnamed: 0|.*(index|sample|count|sequence|iteration|tick).*"
     r"|(row|point|scan|seq|step|record|frame|line|number)s?\b.*"
 )
+_COUNTER_NAME = re.compile(
+    r"#|no\.?|nr\.?|idx|index|unnamed: 0|seq(uence)?|samples?([ _]?(no\.?|nr\.?|number|index))?"
+)
 _BRACKETED = re.compile(r"(?P<name>.*?)(?P<gap> ?)(?P<open>[(\[])(?P<unit>[^()\[\]]*)[)\]]")
 
 
@@ -43,6 +46,17 @@ def spaced(name: str) -> str:
 
 def folded(name: str) -> str:
     return spaced(name).casefold()
+
+
+def words_of(text: str) -> list[str]:
+    """In lower case, and also those of magDB and Z''."""
+    text = re.sub(
+        r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=dB)",
+        " ",
+        re.sub(r"dB|(?i:(?<![a-z])d[ _]b(?![a-z]))", " db", text),
+    )
+    text = re.sub(r"^(Re|Im)(?=[A-Z])", r"\1 ", spaced(text.replace("º", "°")))
+    return re.findall(r"[^\W\d_]+|\d+|'+|[°∠|]", text.replace('"', "''").casefold())
 
 
 def bare(name: str) -> str:
@@ -105,7 +119,7 @@ def hints_at_time(column: Column) -> bool:
 
 
 def may_be_time(column: Column) -> bool:
-    return column.trend in RISING and hints_at_time(column)
+    return column.trend in (*RISING, "stairs") and hints_at_time(column)
 
 
 def is_axis(column: Column) -> bool:
@@ -114,4 +128,17 @@ def is_axis(column: Column) -> bool:
         return False
     is_unnamed = column.matrix not in ("", column.name) or column.name.isdigit()
     has_axis_name = is_unnamed or bool(_AXIS_NAME.fullmatch(folded(stem(column))))
-    return column.trend == "counts" or (column.trend == "steady" and has_axis_name)
+    is_counter = column.trend == "counts" or _numbers_the_rows(column)
+    return is_counter or (column.trend == "steady" and has_axis_name)
+
+
+def row_counter(columns: list[Column]) -> int | None:
+    """The column that numbers the samples, and so shows where some were lost."""
+    # Among named columns, a first one with no name is the index of a frame.
+    if not columns[0].name and columns[0].trend in RISING and any(c.name for c in columns):
+        return 0
+    return next((i for i, column in enumerate(columns) if _numbers_the_rows(column)), None)
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    return column.trend in RISING and bool(_COUNTER_NAME.fullmatch(folded(column.name)))

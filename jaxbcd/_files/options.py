@@ -43,6 +43,11 @@ class OpenQuestion(ValueError):
         return f"{self.cause} Try: {self.example}" if self.example else self.cause
 
 
+def named_columns(options: Options) -> list[str]:
+    keys = (*options.inputs, *options.output, *options.reference, options.time, options.frequency)
+    return [key for key in keys if isinstance(key, str)]
+
+
 def checked_options(**given: Any) -> Options:
     lists = {
         name: _as_keys(name, given.pop(name, None)) for name in ("inputs", "output", "reference")

@@ -5,16 +5,18 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from jaxbcd._base.messages import message_of
+from jaxbcd._base.messages import Message, message_of, option
 from jaxbcd._files.formats import is_frame, open_table
 from jaxbcd._files.options import Form, Key, OpenQuestion, checked_options
 from jaxbcd._files.reading import Reading
 from jaxbcd._files.records.domain import frequency_column
 from jaxbcd._files.records.frequency_record import frequency_record
+from jaxbcd._files.records.tags import by_tag
 from jaxbcd._files.records.time_record import time_record
 from jaxbcd._filters import Hold
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._results.wording import in_words
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,10 +47,11 @@ def read(
     with a warning.
 
     Args:
-        path: A text table, an Excel workbook, a .mat, HDF5, .npy, .npz, Parquet, WAV or Universal
-            file, or a pandas frame.
-        inputs: The input column, or a list of them. Of two signals, the first is the default.
-        output: The output column, or a list of them. Of two signals, the second is the default.
+        path: A text table, an Excel workbook, a .mat, HDF5, .npy, .npz, Parquet, WAV, TDMS,
+            ULog, Touchstone or Universal file, or a pandas frame.
+        inputs: The input column, or a list of them. Of two signals, the one that drives the
+            other is the default, and the first if that does not show.
+        output: The output column, or a list of them.
         reference: The columns from outside a feedback loop, as in `Data`.
         time: The column of time stamps, unless its name, unit or dates make it obvious.
         dt: The sampling period, in place of a time column or the period that the file states.
@@ -58,7 +61,8 @@ def read(
         frequency_unit: `"Hz"`, `"mHz"`, `"kHz"`, `"MHz"`, `"GHz"`, `"rad/s"` or `"rpm"`, where the
             header leaves it open.
         form: What the two columns of a response hold, where the header leaves it open.
-        sheet: The sheet of a workbook, by name or by number from 0.
+        sheet: The sheet of a workbook, or one of several tables in a text file, by name or by
+            number from 0.
         decimal: The decimal mark, where a number like 1,234 leaves it open.
         dayfirst: Whether 01/02/2024 is in February, where the dates leave it open.
         encoding: The encoding of a text table, if its names come out garbled.
@@ -84,7 +88,7 @@ def read_with_details(path: "str | os.PathLike[str] | DataFrame", **given: Any) 
     source = " ".join(os.fspath(path).splitlines()) if is_file else "frame"
     notices: list[str] = []
     try:
-        table = open_table(path, options, notices)
+        table = by_tag(open_table(path, options, notices), options, notices)
         if (axis := frequency_column(table, options, notices)) is None:
             reading = time_record(table, options, notices)
         else:
@@ -94,7 +98,15 @@ def read_with_details(path: "str | os.PathLike[str] | DataFrame", **given: Any) 
         raise OpenQuestion(f"{source}: " + question.cause, question.suggestion, call) from None
     except ValueError as error:
         raise ValueError(f"{source}: " + message_of(error)) from None
-    return reading._replace(notices=tuple(f"{source}: " + notice for notice in notices))
+    if len(kinds := dict.fromkeys(filter(None, (p.quantity for p in reading.output_points)))) > 1:
+        notices.append(
+            Message(
+                f"Its outputs mix {in_words(kinds)}, so a mode shape would mix them too. Set "
+                f"{option('output')} to those of one kind."
+            )
+        )
+    # Columns that are looked at before they are chosen give their notices twice.
+    return reading._replace(notices=tuple(f"{source}: " + text for text in dict.fromkeys(notices)))
 
 
 def _call(source: str, options: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxbcd._files.names import name_and_unit
-from jaxbcd._files.table import Column, heading
+from jaxbcd._files.table import Column, Point, heading
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData
 
@@ -15,12 +15,18 @@ class Signals(NamedTuple):
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
     headings: tuple[str, ...] = ()
+    points: tuple[Point | None, ...] = ()
 
     @classmethod
     def of(cls, columns: Sequence[Column], chosen: Sequence[int]) -> "Signals":
         """A column with no name is called "column 2"."""
         titled = [columns[index]._replace(name=heading(columns, index)) for index in chosen]
-        return cls(*zip(*((*name_and_unit(column), column.name) for column in titled), strict=True))
+        return cls(
+            *zip(
+                *((*name_and_unit(column), column.name, column.point) for column in titled),
+                strict=True,
+            )
+        )
 
 
 class Headings(NamedTuple):
@@ -44,6 +50,9 @@ class Reading(NamedTuple):
     time: str | None = None
     references: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
+    # Where the inputs and the outputs are on a structure, if the file says.
+    input_points: tuple[Point, ...] = ()
+    output_points: tuple[Point, ...] = ()
 
     @classmethod
     def of(
@@ -51,7 +60,15 @@ class Reading(NamedTuple):
     ) -> "Reading":
         headings = Headings(inputs.headings, outputs.headings)
         return cls(
-            data, inputs.names, outputs.names, inputs.units, outputs.units, time_unit, headings
+            data,
+            inputs.names,
+            outputs.names,
+            inputs.units,
+            outputs.units,
+            time_unit,
+            headings,
+            input_points=tuple(filter(None, inputs.points)),
+            output_points=tuple(filter(None, outputs.points)),
         )
 
     @property

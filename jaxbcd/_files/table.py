@@ -8,11 +8,20 @@ from jaxtyping import Int, Num, Real
 
 Kind = Literal["number", "complex", "date", "clock", "missing", "text"]
 # "steady" rises evenly, as a clock does, and "counts" does so in whole steps of one.
-# "spreads" rises by even ratios, as the frequencies of a sweep do.
-Trend = Literal["", "falls", "rises", "steady", "counts", "spreads"]
+# "spreads" rises by even ratios, as the frequencies of a sweep do. "stairs" rises but repeats, as
+# a rounded clock does.
+Trend = Literal["", "falls", "rises", "steady", "counts", "spreads", "stairs"]
 
 RISING = ("rises", "steady", "counts", "spreads")
 FEWEST_FOR_A_CLOCK = 8
+
+
+class Point(NamedTuple):
+    """Where on a structure a signal was measured, and what was measured there."""
+
+    node: int
+    direction: int  # ±1 to ±3 along X, Y and Z, ±4 to ±6 about them, and 0 for none.
+    quantity: str = ""
 
 
 class Column(NamedTuple):
@@ -27,6 +36,7 @@ class Column(NamedTuple):
     role: Literal["", "input", "output"] = ""  # Where the format says so.
     spare: bool = False  # No default takes it while the other columns will do.
     route: "tuple[Column, Column] | None" = None  # The output and the input of a response.
+    point: Point | None = None
 
 
 class Period(NamedTuple):
@@ -39,20 +49,24 @@ class Period(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The chosen columns, with NaN for what is missing, and where each row is in the file."""
+    """The chosen columns, with NaN for what is missing, and where each row is in the file.
+
+    `numbers` are those of the samples, where the file counts them.
+    """
 
     signals: list[Num[np.ndarray, " rows"]]
     time: Real[np.ndarray, " rows"] | None
     places: Int[np.ndarray, " rows"]
     place_word: Literal["line", "sample"]
+    numbers: Real[np.ndarray, " rows"] | None = None
 
     def place(self, row: int) -> str:
         return f"{self.place_word} {self.places[row]}"
 
-    def rows(self, kept: slice) -> "Samples":
-        time = None if self.time is None else self.time[kept]
+    def rows(self, kept: slice | np.ndarray) -> "Samples":
+        time, numbers = (None if axis is None else axis[kept] for axis in (self.time, self.numbers))
         signals = [values[kept] for values in self.signals]
-        return Samples(signals, time, self.places[kept], self.place_word)
+        return Samples(signals, time, self.places[kept], self.place_word, numbers)
 
 
 class Listing(Protocol):
@@ -67,8 +81,16 @@ class Table(Listing, Protocol):
 
     period: Period | None
 
-    def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
-        """`time` is no column, one column, or a column of dates and one of clock times."""
+    def load(
+        self, signals: Sequence[int], time: Sequence[int], maskable: Sequence[int] = ()
+    ) -> Samples:
+        """`time` is no column, one column, or a column of dates and one of clock times.
+
+        In the `maskable` signals, a status in words counts as a missing value.
+        """
+
+    def texts(self, index: int) -> list[str]:
+        """A column as text, in the rows that `load` gives."""
 
 
 def trend_of(values: Real[np.ndarray, " rows"]) -> Trend:
@@ -83,11 +105,19 @@ def trend_of(values: Real[np.ndarray, " rows"]) -> Trend:
         line, step = np.linspace(values[0], values[-1], len(values), retstep=True)
         if np.abs(values - line).max() <= min(2, 0.02 * len(values)) * step:
             return "steady"
+        if not steps.all():
+            levels = np.count_nonzero(steps)
+            is_straight = np.abs(values - line).max() <= steps.max() + 2 * step and levels > 3
+            return "stairs" if is_straight or levels > 0.9 * len(steps) else ""
         if values[-1] > 10 * values[0] > 0:
             ratios = np.diff(np.log(values))
             if np.ptp(ratios) < 0.5 * np.median(ratios):
                 return "spreads"
     return "rises" if steps.min() > 0 else "falls" if steps.max() < 0 else ""
+
+
+def is_ordered(column: Column) -> bool:
+    return column.trend not in ("", "stairs")
 
 
 def heading(columns: Sequence[Column], index: int) -> str:

@@ -80,7 +80,7 @@ def _from_stamps(t: Any, samples: int) -> tuple[Numbers, Numbers | None]:
     # Subtract before any cast, or Unix times lose their fractions.
     wide = stamps if stamps.dtype.kind in "iu" else stamps.astype(float)
     elapsed = (wide - wide[0]).astype(float)
-    period = _even_period(stamps, elapsed)
+    period = even_period(stamps, elapsed)
     if period is None:
         return np.asarray(elapsed[-1] / (samples - 1)), elapsed
     return np.asarray(period), None
@@ -95,8 +95,13 @@ def _dates_as_seconds(t: Any) -> Any:
     return t
 
 
-def _even_period(stamps: np.ndarray, elapsed: np.ndarray) -> float | None:
-    """The period, if binary or decimal rounding explains all unevenness."""
+def even_period(
+    stamps: np.ndarray, elapsed: np.ndarray, coarsest: float = _COARSEST_ROUNDING
+) -> float | None:
+    """The period, if binary or decimal rounding explains all unevenness.
+
+    `coarsest` is the largest decimal place that they may have been rounded to, in periods.
+    """
     index = np.arange(len(elapsed))
     period = elapsed[-1] / index[-1]
     spacing = np.spacing(np.abs(stamps).max()) if stamps.dtype.kind == "f" else 0.0
@@ -112,7 +117,7 @@ def _even_period(stamps: np.ndarray, elapsed: np.ndarray) -> float | None:
     place = 10.0 ** np.ceil(np.log10(max(stray, 1e-300) / 1.2))
     ends_there = np.abs(elapsed - place * np.round(elapsed / place)).max() <= rounding
     ends_there = ends_there or _have_equal_digits(stamps, place)
-    return slope if ends_there and place <= _COARSEST_ROUNDING * period else None
+    return slope if ends_there and place <= coarsest * period else None
 
 
 def _have_equal_digits(stamps: np.ndarray, place: float) -> bool:

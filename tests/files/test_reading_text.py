@@ -277,11 +277,13 @@ def test_a_clock_or_a_counter_is_no_input_unless_the_user_says_so(load, names, f
 
 def test_a_question_ends_in_a_call_that_works(tmp_path):
     path = tmp_path / "record.csv"
-    np.savetxt(path, np.column_stack([T, U, U, Y]))
+    u, stray, noise = np.random.default_rng(0).normal(size=(3, 200))
+    y = np.roll(u, 1) + 0.5 * noise
+    np.savetxt(path, np.column_stack([0.25 * np.arange(200), y, u, stray]))
     with pytest.raises(ValueError, match="like time.*not clear.*0 to 3") as error:
         read(path, hold="foh")
     data = eval(str(error.value).partition("Try: jaxbcd.")[2])
-    assert (data.dt, data.hold, data.y[0]) == (0.25, "foh", Y[0])
+    assert (data.dt, data.hold, data.u[0], data.y[0]) == (0.25, "foh", u[0], y[0])
 
 
 def test_a_space_between_columns_is_no_thousands_mark(load):
@@ -335,7 +337,7 @@ def test_bad_paths(tmp_path):
 
 
 def test_libraries_are_imported_only_when_needed(load, monkeypatch):
-    extras = {"pandas", "openpyxl", "h5py", "pyarrow", "pyuff"}
+    extras = {"pandas", "openpyxl", "h5py", "pyarrow", "pyuff", "xlrd", "nptdms", "pyulog"}
     script = f"import sys, jaxbcd._files.read; sys.exit(bool({extras} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     monkeypatch.setitem(sys.modules, "pandas", None)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbcd._files.names import row_counter
 from jaxbcd._files.table import Column, Kind, Period, Samples, label, trend_of
 
 _KINDS: dict[str, Kind] = {"c": "complex", "m": "date", "M": "date"}
@@ -25,7 +26,9 @@ class ArrayTable:
         self.columns.append(Column(name, kind, trend=trend)._replace(**details))
         self._values.append(values)
 
-    def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
+    def load(
+        self, signals: Sequence[int], time: Sequence[int], maskable: Sequence[int] = ()
+    ) -> Samples:
         rows = len(self._values[signals[0]])
         for index in (*signals, *time):
             if len(self._values[index]) != rows:
@@ -35,10 +38,22 @@ class ArrayTable:
                     "signals of one length."
                 )
         stamps = self._stamps(time) if time else None
-        return Samples([self._signal(i) for i in signals], stamps, np.arange(1, rows + 1), "sample")
+        values = [self._signal(index, index in maskable) for index in signals]
+        numbers = self._numbers()
+        is_counted = numbers is not None and numbers.dtype.kind in "iuf" and len(numbers) == rows
+        return Samples(
+            values, stamps, np.arange(1, rows + 1), "sample", numbers if is_counted else None
+        )
 
-    def _signal(self, index: int) -> np.ndarray:
+    def texts(self, index: int) -> list[str]:
+        return [str(cell).strip() for cell in self._values[index]]
+
+    def _signal(self, index: int, is_maskable: bool) -> np.ndarray:
         return self._values[index]
+
+    def _numbers(self) -> np.ndarray | None:
+        counter = row_counter(self.columns)
+        return None if counter is None else self._values[counter]
 
     def _stamps(self, time: Sequence[int]) -> np.ndarray:
         stamps = self._values[time[0]]

@@ -13,7 +13,7 @@ from jaxbcd._files.cells import usual_kind
 from jaxbcd._files.limits import require_within_limits
 from jaxbcd._files.options import Options
 from jaxbcd._files.table import label
-from jaxbcd._files.text.numbers import as_floats, python_numbers, trend_in
+from jaxbcd._files.text.numbers import signal_in, trend_in
 from jaxbcd._files.text.rows import HEAD_LINES
 from jaxbcd._files.text.text_table import stamps_in
 
@@ -32,6 +32,7 @@ class FrameTable(ArrayTable):
         require_within_limits(rows=len(frame), columns=frame.shape[1])
         if frame.empty:
             raise ValueError("It is empty. Give a row for each sample.")
+        self._index = frame.index.to_numpy() if frame.index.dtype.kind in "iu" else None
         is_numbered = list(frame.columns) == list(range(frame.shape[1]))
         for name, series in frame.items():
             self._add_series("" if is_numbered else name, series)
@@ -63,10 +64,17 @@ class FrameTable(ArrayTable):
         lines = np.arange(1, len(values) + 1)
         return pd.Series(list(map(str, values)), lines, object, label(self.columns, index))
 
-    def _signal(self, index: int) -> np.ndarray:
+    def _signal(self, index: int, is_maskable: bool) -> np.ndarray:
         if self._values[index].dtype != object:
             return self._values[index]
-        return as_floats(python_numbers(self._cells(index), self._options.decimal, False))
+        return signal_in(
+            self._cells(index), self._options.decimal, False, is_maskable, self._notices
+        )
+
+    def _numbers(self) -> np.ndarray | None:
+        # dropna() and filters leave their gaps in the index.
+        counted = super()._numbers()
+        return self._index if counted is None else counted
 
     def _stamps(self, time: Sequence[int]) -> np.ndarray:
         if self._values[time[-1]].dtype != object:

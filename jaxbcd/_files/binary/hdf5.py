@@ -13,6 +13,17 @@ from jaxbcd._files.limits import Budget, require_within_limits
 from jaxbcd._files.periods import names_a_period
 
 _DEEPEST = 12
+# What netCDF stores where nothing was written, unless _FillValue says otherwise.
+_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -(2**15) + 1,
+    "i4": -(2**31) + 1,
+    "i8": -(2**63) + 2,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
 
 
 def hdf5_variables(raw: bytes) -> Variables:
@@ -72,7 +83,15 @@ class _Walk:
             return [
                 self.value(node.file[place], depth + 1) for place in references if place
             ] or None
-        if node.dtype.hasobject or node.dtype.kind == "S":
+        if node.dtype.names and node.dtype.names != ("real", "imag"):
+            self._budget.charge(node.shape, node.dtype.itemsize)
+            # Fields of text are left out, and never read.
+            numeric = [name for name in node.dtype.names if node.dtype[name].base.kind in "biufc"]
+            rows = node.fields(numeric)[...] if numeric else {}
+            return {name: rows[name] if name in numeric else None for name in node.dtype.names}
+        attributes = _attributes(node)
+        is_bare_dimension = "not a netCDF variable" in str(attributes.get("NAME"))
+        if node.dtype.hasobject or node.dtype.kind == "S" or is_bare_dimension:
             return None
         self._budget.charge(node.shape, node.dtype.itemsize)
         # MATLAB's arrays run down their columns, so HDF5 sees them transposed.
@@ -81,9 +100,14 @@ class _Walk:
             return array.astype("<u2").tobytes().decode("utf-16-le", "replace")
         if array.dtype.names == ("real", "imag"):
             return array["real"] + 1j * array["imag"]
-        if array.dtype.names:
-            return {name: array[name] for name in array.dtype.names}
-        return _as_measured(array, _attributes(node)) if array.dtype.kind in "iuf" else array
+        if array.dtype.kind not in "iuf":
+            return array
+        # A sensor's counts can reach the integer codes, so those hold only in a file of netCDF.
+        default = _DEFAULT_FILLS.get(array.dtype.str[1:])
+        is_netcdf = "_NCProperties" in node.file.attrs or node.fillvalue == default
+        if default and (is_netcdf or array.dtype.kind == "f") and "_Unsigned" not in attributes:
+            attributes.setdefault("_FillValue", np.array(default, array.dtype))
+        return _as_measured(array, attributes)
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -102,8 +126,10 @@ def _as_measured(stored: np.ndarray, attributes: dict[str, Any]) -> np.ndarray |
     """By the conventions of netCDF for missing values, packed integers and units."""
     numbers = {k: v for k, v in attributes.items() if np.asarray(v).dtype.kind in "iuf"}
     values, codes = stored, [numbers[k] for k in ("_FillValue", "missing_value") if k in numbers]
-    if (is_missing := np.isin(stored, codes)).any():
-        values = np.where(is_missing, np.nan, stored)
+    if stored.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true":
+        values = stored.view(stored.dtype.str.replace("i", "u"))
+    if (is_missing := np.isin(stored, codes) | np.isin(values, codes)).any():
+        values = np.where(is_missing, np.nan, values)
     if {"scale_factor", "add_offset"} & set(numbers):
         values = values * float(numbers.get("scale_factor", 1)) + float(
             numbers.get("add_offset", 0)

@@ -6,8 +6,22 @@ from typing import Any, NamedTuple
 from jaxbcd._base.messages import Message, flag, joined, option
 from jaxbcd._files.names import is_axis, is_time, may_be_time, stem
 from jaxbcd._files.options import OpenQuestion, Options
+from jaxbcd._files.records.causality import FEWEST_SAMPLES, MOST_SIGNALS
 from jaxbcd._files.records.finding import contents, find_all, find_one, key_for, named, refusal
-from jaxbcd._files.table import Column, Table, label, listed, quoted
+from jaxbcd._files.records.roles import (
+    Roles,
+    Signals,
+    is_in_the_loop,
+    is_set_point,
+    moving,
+    roles_in_names,
+    roles_in_samples,
+)
+from jaxbcd._files.records.tidying import tidied
+from jaxbcd._files.table import RISING, Column, Table, label, listed, quoted
+
+_LETTER = re.compile(r"[uyY][ _]?\d*")
+_UNCLEAR = Message(f"It is not clear which columns to use. Set {option('inputs', 'output')}.")
 
 
 class Choice(NamedTuple):
@@ -25,13 +39,13 @@ def choose(table: Table, options: Options, notices: list[str]) -> Choice:
     axes = [index for index in free if index not in clocks and is_axis(columns[index])]
     others = [index for index in free if index not in clocks and index not in axes]
     candidates = _candidates(table, given, others, axes)
-    signals = _default_signals(columns, given, candidates)
     time = _default_time(table, options, given.time, clocks, notices)
-    if signals is None or time is None:
-        steady = [index for index in candidates[:-2] if columns[index].trend == "steady"]
-        stamps = None if time is not None else clocks or axes or steady
-        candidates = [index for index in candidates if index not in steady]
-        raise _question(table, given, candidates if signals is None else None, stamps, clocks)
+    if time is None:
+        raise _question_of_time(table, given, candidates, clocks, axes)
+    if (signals := _default_signals(columns, given, candidates)) is None:
+        raise _question(table, [_UNCLEAR], _likely_signals(table, given, candidates, time))
+    if not (given.inputs or given.outputs):
+        signals = _in_their_direction(table, Roles(*signals), candidates, time, notices)
     choice = Choice(*signals, given.references, time)
     for index in (*choice.inputs, *choice.outputs, *choice.references):
         if columns[index].kind in ("date", "clock", "complex"):
@@ -41,6 +55,13 @@ def choose(table: Table, options: Options, notices: list[str]) -> Choice:
     unused = [i for i in others if i not in guessed and columns[i].name and not columns[i].spare]
     if guessed:
         _check_guess(table, choice, guessed, bool(unused or axes), notices)
+        for index in [i for i in unused if is_set_point(columns[i]) and not given.references][:1]:
+            notices.append(
+                Message(
+                    f"If the loop was closed, set {option('reference')} to its set point, such as "
+                    f"{label(columns, index)}."
+                )
+            )
     return choice
 
 
@@ -92,7 +113,7 @@ def _default_signals(
     letter = "[uU]" if any(stem(columns[i]) in ("y", "Y") for i in (*candidates, *outs)) else "u"
 
     def named_like(role: str, letters: str) -> list[int]:
-        form = re.compile(rf"{letters}[ _]?\d*|(?i:{role}).*")
+        form = re.compile(rf"{letters}[ _]?\d*|(?i:{role})[^.]*")
         return [
             i for i in candidates if columns[i].role == role or form.fullmatch(stem(columns[i]))
         ]
@@ -145,42 +166,120 @@ def _default_time(
     return given or surest if len(given or surest) == 1 else None
 
 
-def _question(
-    table: Table,
-    given: Choice,
-    signals: list[int] | None,
-    stamps: list[int] | None,
-    clocks: list[int],
-) -> OpenQuestion:
-    """All that is open, at once. `signals` and `stamps` are the candidates, or None if settled."""
-    causes: list[str] = []
+def _question_of_time(
+    table: Table, given: Choice, candidates: list[int], clocks: list[int], axes: list[int]
+) -> ValueError:
+    """With the question of the signals, if they are open too."""
+    columns = table.columns
+    causes: list[str] = [
+        Message(
+            f"{'Several columns look' if clocks else 'No column looks'} like time. Set "
+            f"{option('time')} to the time column, or {option('dt')} to the sampling period."
+        )
+    ]
+    # Time may have a name in any language, but it rises evenly or comes first.
+    rising = [
+        index
+        for index in candidates
+        if columns[index].trend == "steady"
+        or (index == candidates[0] and columns[index].trend in (*RISING, "stairs"))
+    ][:1]
+    stamps = [i for i in clocks if columns[i].trend or columns[i].kind != "number"]
+    stamps = stamps or [i for i in (*axes, *rising) if columns[i].trend != "counts" and not clocks]
+    suggestion: dict[str, Any] = {"time": key_for(table, stamps[0])} if stamps else {"dt": 1}
+    if not stamps:
+        causes.append("A period of 1 counts time in samples.")
+    elif not columns[stamps[0]].name:
+        causes.append(Message(f"If it is a frequency response, set {option('frequency')} instead."))
+    candidates = [index for index in candidates if index not in stamps[:1]]
+    if len(candidates) < (not given.inputs) + (not given.outputs):
+        causes.append(f"If {label(columns, stamps[0])} is time, there are too few signals.")
+        return _question(table, causes, None)
+    if _default_signals(columns, given, candidates):
+        return _question(table, causes, suggestion)
+    signals = _likely_signals(table, given, candidates, stamps[:1])
+    return _question(table, [*causes, _UNCLEAR], signals and suggestion | signals)
+
+
+def _question(table: Table, causes: list[str], suggestion: dict[str, Any] | None) -> ValueError:
+    """People paste a suggestion, so there is none where the evidence is weak."""
+    message = joined([*causes, contents(table)])
+    return OpenQuestion(message, suggestion) if suggestion else ValueError(message)
+
+
+def _likely_signals(
+    table: Table, given: Choice, candidates: list[int], time: list[int]
+) -> dict[str, Any] | None:
+    """The options for the roles that the names or the samples show, and the user left open."""
+    columns = table.columns
+    indices = sorted({*candidates, *given.inputs, *given.outputs, *given.references})
+    if len(indices) > MOST_SIGNALS:
+        return None
+    signals = _samples(table, indices, time)
+    varying = list(moving(signals)) or indices
+    if roles := roles_in_names(columns, varying):
+        active = [i for i in roles.references if signals and is_in_the_loop(signals, i, roles)]
+        roles = roles._replace(references=active)
+    else:
+        roles = roles_in_samples(signals, [i for i in indices if is_set_point(columns[i])])
+    if roles is None or any(
+        not set(ours) <= set(found) for ours, found in zip(given[:2], roles, strict=False)
+    ):
+        return None
+    return _as_options(table, given, roles)
+
+
+def _as_options(table: Table, given: Choice, roles: Roles) -> dict[str, Any] | None:
     suggestion: dict[str, Any] = {}
-    if stamps is not None:
-        causes.append(
+    for name, ours, found in zip(("inputs", "output", "reference"), given, roles, strict=False):
+        keys = [key_for(table, index) for index in found if index not in given.references]
+        if keys and not ours:
+            suggestion[name] = keys if len(keys) > 1 else keys[0]
+        elif not ours and name != "reference":
+            return None
+    return suggestion
+
+
+def _samples(table: Table, indices: list[int], time: list[int]) -> Signals:
+    """Empty, if they cannot be read together. That is told once the user has chosen."""
+    if len(indices) > MOST_SIGNALS:
+        return {}
+    try:
+        samples = tidied(table.load(indices, time, maskable=indices), [])
+    except ValueError:
+        return {}
+    return dict(zip(indices, samples.signals, strict=True))
+
+
+def _in_their_direction(
+    table: Table, default: Roles, candidates: list[int], time: list[int], notices: list[str]
+) -> tuple[list[int], list[int]]:
+    """The default signals, exchanged if their names or their samples show that they should be."""
+    columns, kept = table.columns, (list(default.inputs), list(default.outputs))
+    if len(candidates) == 2 and (roles := roles_in_names(columns, candidates)):
+        return list(roles.inputs), list(roles.outputs)
+    chosen = [columns[index] for index in (*default.inputs, *default.outputs)]
+    if any(column.role or _LETTER.fullmatch(stem(column)) for column in chosen):
+        return kept
+    signals = _samples(table, candidates, time)
+    roles = roles_in_samples(signals, [i for i in candidates if is_set_point(columns[i])])
+    is_by_name = any(re.match("(?i)input|output", stem(column)) for column in chosen)
+    if roles and set(default.outputs) & set(roles.inputs):
+        driver = label(columns, next(i for i in default.outputs if i in roles.inputs))
+        if not is_by_name and len(candidates) == 2:
+            notices.append(f"The samples show that {driver} drives the other signal.")
+            return list(roles.inputs), list(roles.outputs)
+        cause = f"The samples show that {driver} is an input. A controller's output is one."
+        raise _question(table, [cause, _UNCLEAR], _as_options(table, Choice([], [], [], []), roles))
+    if not (roles or is_by_name) and any(len(x) >= FEWEST_SAMPLES for x in signals.values()):
+        first, second = (label(columns, side[0]) for side in kept)
+        notices.append(
             Message(
-                f"{'Several columns look' if clocks else 'No column looks'} like time. Set "
-                f"{option('time')} to the time column, or {option('dt')} to the sampling "
-                "period."
+                f"The samples do not show which signal drives which. Took {first} as input and "
+                f"{second} as output, by their order. Set {option('inputs', 'output')} to choose."
             )
         )
-        if stamps := [i for i in stamps if i in clocks or table.columns[i].trend != "counts"]:
-            suggestion["time"] = key_for(table, stamps[0])
-            if not table.columns[stamps[0]].name:
-                causes.append(
-                    Message(f"If it is a frequency response, set {option('frequency')} instead.")
-                )
-        else:
-            causes.append("A period of 1 counts time in samples.")
-            suggestion["dt"] = 1
-    if signals is not None:
-        causes.append(
-            Message(f"It is not clear which columns to use. Set {option('inputs', 'output')}.")
-        )
-        if not given.inputs:
-            suggestion["inputs"] = key_for(table, signals[0])
-        if not given.outputs:
-            suggestion["output"] = key_for(table, signals[-1])
-    return OpenQuestion(joined([*causes, contents(table)]), suggestion)
+    return kept
 
 
 def _check_guess(

@@ -6,7 +6,7 @@ from jaxbcd._files.options import Key, Options
 from jaxbcd._files.records.finding import find_all, find_one, refusal
 from jaxbcd._files.records.parts import hints_at_frequency, in_decibels, part_of, says_frequency
 from jaxbcd._files.records.responses import Response, responses_in
-from jaxbcd._files.table import Table, quoted
+from jaxbcd._files.table import Table, is_ordered, quoted
 
 
 def frequency_column(table: Table, options: Options, notices: list[str]) -> int | None:
@@ -16,8 +16,10 @@ def frequency_column(table: Table, options: Options, notices: list[str]) -> int 
     columns = table.columns
     plain = [i for i, c in enumerate(columns) if c.kind == "number" and not part_of(c)]
     axes = [i for i in plain if says_frequency(columns[i]) or hints_at_frequency(columns[i])]
-    axes.sort(key=lambda index: (not columns[index].trend, not says_frequency(columns[index])))
-    sweeps = [index for index in plain if columns[index].trend]
+    axes.sort(
+        key=lambda index: (not is_ordered(columns[index]), not says_frequency(columns[index]))
+    )
+    sweeps = [index for index in plain if is_ordered(columns[index])]
     if options.form or options.frequency_unit:
         if not plain:
             raise refusal(
@@ -54,14 +56,14 @@ def _are_responses(table: Table, responses: list[Response], axis: int, has_time:
         not response.is_polar or in_decibels(first)
         for response, first in zip(responses, firsts, strict=True)
     )
-    signs = is_named, bool(table.columns[axis].trend), not has_time
+    signs = is_named, is_ordered(table.columns[axis]), not has_time
     return sum(signs) >= 2 or any(first.kind == "complex" for first in firsts)
 
 
 def _is_sweep(table: Table, options: Options, axis: int, others: list[int]) -> bool:
     """Whether ordered frequencies are the axis, though the header shows no whole response."""
     columns = table.columns
-    if not columns[axis].trend:
+    if not is_ordered(columns[axis]):
         return False
     if not says_frequency(columns[axis]):
         return columns[axis].trend == "spreads" or any(map(in_decibels, filter(part_of, columns)))

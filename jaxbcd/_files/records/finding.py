@@ -55,7 +55,7 @@ def find(table: Listing, key: Key) -> list[int]:
         if ends := _RANGE.fullmatch(key.replace(" ", "")):
             key = slice(*(end and int(end) for end in ends.groups()))
         elif not re.fullmatch(r"\s*-?\d+\s*", key):
-            raise refusal(table, f"No column is named {quoted(key)}. Use a name or a number.")
+            raise refusal(table, f"No column is named {quoted(key)}. {_remedy(table, key)}")
     elif not isinstance(key, Integral | slice) or isinstance(key, bool):
         raise refusal(table, f"A {type(key).__name__} is no column. Use a name or a number.")
     if isinstance(key, slice):
@@ -66,6 +66,16 @@ def find(table: Listing, key: Key) -> list[int]:
     if not -count <= int(key) < count:
         raise refusal(table, f"There is no column {int(key)}. Count from 0.")
     return [int(key) % count]
+
+
+def _remedy(table: Listing, key: str) -> str:
+    """A log can have more columns than a message can list."""
+    alike = [quoted(c.name) for c in table.columns if key.strip() and folded(key) in folded(c.name)]
+    return (
+        f"These have it in their names: {listed(alike, 40)}."
+        if alike
+        else "Use a name or a number."
+    )
 
 
 def named(table: Listing, key: str) -> list[int]:
@@ -95,5 +105,5 @@ def key_for(table: Listing, index: int) -> Key:
     """What to suggest for a column: its name, if that is its own and easy to type."""
     names = [folded(column.name) for column in table.columns]
     name = table.columns[index].name
-    is_plain = re.fullmatch(r"\w[\w .()/\[\]]{0,30}", name) and names.count(names[index]) == 1
+    is_plain = re.fullmatch(r"\w[\w .()/\[\]]{0,60}", name) and names.count(names[index]) == 1
     return name if is_plain else index

@@ -1,5 +1,6 @@
 """From a table to a `FrequencyData`."""
 
+from itertools import combinations, islice, product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from jaxbcd._base.messages import Message, joined, option
 from jaxbcd._files.names import RADIANS_PER_SECOND
 from jaxbcd._files.options import OpenQuestion, Options
 from jaxbcd._files.reading import Reading, Signals
-from jaxbcd._files.records.finding import contents
+from jaxbcd._files.records.finding import contents, refusal
+from jaxbcd._files.records.forms import as_complex, evident_form
 from jaxbcd._files.records.parts import (
     in_decibels,
     in_degrees,
@@ -26,6 +28,11 @@ from jaxbcd._records.frequency import FrequencyData
 
 Values = dict[int, np.ndarray]  # By column.
 
+# In radians and nepers: what printing to five digits leaves, and what is plainly more than that.
+_SAME_PHASE, _VARIES = 1e-4, 1e-2
+# Every pair is compared, and a file of many responses has no spectra among them.
+_MOST_COMPARED = 20
+
 
 def frequency_record(table: Table, axis: int, options: Options, notices: list[str]) -> Reading:
     columns = table.columns
@@ -37,13 +44,14 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
                     f"and no time record. Drop {option(name)}."
                 )
             )
-    grid = arranged(table, axis, options)
+    grid = arranged(table, axis, options, notices)
     responses = [response for row in grid for response in row]
     noise, coherence = (_companions(columns, grid, part, notices) for part in ("std", "coherence"))
     needed = [axis, *(index for response in responses for index in response.columns)]
     chosen = list(dict.fromkeys([*needed, *noise, *coherence]))
     samples = without_overloads(table.load(chosen, []), notices)
     kept = _whole_lines(samples, len(set(needed)), notices)
+    kept &= _filled_lines(samples, chosen, responses, columns, options, notices)
     values = {index: column[kept] for index, column in zip(chosen, samples.signals, strict=True)}
     _require_units(table, axis, responses, values, options)
 
@@ -59,6 +67,8 @@ def frequency_record(table: Table, axis: int, options: Options, notices: list[st
             )
         )
         grid, measured, coherence = grid[:1], measured[:1], coherence[:1]
+    if not options.output and not any(columns[r.columns[0]].route for r in responses):
+        _refuse_cross_spectra(table, responses, measured)
     # A spread in dB is a share of the magnitude.
     spreads = [
         values[i] * (np.abs(response) * np.log(10) / 20 if in_decibels(columns[i]) else 1)
@@ -92,6 +102,29 @@ def _are_one_measurement(measured: list[np.ndarray]) -> bool:
         np.allclose(other, first, 1e-6, 0) or np.allclose(other * first, 1, 1e-3)
         for other in others
     )
+
+
+def _refuse_cross_spectra(
+    table: Table, responses: list[Response], measured: list[np.ndarray]
+) -> None:
+    """A cross-spectrum is the response times the power of the input, so their phases agree."""
+    for (one, first), (other, second) in combinations(
+        islice(zip(responses, measured, strict=False), _MOST_COMPARED), 2
+    ):
+        with np.errstate(all="ignore"):
+            spread = np.ptp(np.log(abs(second / first)))
+        is_in_phase = any(
+            abs(np.angle(h * first.conj())).max() < _SAME_PHASE for h in (second, second.conj())
+        )
+        if is_in_phase and min(spread, np.ptp(np.angle(first))) > _VARIES:
+            names = " and ".join(label(table.columns, r.columns[0]) for r in (one, other))
+            raise refusal(
+                table,
+                Message(
+                    f"The responses that start in {names} have the same phase, so one of them "
+                    f"seems to be a cross-spectrum. Set {option('output')} to the other."
+                ),
+            )
 
 
 def _shape(grid: list[list[Response]]) -> tuple[int, ...]:
@@ -138,6 +171,33 @@ def _whole_lines(samples: Samples, needed: int, notices: list[str]) -> Bool[np.n
     return kept
 
 
+def _filled_lines(
+    samples: Samples,
+    chosen: list[int],
+    responses: list[Response],
+    columns: list[Column],
+    options: Options,
+    notices: list[str],
+) -> Bool[np.ndarray, " rows"]:
+    """Analysers write zeros for the lines that they did not measure."""
+    values = dict(zip(chosen, samples.signals, strict=True))
+    is_blank = np.all([values[i] == 0 for response in responses for i in response.columns], axis=0)
+    if is_blank.all():
+        return is_blank
+    if not all(str(_form(columns, r, options)).startswith(("real", "abs")) for r in responses):
+        # A sweep may well start at 0 dB and 0°, though at 0 Hz only once.
+        is_leading = np.logical_and.accumulate(is_blank)
+        is_blank &= ~is_leading | (
+            (samples.signals[0] == 0) & (np.sum(samples.signals[0] == 0) > 1)
+        )
+    if is_blank.any():
+        notices.append(
+            f"Left out {is_blank.sum()} of {len(is_blank)} frequencies where the response is all "
+            f"zeros, the first on {samples.place(int(is_blank.argmax()))}."
+        )
+    return ~is_blank
+
+
 def _form(columns: list[Column], response: Response, options: Options) -> str | None:
     """As the form option spells it, or None if neither that nor the header says."""
     if len(response.columns) == 1 or not response.is_polar:
@@ -153,7 +213,8 @@ def _require_units(
     table: Table, axis: int, responses: list[Response], values: Values, options: Options
 ) -> None:
     """Ask for all that the header leaves open, at once."""
-    columns, causes = table.columns, []
+    columns = table.columns
+    causes: list[str] = []
     suggestion: dict[str, Any] = {}
     known = stated_frequency_unit(columns[axis]) or usual_frequency_unit(columns[axis])
     if not known and not options.frequency_unit:
@@ -173,25 +234,33 @@ def _require_units(
                 "magnitude and phase to db-deg, db-rad, abs-deg or abs-rad."
             )
         )
-        suggestion["form"] = _likeliest_form(columns, vague[0], values)
+        suggestion["form"] = _evident_form(columns, axis, vague[0], values)
+        if suggestion["form"] is None and min(values[size].min(), values[angle].min()) >= 0:
+            causes.append(
+                "If both are magnitudes or power spectra, they lack the phase that a fit needs."
+            )
     if causes:
         if options.frequency is None and not columns[axis].name:
             causes.append(
                 Message(f"If {label(columns, axis)} is time instead, set {option('time')} to it.")
             )
         cause = joined(["It looks like a frequency response.", *causes, contents(table)])
-        raise OpenQuestion(cause, suggestion)
+        raise OpenQuestion(cause, suggestion) if all(suggestion.values()) else ValueError(cause)
 
 
-def _likeliest_form(columns: list[Column], response: Response, values: Values) -> str:
-    size, angle = response.columns
-    is_db = in_decibels(columns[size]) or values[size].min() < 0
-    is_degrees = in_degrees(columns[angle]) or np.abs(values[angle]).max() > 2 * np.pi
-    # SPICE gives both parts the name of their node, and few write dB beside radians.
-    are_twins = columns[size].name == columns[angle].name != ""
-    if not part_of(columns[size]) and (are_twins or (is_db and not is_degrees)):
-        return "real-imag"
-    return f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
+def _evident_form(
+    columns: list[Column], axis: int, response: Response, values: Values
+) -> str | None:
+    """Of the forms that the header allows, the one that the values bear out."""
+    size, angle = (columns[index] for index in response.columns)
+    is_named = part_of(size) == "magnitude" or part_of(angle) == "phase"
+    forms = ["real-imag"] * (not is_named) + [
+        f"{'db' if is_db else 'abs'}-{'deg' if is_degrees else 'rad'}"
+        for is_db, is_degrees in product((True, False), repeat=2)
+        if in_decibels(size) in (None, is_db) and in_degrees(angle) in (None, is_degrees)
+    ]
+    first, second = (_signed(columns[index], values[index]) for index in response.columns)
+    return evident_form(values[axis].astype(float), first, second, forms)
 
 
 def _frequency_unit(columns: list[Column], axis: int, options: Options, notices: list[str]) -> str:
@@ -212,9 +281,8 @@ def _as_complex(
     if len(response.columns) == 1:
         return values[response.columns[0]]
     first, second = (_signed(columns[index], values[index]) for index in response.columns)
-    size, angle = str(_form(columns, response, options)).split("-")
-    if size == "real":
-        return first + 1j * second
+    form = str(_form(columns, response, options))
+    size, angle = form.split("-")
     if size == "abs" and first.min() < 0:
         raise ValueError(
             Message(
@@ -222,8 +290,7 @@ def _as_complex(
                 f"places. If it is in dB, set {option('form')} to db-{angle}."
             )
         )
-    magnitude = 10 ** (first / 20) if size == "db" else first
-    return magnitude * np.exp(1j * (np.deg2rad(second) if angle == "deg" else second))
+    return as_complex(first, second, form)
 
 
 def _signed(column: Column, values: np.ndarray) -> Float[np.ndarray, " lines"]:

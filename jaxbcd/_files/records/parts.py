@@ -4,7 +4,7 @@ import re
 from typing import Literal
 
 from jaxbcd._files.cells import KNOWN_UNIT
-from jaxbcd._files.names import RADIANS_PER_SECOND, name_and_unit, spaced
+from jaxbcd._files.names import RADIANS_PER_SECOND, name_and_unit, words_of
 from jaxbcd._files.table import Column
 
 Part = Literal["", "complex", "real", "imag", "magnitude", "phase", "coherence", "std"]
@@ -22,22 +22,12 @@ _WORDS: dict[Part, str] = {
 }
 _FILLERS = "|".join([*_WORDS.values(), _DEGREES, _RADIANS, _DECIBELS, "part|lin|linear|log|of"])
 _FREQUENCY = r"fr[eé][qc]u\w*|freqs?|frq|частота|频率|周波数"
+_SPECTRUM = r"c?psd|[ac]sd|cps|cross|cross(power|spec\w*)|auto(power|spec\w*)|[psg][xyuf]{2}"
 _HERTZ = re.compile(r"(?<![^\W\d_])([mkMKGg]?)(?i:hz|hertz)(?![^\W_])")
 
 
-def _words(text: str) -> list[str]:
-    """Also those of magDB and Z''."""
-    text = re.sub(
-        r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=dB)",
-        " ",
-        re.sub(r"dB|(?i:(?<![a-z])d[ _]b(?![a-z]))", " db", text),
-    )
-    text = re.sub(r"^(Re|Im)(?=[A-Z])", r"\1 ", spaced(text.replace("º", "°")))
-    return re.findall(r"[^\W\d_]+|\d+|'+|[°∠|]", text.replace('"', "''").casefold())
-
-
 def _has(form: str, text: str) -> bool:
-    return any(re.fullmatch(form, word) for word in _words(text))
+    return any(re.fullmatch(form, word) for word in words_of(text))
 
 
 def _title(column: Column) -> str:
@@ -55,7 +45,7 @@ def part_of(column: Column) -> Part:
                 return part
     if _has(_DECIBELS, _title(column)):
         return "magnitude"
-    ending = unit.casefold() or "".join(_words(name)[-1:])
+    ending = unit.casefold() or "".join(words_of(name)[-1:])
     return "phase" if re.fullmatch(f"{_DEGREES}|{_RADIANS}", ending) else ""
 
 
@@ -71,6 +61,11 @@ def is_plain_std(column: Column) -> bool:
     """Whether it is the noise of a whole response or of its magnitude, and not of another part."""
     others = "|".join([_WORDS["phase"], _WORDS["real"], _WORDS["imag"], _DEGREES])
     return part_of(column) == "std" and not _has(others, _title(column))
+
+
+def is_spectrum(column: Column) -> bool:
+    """Whether it is named as a power spectrum or a cross-spectrum, such as PSD or Pxy."""
+    return _has(_SPECTRUM, column.name) or bool(re.search(r"(?i)/ ?(√|sqrt|rt)?\(?hz", column.unit))
 
 
 def is_negated(column: Column) -> bool:

@@ -6,8 +6,8 @@ from jaxbcd._base.messages import Message, option
 from jaxbcd._files.names import folded, name_and_unit
 from jaxbcd._files.options import Key, Options
 from jaxbcd._files.records.finding import find_all, named, refusal
-from jaxbcd._files.records.parts import Part, in_decibels, part_of, subject_of
-from jaxbcd._files.table import Column, Table, label, quoted
+from jaxbcd._files.records.parts import Part, in_decibels, is_spectrum, part_of, subject_of
+from jaxbcd._files.table import Column, Table, label, listed, quoted
 
 
 class Response(NamedTuple):
@@ -75,9 +75,11 @@ class _Side:
         return [self.columns[i] for i in dict.fromkeys(find_all(self, keys))] or self.columns
 
 
-def arranged(table: Table, axis: int, options: Options) -> list[list[Response]]:
+def arranged(table: Table, axis: int, options: Options, notices: list[str]) -> list[list[Response]]:
     """The chosen responses, with a row for each output and a column for each input."""
     responses = responses_in(table.columns)
+    if not options.output:
+        responses = _without_spectra(table, responses, notices)
     if not any(table.columns[response.columns[0]].route for response in responses):
         if options.inputs:
             raise refusal(
@@ -85,6 +87,15 @@ def arranged(table: Table, axis: int, options: Options) -> list[list[Response]]:
                 Message(f"It is a frequency response, of one input. Drop {option('inputs')}."),
             )
         return [[response] for response in _chosen_columns(table, axis, responses, options)]
+    by_name = {folded(table.columns[r.columns[0]].name): r for r in responses}
+    if (
+        options.output
+        and not options.inputs
+        and all(folded(str(key)) in by_name for key in options.output)
+    ):
+        # Single entries of the matrix, such as S21.
+        entries = (by_name[folded(str(key))].columns for key in options.output)
+        return [[Response(entry, False, table.columns[entry[0]])] for entry in entries]
     outputs = _Side([response.output for response in responses], "outputs").chosen(options.output)
     responses = [response for response in responses if response.output in outputs]
     inputs = _Side([response.input for response in responses], "inputs").chosen(options.inputs)
@@ -102,6 +113,22 @@ def arranged(table: Table, axis: int, options: Options) -> list[list[Response]]:
                     )
                 )
     return [[routes[output, drive][0] for drive in inputs] for output in outputs]
+
+
+def _without_spectra(table: Table, responses: list[Response], notices: list[str]) -> list[Response]:
+    spectra = [r for r in responses if is_spectrum(table.columns[r.columns[0]])]
+    if not spectra:
+        return responses
+    names = listed([label(table.columns, spectrum.columns[0]) for spectrum in spectra])
+    # Gyu and the like may also name a transfer function.
+    if len(spectra) == len(responses):
+        notices.append(
+            f"Took {names} for a response. If it is a cross-spectrum, divide it by the power "
+            "spectrum of the input first."
+        )
+        return responses
+    notices.append(f"Left out {names}, as a cross-spectrum is no response.")
+    return [response for response in responses if response not in spectra]
 
 
 def _chosen_columns(
@@ -137,6 +164,12 @@ def _chosen_columns(
         for index, column in enumerate(columns)
         if index > axis and column.kind == "number" and part_of(column) not in ("coherence", "std")
     ]
+    if not (options.output and options.form) and any(is_spectrum(columns[i]) for i in chosen):
+        raise refusal(
+            table,
+            "It holds power spectra, which have no phase. Save the time record, or the frequency "
+            "response with its phase.",
+        )
     if not chosen or len(chosen) % 2:
         raise refusal(
             table,

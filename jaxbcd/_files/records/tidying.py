@@ -14,7 +14,7 @@ def tidied(samples: Samples, notices: list[str]) -> Samples:
     samples = _without_empty_ends(without_overloads(samples, notices), notices)
     if samples.time is None or len(samples.time) < FEWEST_FOR_A_CLOCK:
         return samples
-    if (samples.time[1:] < samples.time[:-1]).all():
+    if (samples.time[1:] <= samples.time[:-1]).all() and samples.time[-1] < samples.time[0]:
         notices.append("The newest sample comes first, so the rows were read from the last.")
         return samples.rows(slice(None, None, -1))
     # Simulators write their final state twice.

@@ -10,6 +10,7 @@ from jaxbcd._files.names import time_unit_of
 from jaxbcd._files.options import Options
 from jaxbcd._files.reading import Reading, Signals
 from jaxbcd._files.records.choosing import Choice, choose
+from jaxbcd._files.records.stamps import with_mended_stamps
 from jaxbcd._files.records.tidying import tidied
 from jaxbcd._files.table import (
     FEWEST_FOR_A_CLOCK,
@@ -23,6 +24,7 @@ from jaxbcd._files.table import (
     trend_of,
 )
 from jaxbcd._records.data import Data
+from jaxbcd._records.timing import as_period
 
 # Spreadsheets count days from 1900, and these are the years 1968 to 2064.
 _SPREADSHEET_DAYS = (25_000, 60_000)
@@ -31,17 +33,24 @@ _SPREADSHEET_DAYS = (25_000, 60_000)
 def time_record(table: Table, options: Options, notices: list[str]) -> Reading:
     columns, choice = table.columns, choose(table, options, notices)
     chosen = [*choice.inputs, *choice.outputs, *choice.references]
-    samples = tidied(table.load(chosen, choice.time), notices)
+    samples = tidied(table.load(chosen, choice.time, maskable=choice.outputs), notices)
+    of_outputs = slice(len(choice.inputs), len(choice.inputs) + len(choice.outputs))
+    are_dates = any(columns[index].kind in ("date", "clock") for index in choice.time)
+    samples = with_mended_stamps(samples, of_outputs, are_dates, notices)
     values = dict(zip(chosen, samples.signals, strict=True))
     _check_values(samples, values, columns, choice)
     masks = [_mask(samples, values[i], label(columns, i), notices) for i in choice.outputs]
     for index in [] if options.inputs else choice.inputs:
         _note_ramp(values[index], label(columns, index), notices)
-    if samples.time is None:
+    stamps = samples.time
+    dt: float | None
+    if stamps is None:
         dt, unit = _period(table.period, options, notices)
+        if (counts := _counts_with_gaps(samples, notices)) is not None:
+            dt, stamps = None, counts * float(as_period(dt))
     else:
         dt, unit = None, time_unit_of(columns[choice.time[-1]])
-        _note_odd_stamps(samples.time, label(columns, choice.time[-1]), unit, notices)
+        _note_odd_stamps(stamps, label(columns, choice.time[-1]), unit, notices)
 
     def stacked(indices: list[int]) -> Real[np.ndarray, "rows columns"]:
         return np.column_stack([values[index] for index in indices])
@@ -50,7 +59,7 @@ def time_record(table: Table, options: Options, notices: list[str]) -> Reading:
         stacked(choice.inputs),
         stacked(choice.outputs),
         dt,
-        t=samples.time,
+        t=stamps,
         mask=None if np.all(masks) else np.column_stack(masks),
         hold=options.hold,
         reference=stacked(choice.references) if choice.references else None,
@@ -79,6 +88,23 @@ def _period(stated: Period | None, options: Options, notices: list[str]) -> tupl
             f"makes it {stated.value:g}."
         )
     return given, unit
+
+
+def _counts_with_gaps(samples: Samples, notices: list[str]) -> Real[np.ndarray, " rows"] | None:
+    """The periods since the first sample, if the numbers of the samples show that some are lost."""
+    if samples.numbers is None:
+        return None
+    steps = np.diff(samples.numbers.astype(float))
+    # Every other row of a record is no gap, and has the period that the user gives.
+    if not steps.min() >= 1 or not np.ptp(steps) or (steps % steps.min()).any():
+        return None
+    counts = np.r_[0, np.cumsum(steps / steps.min())]
+    notices.append(
+        f"The numbers of the rows show that {counts[-1] + 1 - len(counts):.0f} are missing, the "
+        f"first before {samples.place(int(np.argmax(steps > steps.min())) + 1)}. Kept those gaps "
+        "in the time. If no sample is lost, number the rows anew."
+    )
+    return counts
 
 
 def _note_ramp(values: Real[np.ndarray, " rows"], column: str, notices: list[str]) -> None:

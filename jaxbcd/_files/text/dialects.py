@@ -11,7 +11,6 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import NamedTuple
 
-from jaxbcd._base.messages import Message
 from jaxbcd._files.cells import KNOWN_UNIT, NUMERAL, is_value
 from jaxbcd._files.periods import period_in_lines
 from jaxbcd._files.table import Period
@@ -19,7 +18,6 @@ from jaxbcd._files.text.rows import find_separator, is_comment, lines_of, split_
 
 _WITH_UNIT = re.compile(rf"\s*({NUMERAL})\s*([^\d\s.,:+-].{{0,15}}?)\s*")
 _POLAR_CELL = re.compile(rf"\(({NUMERAL})(dB)?,({NUMERAL})[^\d\t)]*\)")
-_TOUCHSTONE = re.compile(r"# ?([kmg]?hz) ([syzgh]) (ri|ma|db)(?: r [\d.]+)?", re.IGNORECASE)
 # The parts of a response and their units, for each form.
 _PARTS = {
     "RI": {"real": "", "imag": ""},
@@ -125,35 +123,9 @@ def ltspice(text: bytes, head: list[str]) -> Plain | None:
         return _POLAR_CELL.sub(r"\1,\3", line).replace(",", "\t") * is_data
 
     form = "RI" if not polar else "DB" if polar[2] else "MA"
-    return _with_parts(rewritten(text, change), "Hz", traces, form)
-
-
-def touchstone(text: bytes, head: list[str]) -> Plain | None:
-    """A network analyser's file, whose units are in a line such as "# MHz S DB R 50"."""
-    first, *rows = [cells for line in head if (cells := line.partition("!")[0].split())] or [[]]
-    settings = _TOUCHSTONE.fullmatch(" ".join(first))
-    if not settings or not rows:
-        return None
-    ports = {3: ["11"], 9: ["11", "21", "12", "22"]}.get(len(rows[0]))
-    if not ports or len(rows[:2][-1]) != len(rows[0]):
-        raise ValueError(
-            "It is a Touchstone file of more than two ports. "
-            + Message(
-                "Open it with scikit-rf, and pass FrequencyData(network.s, hertz=network.f).",
-                "Open it with scikit-rf, and save its frequencies and S-parameters as f and "
-                "H in an .npz file.",
-            )
-        )
-    unit, kind, form = settings.groups()
-    plain = rewritten(text, lambda _, line: "\t".join(re.split("[!#]", line)[0].split()))
-    return _with_parts(plain, unit, [kind.upper() + port for port in ports], form.upper())
-
-
-def _with_parts(text: bytes, frequency_unit: str, responses: list[str], form: str) -> Plain:
-    names = [f"{response} {part}" for response in responses for part in _PARTS[form]]
-    units = [*_PARTS[form].values()] * len(responses)
-    # Here mhz is never millihertz.
-    return Plain(text, ("Frequency", *names), (frequency_unit.upper(), *units))
+    names = [f"{trace} {part}" for trace in traces for part in _PARTS[form]]
+    units = [*_PARTS[form].values()] * len(traces)
+    return Plain(rewritten(text, change), ("Frequency", *names), ("Hz", *units))
 
 
 def row_names(text: bytes, head: list[str]) -> Plain | None:

@@ -47,7 +47,7 @@ def as_utf8(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[byt
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"Line {line} holds binary data, so this is no text table, nor another format that is "
-            "read. Save it as CSV, or an old .xls workbook as .xlsx."
+            "read. Save it as CSV."
         )
     require_within_limits(rows=text.count("\n"))
     return text.encode(), guess

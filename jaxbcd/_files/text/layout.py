@@ -43,6 +43,8 @@ def find_layout(head: list[str], notices: list[str]) -> Layout:
 
     headers = _header_rows(head[: first_line - 1], rows[:start], separator, kinds, width)
     header_line, names = _names_among(headers)
+    if header_line is None and separator != " ":
+        header_line, names = _longer_header(head[: first_line - 1], separator, len(kinds), notices)
     if header_line is None and start and separator != " ":
         _refuse_misfit_header(rows[start - 1], width)
     skipped = [line for line, _ in rows[:start] if line != header_line]
@@ -147,6 +149,22 @@ def _header_rows(
                 line = line.lstrip("#%/* " + ("\t" if separator == " " else "")) or "\n"
                 found.append((number, fitted(line, next(split_rows([line], separator))[1])))
     return sorted(row for row in found if row[1])
+
+
+def _longer_header(
+    lines: list[str], separator: str, width: int, notices: list[str]
+) -> tuple[int | None, list[str]]:
+    """The line above the data, if it names more columns than were logged."""
+    number = max((n for n, line in enumerate(lines, 1) if line.strip()), default=0)
+    if not number:
+        return None, []
+    names = trimmed(next(split_rows([lines[number - 1].lstrip("#%/* ") or "\n"], separator))[1])
+    if len(names) <= width or any(map(is_value, names)) or not all(names[1:]):
+        return None, []
+    notices.append(
+        f"Line {number} has {len(names)} names for {width} columns. Took the first {width}."
+    )
+    return number, names[:width]
 
 
 def _is_units(cells: list[str]) -> bool:

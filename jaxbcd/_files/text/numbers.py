@@ -1,5 +1,6 @@
 """Turning a column of text into numbers, exactly, with either decimal mark."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
@@ -22,6 +23,8 @@ _TO_PYTHON = {
 }
 # From here up, a float64 holds a time stamp to worse than a tenth of a nanosecond.
 _LATE_START = 1e6
+# Words with no number but a code in brackets, as in "I/O Timeout" or "[-11059] No Good Data".
+_STATUS = re.compile(r"(?!(?i:[-+]?inf))(?:\[-?\d+\])?\D*[^\W\d_]\D*|#DIV/0!")
 
 
 def cell_error(cells: "Series", line: int, fault: str, **suggestion: Any) -> ValueError:
@@ -43,6 +46,32 @@ def shows_mark(cells: Iterable[str], mark: str) -> bool:
     """Whether a cell is a number only if `mark` is the decimal mark."""
     own, other = NUMBER[mark].fullmatch, NUMBER[_OTHER_MARK[mark]].fullmatch
     return any(own(cell) and not other(cell) for cell in map(plain, cells))
+
+
+def signal_in(
+    cells: "Series", decimal: str | None, commas_nearby: bool, is_maskable: bool, notices: list[str]
+) -> Float[np.ndarray, " rows"]:
+    try:
+        return as_floats(python_numbers(cells, decimal, commas_nearby))
+    except ValueError:
+        words = {cell for cell in set(cells) if _STATUS.fullmatch(cell.strip())}
+        is_status = cells.isin([word for word in words if plain(word).casefold() not in MISSING])
+        if not is_maskable or not is_status.any():
+            raise
+    line = is_status.idxmax()
+    notices.append(
+        f"Took {is_status.sum()} cell(s) of {cells.name} with words in place of a number as "
+        f"missing. The first is {quoted(cells[line].strip())}, on line {line}."
+    )
+    return as_floats(python_numbers(cells.mask(is_status, ""), decimal, commas_nearby))
+
+
+def counts_in(cells: Iterable[str]) -> Float[np.ndarray, " rows"] | None:
+    """Those of a counter, unless it is damaged."""
+    try:
+        return np.array([float(cell) for cell in cells])
+    except ValueError:
+        return None
 
 
 def python_numbers(cells: "Series", decimal: str | None, commas_nearby: bool) -> "Series":

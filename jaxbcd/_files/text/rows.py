@@ -35,13 +35,15 @@ def head_of(text: bytes) -> list[str]:
     """The first lines, from which the layout is judged: fewer of them if they are long."""
     head: list[str] = []
     characters = 0
-    for line in islice(lines_of(text), HEAD_LINES):
+    # The lines of another table above this one are blank.
+    blank = len(text) - len(text.lstrip(b"\n"))
+    for line in islice(lines_of(text), blank + HEAD_LINES):
         if len(line) > MAX_COLUMNS:
             explicit = max(map(line.count, _SEPARATORS.strip(" ")))
             require_within_limits(columns=explicit or len(line.split()))
         head.append(line)
         characters += len(line)
-        if characters > _HEAD_CHARACTERS and len(head) >= 10:
+        if characters > _HEAD_CHARACTERS + blank and len(head) >= blank + 10:
             break
     return head
 

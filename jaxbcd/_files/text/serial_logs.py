@@ -61,6 +61,8 @@ def serial_log(text: bytes, head: list[str], notices: list[str]) -> Plain | None
         if number <= top or not rest.strip():
             return ""
         cells = cells_of(rest)
+        if labels and not _labelled(rest)[0]:
+            return rest.replace("\t", " ")
         return separator.join(cells + [stamp] * (keeps_stamps and len(cells) == width))
 
     names += ["time"] * (keeps_stamps and bool(names))

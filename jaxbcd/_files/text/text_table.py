@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxbcd._base.extras import extra
 from jaxbcd._base.messages import Message, option
 from jaxbcd._files.cells import kind_of
+from jaxbcd._files.names import row_counter
 from jaxbcd._files.options import Options
 from jaxbcd._files.periods import period_in_lines
 from jaxbcd._files.table import Column, Kind, Period, Samples, label, listed, quoted
@@ -22,19 +23,20 @@ from jaxbcd._files.text.dialects import (
     ltspice,
     rigol,
     row_names,
-    touchstone,
     units_in_cells,
     yokogawa,
 )
 from jaxbcd._files.text.layout import Layout, find_layout
-from jaxbcd._files.text.numbers import as_floats, as_times, python_numbers, shows_mark
+from jaxbcd._files.text.numbers import as_times, counts_in, python_numbers, shows_mark, signal_in
 from jaxbcd._files.text.rows import Row, head_of, is_comment, lines_of, split_rows, trimmed
 from jaxbcd._files.text.serial_logs import serial_log
+from jaxbcd._files.text.tables import one_table
 
 if TYPE_CHECKING:
     from pandas import Series
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max):?", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d_]{2}")
 _DETAILS_BESIDE = 5
 
 
@@ -49,7 +51,7 @@ def stamps_in(
     return as_seconds(joined(*cells) if len(cells) == 2 else cells[0], options.dayfirst, notices)
 
 
-def _as_plain(text: bytes, notices: list[str]) -> Plain:
+def _as_plain(text: bytes, options: Options, is_sheet: bool, notices: list[str]) -> Plain:
     if not (head := head_of(text)):
         return Plain(text)
     dialects = (
@@ -57,12 +59,12 @@ def _as_plain(text: bytes, notices: list[str]) -> Plain:
         rigol,
         yokogawa,
         ltspice,
-        touchstone,
         partial(serial_log, notices=notices),
         row_names,
         units_in_cells,
     )
-    return next(filter(None, (dialect(text, head) for dialect in dialects)), Plain(text))
+    plain = next(filter(None, (dialect(text, head) for dialect in dialects)), None)
+    return plain or Plain(one_table(text, options, is_sheet, notices))
 
 
 def _described(columns: list[Column], plain: Plain) -> list[Column]:
@@ -90,9 +92,15 @@ class TextTable:
     """A table in UTF-8, whose layout is judged from its first lines."""
 
     def __init__(
-        self, text: bytes, code_page: str | None, options: Options, notices: list[str]
+        self,
+        text: bytes,
+        code_page: str | None,
+        options: Options,
+        notices: list[str],
+        is_sheet: bool = False,
     ) -> None:
-        plain = _as_plain(text, notices)
+        plain = _as_plain(text, options, is_sheet, notices)
+        self._loaded: dict[int, Series] = {}
         self._text, self._options, self._notices = plain.text, options, notices
         head = head_of(plain.text)
         self._layout = find_layout(head, notices)
@@ -117,28 +125,42 @@ class TextTable:
                     return f" Line {line} has {quoted(cell)} in {where}, which is no plain number."
         return ""
 
-    def load(self, signals: Sequence[int], time: Sequence[int]) -> Samples:
-        cells = self._cells([*signals, *time])
+    def load(
+        self, signals: Sequence[int], time: Sequence[int], maskable: Sequence[int] = ()
+    ) -> Samples:
+        counter = None if time else row_counter(self.columns)
+        cells = self._cells([*signals, *time, *[counter or 0] * (counter is not None)])
         commas = any(
             shows_mark((row[index] for _, row in self._layout.first_rows if index < len(row)), ",")
             for index, column in enumerate(self.columns)
             if column.kind == "number"
         )
         decimal, stamps = self._options.decimal, None
-        values = [as_floats(python_numbers(cells[i], decimal, commas)) for i in signals]
+        values = [
+            signal_in(cells[i], decimal, commas, i in maskable, self._notices) for i in signals
+        ]
         if time:
             written, kind = [cells[index] for index in time], self.columns[time[0]].kind
             stamps = stamps_in(written, kind, self._options, commas, self._notices)
-        return Samples(values, stamps, cells[signals[0]].index.to_numpy(), "line")
+        numbers = None if counter is None else counts_in(cells[counter])
+        return Samples(values, stamps, cells[signals[0]].index.to_numpy(), "line", numbers)
+
+    def texts(self, index: int) -> list[str]:
+        return [cell.strip() for cell in self._cells([index])[index]]
 
     def _cells(self, chosen: list[int]) -> dict[int, "Series"]:
         """The text of the chosen columns, indexed by line."""
+        if unread := [index for index in dict.fromkeys(chosen) if index not in self._loaded]:
+            self._loaded |= self._read(unread)
+        return self._loaded
+
+    def _read(self, chosen: list[int]) -> dict[int, "Series"]:
         pd = extra("pandas", "Reading a table")
         layout, pick = self._layout, itemgetter(*chosen)
         last = layout.first_rows[0]
         padded = layout.row_length > len(self.columns)
         lines: list[int] = []
-        picked, misfit, repeated = [], None, []
+        picked, misfit, repeated, chatter = [], None, [], []
         body = islice(lines_of(self._text), last[0] - 1, None)
         for row in split_rows(body, layout.separator, last[0]):
             line, cells = row
@@ -147,9 +169,13 @@ class TextTable:
             if cells in layout.titles:
                 repeated.append(line)
                 continue
+            fits = (not padded and len(cells) == layout.row_length) or self._is_full(cells)
+            if not (fits and cells[0][-1:].isdigit()) and self._is_chatter(cells, fits):
+                chatter.append(row)
+                continue
             if misfit:
                 raise self._misfit_error(misfit)
-            if (padded or len(cells) != layout.row_length) and not self._is_full(cells):
+            if not fits:
                 misfit = row
                 continue
             lines.append(line)
@@ -168,11 +194,32 @@ class TextTable:
                 f"Skipped line(s) {listed(repeated)}, which repeat the header. If another run "
                 "starts there, save each in a file of its own."
             )
+        if chatter:
+            self._notices.append(
+                f"Skipped line(s) {listed([line for line, _ in chatter])} among the data, as "
+                f"messages. The first is {quoted(layout.separator.join(chatter[0][1]))}."
+            )
+        if not lines:
+            raise ValueError("It has no whole row of numbers. Save a row for each sample.")
         self._note_gaps(np.array(lines))
         for row in dict([layout.first_rows[0], last]).items():
             self._check_edge(row)
         frame = pd.DataFrame(picked, index=lines, columns=chosen, dtype=object)
         return {index: frame[index].rename(label(self.columns, index)) for index in chosen}
+
+    def _is_chatter(self, cells: list[str], fits: bool) -> bool:
+        """Whether it is a message of the device, such as "WiFi connected", and no damaged row."""
+        words = [cell.strip() for cell in cells if kind_of(cell) == "text"]
+        if not any(_WORD.search(word) for word in words) or _SUMMARY.fullmatch(words[0]):
+            return False
+        numbers = sum(kind_of(cell) == "number" for cell in cells)
+        if not fits:
+            expected = sum(column.kind == "number" for column in self.columns)
+            return 2 * numbers <= expected or numbers < len(words)
+        # A sentence may happen to have a piece for each column.
+        is_prose = self._layout.separator == " " or any(" " in word for word in words)
+        starts_wrong = self.columns[0].kind != "text" and kind_of(cells[0]) == "text"
+        return starts_wrong and is_prose and len(set(words)) > max(numbers, 1)
 
     def _is_full(self, cells: list[str]) -> bool:
         """Whether no cell can have slipped into another column."""
