@@ -81,7 +81,7 @@ def parser() -> argparse.ArgumentParser:
         "file",
         nargs="?",
         metavar="FILE",
-        help="a text table, .xlsx, .mat, .h5, .npy, .npz, .parquet, .wav or .uff",
+        help="a text table, a workbook, .mat, .h5, .npz, .parquet, .wav, .uff, .tdms or .ulg",
     )
     _add_reading(fit)
     _add_structure(fit)
@@ -109,7 +109,7 @@ def _add_reading(fit: argparse.ArgumentParser) -> None:
         "--outputs",
         nargs="+",
         metavar="COLUMN",
-        help="the outputs; of two signals, the second by default",
+        help="the outputs; of two signals, the driven one by default",
     )
     add(
         "--reference",
@@ -134,7 +134,7 @@ def _add_reading(fit: argparse.ArgumentParser) -> None:
         metavar="FORM",
         help="of a response's two columns: real-imag, db-deg, db-rad, abs-deg or abs-rad",
     )
-    add("--sheet", metavar="SHEET", help="of a workbook, by name or by number from 0")
+    add("--sheet", metavar="SHEET", help="or table of a text file, by name or number from 0")
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', if 1,234 leaves it open")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
     add("--encoding", metavar="NAME", help="of a text table, if its names come out garbled")

@@ -60,7 +60,8 @@ def _command_with(arguments: Sequence[str], options: dict[str, Any]) -> str:
     """The user's command with flags for these options of `read`, to paste into a shell."""
     words = ["jaxbcd", *arguments]
     for name, value in options.items():
-        words += [flag(name)] + [str(value)] * (value is not True)
+        values = value if isinstance(value, list) else [value] * (value is not True)
+        words += [flag(name)] + list(map(str, values))
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

@@ -17,6 +17,7 @@ from jaxbcd._cli.document import as_json
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
+from jaxbcd._cli.shapes import uff_arguments, with_measured_points
 from jaxbcd._cli.structure import is_searched, needs_balance, search_arguments
 from jaxbcd._exchange.storage import save
 from jaxbcd._exchange.universal import to_uff
@@ -54,6 +55,8 @@ def _fit_file(options: Namespace, console: Console) -> str | None:
     reading = read_with_details(options.file, **flags)
     for notice in reading.notices:
         console.notice(notice)
+    options = with_measured_points(options, reading)
+    options.uff_arguments = uff_arguments(options, reading, console) if options.uff else {}
     record, interrupted = record_to_fit(reading, options), False
     try:
         selection = _search(reading, record, options, console)
@@ -108,7 +111,7 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
             console.progress("Drawing the report")
             write_report(options.plot, outcome)
         if options.uff:
-            to_uff(options.uff, outcome.result)
+            to_uff(options.uff, outcome.result, **options.uff_arguments)
 
 
 def _fault(result: Result) -> str:

@@ -128,7 +128,7 @@ def test_a_fit_that_fails_is_shown_saved_and_an_error(tmp_path, capsys):
     file = write(tmp_path / "unstable.csv", u, signal.lfilter([0, 1], [1, -1.05], u))
     saved = tmp_path / "model.json"
     flags = ["--orders", "2,0", "--validate", "0.25", "--json", "--quiet", "--save", str(saved)]
-    assert main(["fit", file, *flags]) == 1
+    assert main(["fit", file, "--output", "2", *flags]) == 1
     out, err = capsys.readouterr()
     assert json.loads(out, parse_constant=refuse_constant)["converged"] is False
     assert not jb.load(saved).converged

@@ -47,7 +47,7 @@ def test_the_file_may_follow_the_output():
 @pytest.mark.parametrize(
     ("content", "flags"),
     [
-        ("a b,$c,d\n1,5,2\n0,3,4\n", "--dt 1 --inputs 'a b' --output d"),
+        ("PV,A OP,$ OP\n1,5,2\n0,3,4\n7,4,1\n", "--dt 1 --inputs 'A OP' 2 --output PV"),
         ("Freq,Mag,Phase\n1,-1,-10\n2,-3,-45\n", "--frequency-unit Hz --form db-deg"),
         ("t;u;y\n01/02/2024;1;2\n02/02/2024;3;4\n", "--dayfirst"),
         ("t;u;y\n0;1;1,234\n1;3;2,345\n", "--decimal ,"),
