@@ -149,10 +149,11 @@ def test_the_form_shows_in_the_values(name, form):
     assert suggestion({"f (Hz)": F, "a": first, "b": second}) == {"form": form}
 
 
-def test_a_small_magnitude_is_not_taken_for_the_decibels_of_an_all_pass():
-    h = 0.5 / (1 + S / 20) / (1 + S / 90) / (1 + S / 400) / (1 + S / 2000)
+@pytest.mark.parametrize(("corner", "expected"), [(10, None), (100, {"form": "abs-deg"})])
+def test_a_small_magnitude_is_not_taken_for_the_decibels_of_an_all_pass(corner, expected):
+    h = 0.5 / (1 + S / corner) ** 4
     found = suggestion({"f (Hz)": F, "a": abs(h), "b": np.angle(h, deg=True)})
-    assert found in (None, {"form": "abs-deg"})
+    assert found == expected
 
 
 def test_no_form_is_suggested_for_what_is_no_response():

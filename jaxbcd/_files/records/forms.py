@@ -20,6 +20,8 @@ _LINES_PER_POLE = 3
 _CLOSE, _MARGIN = 0.2, 4.0
 # No instrument spans more, so larger numbers are no decibels.
 _MOST_DECIBELS = 400
+# No analyser resolves decibels to this share of their range.
+_FADED = 1e-4
 
 
 def as_complex(first: Lines, second: Lines, form: str) -> Complex[np.ndarray, " lines"]:
@@ -32,6 +34,14 @@ def as_complex(first: Lines, second: Lines, form: str) -> Complex[np.ndarray, " 
 
 def evident_form(frequency: Lines, first: Lines, second: Lines, forms: Sequence[str]) -> str | None:
     """The one of `forms` that the values bear out, if there is one."""
+    form = _best_form(frequency, first, second, forms)
+    # Measured decibels cross zero. Values that only fade towards it are sooner a magnitude.
+    is_fading = 0 <= first.min() < _FADED * first.max()
+    is_in_doubt = is_fading and any(one.startswith("abs") for one in forms)
+    return None if is_in_doubt and str(form).startswith("db") else form
+
+
+def _best_form(frequency: Lines, first: Lines, second: Lines, forms: Sequence[str]) -> str | None:
     ruled_out = ("abs",) * bool(first.min() < 0) + ("db",) * bool(abs(first).max() > _MOST_DECIBELS)
     forms = [form for form in forms if not form.startswith(ruled_out)]
     for angle, turn in (("deg", 360), ("rad", 2 * np.pi)):
