@@ -11,6 +11,7 @@ from jaxbcd._cli.document import as_json
 from jaxbcd._cli.files import check_destinations, write_report
 from jaxbcd._cli.outcome import Outcome
 from jaxbcd._cli.record import Record, excitation_notices, record_to_fit
+from jaxbcd._cli.shapes import uff_arguments, with_measured_points
 from jaxbcd._cli.structure import is_searched, needs_balance, search_arguments
 from jaxbcd._cli.times import reading_flags, timed
 from jaxbcd._cli.tuning import controller_for, tuning_arguments
@@ -35,6 +36,8 @@ def fit_file(options: Namespace, console: Console) -> str | None:
     reading, window = timed(reading, options)
     for notice in reading.notices:
         console.notice(notice)
+    options = with_measured_points(options, reading)
+    options.uff_arguments = uff_arguments(options, reading, console) if options.uff else {}
     record, interrupted = record_to_fit(reading, options), False
     tuning = tuning_arguments(options, reading, record)
     try:
@@ -94,7 +97,7 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
             console.progress("Drawing the report")
             write_report(options.plot, outcome)
         if options.uff:
-            to_uff(options.uff, outcome.result)
+            to_uff(options.uff, outcome.result, **options.uff_arguments)
 
 
 def _fault(result: Result) -> str:
