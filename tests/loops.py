@@ -71,7 +71,8 @@ def best_pi_by_brute_force(plant, limit, ki, points=30):
         shapes = (times[:, None] * s + 1) * through
         for gain in gains[::-1]:
             closed = opened + gain * shapes
-            clear = (abs(closed) * limit >= abs(opened)).all(axis=1)
+            distances = abs(closed / opened).min(axis=1)
+            clear = np.argsort(-distances)[: np.sum(distances >= 1 / limit)]
             # A first look at stability, on this coarse grid.
             curves = closed[clear] * scale
             turned = np.angle(curves[:, 1:] * curves[:, :-1].conj()).sum(axis=1)

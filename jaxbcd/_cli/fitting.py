@@ -39,7 +39,7 @@ def fit_file(options: Namespace, console: Console) -> str | None:
     options = with_measured_points(options, reading)
     options.uff_arguments = uff_arguments(options, reading, console) if options.uff else {}
     record, interrupted = record_to_fit(reading, options), False
-    tuning = tuning_arguments(options, reading, record)
+    tuning = tuning_arguments(options, reading)
     try:
         selection = _search(reading, record, options, console)
     except Interrupted as stop:

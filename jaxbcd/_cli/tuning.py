@@ -5,18 +5,16 @@ from argparse import Namespace
 from typing import Any
 
 from jaxbcd._base.messages import message_of
-from jaxbcd._cli.record import Record
 from jaxbcd._cli.times import in_unit_of
 from jaxbcd._cli.units import Units
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
-from jaxbcd._records.measurements import time_scales
 from jaxbcd._results.result import Result
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._tuning.tune import tune
 
 
-def tuning_arguments(options: Namespace, reading: Reading, record: Record) -> dict[str, Any]:
+def tuning_arguments(options: Namespace, reading: Reading) -> dict[str, Any]:
     """What `tune` needs beside the result; nothing without `--tune`. Bad flags are refused."""
     if not options.tune:
         for name in ("max_sensitivity", "max_crossover", "controller_dt"):
@@ -26,11 +24,13 @@ def tuning_arguments(options: Namespace, reading: Reading, record: Record) -> di
     dt = float(reading.data.dt) if isinstance(reading.data, Data) else 0.0
     if options.controller_dt is not None:
         dt = in_unit_of(reading, "--controller-dt", options.controller_dt)
-    measured = math.pi / float(time_scales((record.fitted,))[0])  # type: ignore[arg-type]
-    asked = 2 * math.pi * (options.max_crossover or math.inf) / Units.of(reading).frequency_scale
-    limit = {"max_sensitivity": options.max_sensitivity} if options.max_sensitivity else {}
-    path = {"input": 0, "output": 0}
-    return {"kind": options.tune, "dt": dt, "max_crossover": min(measured, asked)} | limit | path
+    arguments = {"kind": options.tune, "input": 0, "output": 0, "dt": dt}
+    if options.max_sensitivity:
+        arguments["max_sensitivity"] = options.max_sensitivity
+    if options.max_crossover:
+        cycles = options.max_crossover / Units.of(reading).frequency_scale
+        arguments["max_crossover"] = 2 * math.pi * cycles
+    return arguments
 
 
 def controller_for(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.arrays import is_traced, on_host
 from jaxbcd._base.messages import Message, option
 from jaxbcd._results.result import Result
 from jaxbcd._tuning.controller import Controller
@@ -17,21 +16,15 @@ from jaxbcd._tuning.optimum import Optimum
 _NEAR_NYQUIST = 0.1
 
 
-def recorded_period(result: Result) -> Any:
-    """None for a result from an older file that did not keep it."""
-    period = on_host(result._evidence.period)
-    return period if is_traced(period) or period > 0 else None
-
-
 def doubts_of(controller: Controller, result: Result, dt: Any) -> Iterator[str]:
     """Where the loop relies on something that the fit did not measure."""
-    crossover, recorded = controller.margins.crossover, recorded_period(result)
-    period = max(recorded or 0, 2 * float(controller._delay))
-    if recorded is None:
+    crossover, recorded = controller.margins.crossover, float(result._evidence.period)
+    period = max(recorded, 2 * float(controller._delay))
+    if not recorded:
         if dt is None:
             yield (
-                "This result does not keep its sampling period or its band, so the tuning allows "
-                "for neither. Pass dt= and max_crossover=."
+                "This result was saved without its sampling period or its band, so the tuning "
+                "allows for neither. Pass dt= and max_crossover=."
             )
     elif result._spectral:
         if crossover < (lowest := 2 * np.pi / float(result._evidence.duration)):

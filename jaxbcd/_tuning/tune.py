@@ -23,7 +23,7 @@ from jaxbcd._tuning.controller import Controller
 from jaxbcd._tuning.derivative import following
 from jaxbcd._tuning.draws import SPARED, allowed_params, responses_of
 from jaxbcd._tuning.loop import Gains
-from jaxbcd._tuning.notices import doubts_of, recorded_period, remarks_on
+from jaxbcd._tuning.notices import doubts_of, remarks_on
 from jaxbcd._tuning.optimum import Optimum, optimum
 from jaxbcd._tuning.path import Grid, Path, grid_for
 from jaxbcd._tuning.problem import Problem
@@ -113,9 +113,12 @@ def _as_number(name: str, value: Any, above: float, example: str) -> float:
 def _timing(result: Result | None, dt: Any, max_crossover: Any) -> tuple[Any, Any]:
     """The controller's sampling period, and the highest crossover."""
     period, highest = np.zeros(()), np.full((), np.inf)
-    # For a response, the period is that whose Nyquist frequency is the highest line.
-    if result is not None and (recorded := recorded_period(result)) is not None:
-        period, highest = recorded * (not result._spectral), np.pi / recorded
+    if result is not None:
+        # For a response, it is the period whose Nyquist frequency is the highest line. Some files
+        # of earlier releases lack it, and then it is zero.
+        recorded: Any = on_host(result._evidence.period)
+        with np.errstate(divide="ignore"):
+            period, highest = recorded * (not result._spectral), np.pi / recorded
     if dt is not None:
         is_zero = not is_traced(dt) and np.array_equal(dt, 0)
         period = np.asarray(0.0 if is_zero else _as_number("dt", dt, 0, "or 0 for no delay"))

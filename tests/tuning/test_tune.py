@@ -1,5 +1,7 @@
 """PI and PID controllers, against the independent checks of loops.py and published settings."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import loops
@@ -86,6 +88,9 @@ def test_one_path_of_a_larger_model():
     model = jb.Model(blocks + [TF([[1.0], [1.0]], [9, 1])], [0, 0, 1])
     chosen, alone = jb.tune(model, input=0, output=1), jb.tune(TF(-3, [4, 1], 0.1))
     np.testing.assert_allclose(loops.settings(chosen), loops.settings(alone), rtol=1e-3)
+    paths = jb.Model([TF(1, [1, 1], 50.0), TF(-3, [4, 1], 0.1)], [0, 0], outputs=[0, 1])
+    chosen = jb.tune(paths, output=1)
+    np.testing.assert_allclose(loops.settings(chosen), loops.settings(alone), rtol=1e-3)
     with pytest.raises(ValueError, match="Pass output=, a number from 0 to 1"):
         jb.tune(model, input=0)
 
@@ -119,6 +124,13 @@ def test_a_fit_repeats_its_doubts_and_gets_those_of_the_tuning():
     assert tuple(repeated) == result.notices != () and "no delay" in last
 
 
+@pytest.mark.slow
+def test_a_result_that_was_saved_without_its_period_says_so():
+    older = jb.load(Path(__file__).parents[1] / "stored" / "result-3-outputs.json")
+    assert "Pass dt=" in jb.tune(older, input=0, output=0).notices[-1]
+    assert "Pass dt=" not in repr(jb.tune(older, input=0, output=0, dt=0.1))
+
+
 def test_the_crossover_stays_within_the_measured_band():
     omega = np.geomspace(0.1, 5, 60)
     noise = 0.01 * complex_noise(np.random.default_rng(0), 60)
@@ -134,7 +146,7 @@ def test_a_modal_fit_is_tuned_for():
     clean = response_of(modes, omega)
     noise = 0.01 * abs(clean).mean() * complex_noise(np.random.default_rng(0), clean.shape)
     result = jb.fit(jb.FrequencyData(clean + noise, omega=omega, weight="uniform"), jb.Modal(3))
-    pi = jb.tune(result, input=1, output=2, dt=1e-3, max_crossover=1200)
+    pi = jb.tune(result, input=1, output=2, dt=1e-3)
     omega = np.geomspace(0.01, 1e5, 50_000)
     true = response_of(modes, omega)[:, 2, 1] * np.exp(-0.5e-3j * omega)
     distance = 1 + true * (pi.kp + pi.ki / (1j * omega))
