@@ -161,9 +161,6 @@ def test_a_plant_under_feedback(tmp_path, capsys, pole, flags):
         assert document["data"]["response"]["band"][1] == pytest.approx(3, abs=0.02)
 
 
-capsys.readouterr().err
-
-
 def test_an_integrator_finds_the_input_at_which_it_stands_still(tmp_path, capsys):
     rng = np.random.default_rng(0)
     swing = np.repeat(rng.choice([-1.0, 1.0], 20), 20)

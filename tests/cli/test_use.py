@@ -57,7 +57,7 @@ def test_from_a_window_of_a_file_to_settings_and_curves(tmp_path, capsys):
     assert headings[:2] == ["time (min)", "input =valve,=1+1 (%)"]
     t, _, measured, simulated, held = np.array(rows, float).T
     np.testing.assert_allclose(t, 0.5 * np.arange(20, 400))
-    np.testing.assert_allclose(measured, jb.read(file, dt=1).y[20:], rtol=1e-14)
+    np.testing.assert_allclose(measured, jb.read(file, dt=1, inputs=0, output=1).y[20:], rtol=1e-14)
     rmse = np.sqrt(np.mean((measured - simulated)[held == 1] ** 2))
     assert rmse == pytest.approx(document["validation"]["rmse"]) and rmse < 0.06
 
