@@ -29,10 +29,10 @@ class Colour(NamedTuple):
 
 
 def colour_of(record: Record, error: Float[Array, " samples"]) -> Colour:
-    return colour_from(record, lagged_products(error))
+    return colour_from(autocorrelation(record, lagged_products(error)), record.observations)
 
 
-def colour_from(record: Record, products: Float[Array, "... lags"]) -> Colour:
+def autocorrelation(record: Record, products: Float[Array, "... lags"]) -> Float[Array, "... lags"]:
     """From the `lagged_products` of one residual, or of several along the first axes."""
     xp, lags = namespace(products), products.shape[-1] - 1
     correlation = products / xp.maximum(record.observations, 1)
@@ -41,12 +41,16 @@ def colour_from(record: Record, products: Float[Array, "... lags"]) -> Colour:
         remaining = 1 - np.arange(lags + 1, dtype=products.dtype) / record.length
         pairs = lagged_products(record.weight, lags=lags)
         correlation *= record.observations * remaining / xp.maximum(pairs, 1)
-    fitted = _fitted if is_traced(products) else _fitted.fun
-    return fitted(correlation, record.observations)
+    return correlation
+
+
+def colour_from(correlation: Float[Array, "... lags"], count: Float[Array, "..."]) -> Colour:
+    """From the `autocorrelation` of one residual or several, each of `count` samples."""
+    return (_fitted if is_traced(correlation) else _fitted.fun)(correlation, count[..., None])
 
 
 @jax.custom_jvp
-def _fitted(correlation: Float[Array, "... lags"], count: Float[Array, ""]) -> Colour:
+def _fitted(correlation: Float[Array, "... lags"], count: Float[Array, "... 1"]) -> Colour:
     """Noise that is far from earning a lag by BIC needs no recursion."""
     xp, lag, variance = (
         namespace(correlation),
@@ -95,16 +99,27 @@ def _shaped_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _coloured(
     jacobian: Float[Array, "local samples"], whitener: Float[Array, " lags"]
 ) -> Float[Array, "local local"]:
-    spectra = transformed(jacobian) * _gains(whitener, jacobian.shape[-1]) ** 0.5
-    return gram(spectra.real) + gram(spectra.imag)
+    samples = jacobian.shape[-1]
+    return coloured_products(transformed(jacobian), _gains(whitener, samples) ** 0.5, samples)
 
 
 def transformed(signals: Float[Array, "... samples"]) -> Complex[Array, "... lines"]:
-    """The spectra of padded signals, scaled so that their products add up to the signals' own."""
-    size = transform_size(signals.shape[-1])
+    """The spectra of padded signals."""
+    return namespace(signals).fft.rfft(signals, transform_size(signals.shape[-1]))
+
+
+def coloured_products(
+    spectra: Complex[Array, "rows lines"], gains: Float[Array, "#rows lines"], samples: int
+) -> Float[Array, "rows rows"]:
+    """The inner products of `transformed` signals, once each has been filtered with its gains."""
+    size = transform_size(samples)
     lines = np.arange(size // 2 + 1)
-    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(signals.dtype)
-    return namespace(signals).fft.rfft(signals, size) * share**0.5
+    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(gains.dtype)
+    filtered = spectra * (gains * share**0.5)
+    if isinstance(filtered, np.ndarray):
+        # The real and imaginary parts as they lie in memory, which saves four copies.
+        return gram(filtered.view(filtered.real.dtype))
+    return gram(filtered.real) + gram(filtered.imag)
 
 
 def transform_size(samples: int) -> int:
@@ -145,7 +160,7 @@ def lagged_products(
 
 
 def autoregression(
-    correlation: Float[Array, "... lags"], count: Float[Array, ""]
+    correlation: Float[Array, "... lags"], count: Float[Array, "... 1"]
 ) -> tuple[Float[Array, "... lags"], Float[Array, "..."], Int[Array, "..."]]:
     """The whitening filter, the variance it leaves and its order: Levinson's recursion and BIC."""
     xp, variance = namespace(correlation), correlation[..., :1]

@@ -13,14 +13,23 @@ from jaxbcd._assessment.lines import colour_of_lines
 from jaxbcd._assessment.noise import (
     LAGS,
     Colour,
+    autocorrelation,
     colour_from,
+    coloured_products,
     gradient_variance,
     lagged_products,
     power_of,
     transformed,
 )
 from jaxbcd._assessment.outputs import Common, common_residuals
-from jaxbcd._assessment.statistics import Evaluation, Residual, Sums, evaluation, residual_in_time
+from jaxbcd._assessment.statistics import (
+    Evaluation,
+    Residual,
+    Sums,
+    evaluation,
+    scored_part,
+    sums_by_segment,
+)
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import gram, matmul, root
@@ -70,13 +79,7 @@ def _evaluation(problem: Separable, x: Array, free: Bool[Array, " unknowns"]) ->
     xp, normal, slopes, count = namespace(found), found.normal, found.slopes, found.counts.sum()
     leverage, common = problem.estimated(free) / count, common_residuals(problem, found)
 
-    def residual(record: Record, error: Array) -> Residual:
-        if problem.is_spectral:
-            return Residual(error, colour_of_lines(record, error, leverage))
-        return residual_in_time(problem, record, error)
-
-    errors = tuple(stack.reshape(-1, stack.shape[-1]) for stack in found.residuals)
-    residuals = problem.each_output(residual, errors)
+    residuals = _residuals(problem, found, leverage)
     colours = problem.apart(tuple(residual.colour for residual in residuals))
     of_record = partial(_of_lines, leverage) if problem.is_spectral else partial(_in_time, x)
     each = with_loops_closed(problem, x).each
@@ -105,6 +108,21 @@ def _evaluation(problem: Separable, x: Array, free: Bool[Array, " unknowns"]) ->
     return Evaluation(sums, normal.weight > 0, residuals, found.weights, (energy, energy), own)
 
 
+def _residuals(problem: Separable, found: Projection, leverage: Array) -> tuple[Residual, ...]:
+    errors = tuple(stack.reshape(-1, stack.shape[-1]) for stack in found.residuals)
+    if problem.is_spectral:
+        colours = problem.each_output(partial(colour_of_lines, leverage=leverage), errors)
+        return tuple(map(Residual, errors, colours))
+
+    def of_output(record: Record, error: Array) -> tuple[Array, ...]:
+        scored = scored_part(problem, record)
+        correlation = autocorrelation(scored, lagged_products(error))
+        return correlation, scored.observations, *sums_by_segment(problem, record, error)
+
+    by_group = zip(errors, problem.each_output(of_output, errors), strict=True)
+    return tuple(Residual(error, colour_from(*sums[:2]), *sums[2:]) for error, sums in by_group)
+
+
 def _in_time(
     x: Array,
     problem: Separable,
@@ -125,14 +143,14 @@ def _in_time(
     blocks, own = len(power), slopes.by_unknown.shape[3]
     # Trends and the slopes of noise models count with the first block.
     owners = np.pad(np.arange(blocks).repeat(own), (0, slopes.regressors.shape[1] - blocks * own))
-    roots = root(power)[np.r_[owners, problem.owners]]
+    gains = root(power)[np.r_[owners, problem.owners]]
 
     def joint(rows: Signals, inverse: Array, imitation: Array) -> tuple[Array, Array]:
         regressors = matmul(slopes.regressors, rows)
-        influences = transformed(matmul(inverse, regressors))
-        novel = transformed(rows - matmul(imitation.T, regressors))
-        spectra = xp.concatenate([novel, influences]) * roots
-        return gram(spectra.real) + gram(spectra.imag), influences.real**2 + influences.imag**2
+        novel = rows - matmul(imitation.T, regressors)
+        spectra = transformed(xp.concatenate([novel, matmul(inverse, regressors)]))
+        influences = spectra[len(rows) :]
+        return coloured_products(spectra, gains, samples), influences.real**2 + influences.imag**2
 
     def of_output(output: Record, amounts: Array, noise: Array, *maps: Array) -> tuple:
         if problem.is_whitened:
@@ -178,7 +196,8 @@ def _along_shapes(problem: Separable, found: Projection, record: Record, residua
     # A force that nobody measured rings in every mode, and each peak takes a few lags to show.
     lags = max(LAGS, 2 * problem.layout.blocks * problem.layout.poles)
     products = map_rows(partial(lagged_products, lags=lags), along)
-    return colour_from(record, products.reshape(*shapes.shape[:2], -1).sum(axis=0))
+    products = products.reshape(*shapes.shape[:2], -1).sum(axis=0)
+    return colour_from(autocorrelation(record, products), record.observations)
 
 
 def _of_lines(

@@ -148,16 +148,20 @@ def evaluation(
     return Evaluation(sums, is_visible, residuals, one, (problem.energy, problem.variation))
 
 
-def residual_in_time(
+def sums_by_segment(
     problem: Problem, record: Record, error: Float[Array, " samples"], *slopes: Array
-) -> Residual:
-    """Of a record with one output."""
-    scored = with_innovations(problem.layout, record) if problem.is_whitened else record
+) -> tuple[Array, Array]:
+    """The `sums` and `energies` of a `Residual`."""
     seen = record.seen.astype(error.dtype)
     squares = squares_of(record, error, seen, problem.trend > 0)
     signals = [*slopes, error, seen, seen * record.clock.times(len(error)), *squares]
     sums = running_sums(signals, record)
-    return Residual(error, colour_of(scored, error), sums[:-3], sums[-3:])
+    return sums[:-3], sums[-3:]
+
+
+def scored_part(problem: Problem, record: Record) -> Record:
+    """With only the samples that have a residual counted as observed."""
+    return with_innovations(problem.layout, record) if problem.is_whitened else record
 
 
 def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tuple[Sums, Residual]:
@@ -168,12 +172,12 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
         with_slopes = tuple(problem.spread(gram(r, slopes), record) for r in (jacobian, slopes))
     else:
         jacobian, error = linearised(problem, x, record)
-    residual = residual_in_time(problem, record, error, jacobian)
-    assert residual.sums is not None
+    scored = scored_part(problem, record)
+    sums, energies = sums_by_segment(problem, record, error, jacobian)
+    residual = Residual(error, colour_of(scored, error), sums, energies)
     products, late = products_and_late([jacobian, error[None]], record)
     information, spread = products[:-1, :-1], partial(problem.spread, record=record)
     variance = gradient_variance(residual.colour, jacobian, information)
-    scored = with_innovations(problem.layout, record) if problem.is_whitened else record
     return Sums(
         spread(information),
         spread(variance),
@@ -182,7 +186,7 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
         scored.observations,
         with_slopes,
         spread(late[:-1, :-1]),
-        spread(residual.sums[:-3, -1]),
+        spread(sums[:-3, -1]),
     ), residual
 
 

@@ -124,7 +124,7 @@ def combined(
 def whole_base(problem: Separable, record: Record, signals: Signals) -> Signals:
     """Of a time record: a row for each signal of the base, which is zero if it is another's."""
     row, is_own = _rows(problem, record)
-    return signals[row] * is_own[:, None]
+    return signals[row] if problem.sharing.records < 2 else signals[row] * is_own[:, None]
 
 
 def _rows(
