@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._assessment import diagnose, statistics, verdict
 from jaxbcd._base.arrays import is_traced, namespace, varying_alike
 from jaxbcd._base.batching import on_auto_axes, over_batches
-from jaxbcd._base.compiling import driver
+from jaxbcd._base.compiling import compiled, driver
 from jaxbcd._base.control import constant
+from jaxbcd._base.cores import in_turn, merged, on_every_core
 from jaxbcd._fitting.evidence import evidence
 from jaxbcd._fitting.implicit import (
     as_tangent_of,
@@ -35,12 +36,21 @@ from jaxbcd._solvers.unknown_past import after_warm_up, has_unknown_past, solve_
 from jaxbcd._start import Minima
 
 
-@driver(0, shards_itself=True)
 def estimate(plan: Plan, task: Task) -> Result:
-    return by_output(_estimate, plan, varying_alike(task))
+    return on_every_core(partial(_estimate, plan), partial(_estimates_in_turn, plan), task)
 
 
+@driver(0, shards_itself=True)
 def _estimate(plan: Plan, task: Task) -> Result:
+    return by_output(_differentiable, plan, varying_alike(task))
+
+
+@compiled(0, on_one_core=True)
+def _estimates_in_turn(plan: Plan, count: Int[Array, ""], rows: Task, shared: Task) -> Result:
+    return in_turn(lambda own: _estimate(plan, merged(own, shared)), count, rows)
+
+
+def _differentiable(plan: Plan, task: Task) -> Result:
     if is_traced(task) and not plan.unrolled:
         return _solve_implicitly(plan, task)[0]
     return on_auto_axes(lambda task: solve(plan, task)[0], task)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbcd._base.arrays import Numbers
 from jaxbcd._base.compiling import compiled
+from jaxbcd._base.cores import in_turn
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.estimator import solve
 from jaxbcd._fitting.paths import by_output
@@ -117,8 +118,8 @@ def _draw(
         return lax.dynamic_slice(jnp.pad(signal, (length, 0)), (size,), (length,))
 
     # Under vmap, the "rbg" generators draw the whole batch from its first key.
-    in_turn = _is_cpu(mesh) or "rbg" in str(jax.random.key_impl(shared[1]))
-    return _over_runs(one, mesh, in_turn)(shared, indices, indices)
+    takes_turns = _is_cpu(mesh) or "rbg" in str(jax.random.key_impl(shared[1]))
+    return _over_runs(one, mesh, takes_turns)(shared, indices, indices)
 
 
 @compiled(0, 1, on_one_core=True)
@@ -153,7 +154,7 @@ def _is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
 
 
-def _over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, in_turn: bool) -> Any:
+def _over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, takes_turns: bool) -> Any:
     """Map `function(shared, row)` over rows, which the devices divide among them.
 
     In turn, as suits a CPU, a run stays in cache and empty places cost nothing.
@@ -161,20 +162,9 @@ def _over_runs(function: Callable[[Any, Any], Any], mesh: Mesh, in_turn: bool) -
     function = jax.jit(function)
 
     def on_device(shared: Any, indices: Array, rows: Any) -> Any:
-        if not in_turn:
+        if not takes_turns:
             return jax.vmap(function, (None, 0))(shared, rows)
-
-        def at(place: Array | int) -> Any:
-            return function(shared, jax.tree.map(lambda leaf: leaf[place], rows))
-
-        def fill(place: Array, stacks: Any) -> Any:
-            put = partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-            return jax.tree.map(put, stacks, at(place))
-
-        empty = jax.tree.map(
-            lambda row: jnp.zeros((len(indices), *row.shape), row.dtype), jax.eval_shape(at, 0)
-        )
-        return lax.fori_loop(0, jnp.sum(indices >= 0), fill, empty)
+        return in_turn(partial(function, shared), jnp.sum(indices >= 0), rows)
 
     split = PartitionSpec(*mesh.axis_names)
     specs = (PartitionSpec(), split, split)

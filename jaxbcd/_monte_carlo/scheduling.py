@@ -1,7 +1,5 @@
 """Dealing batches to hosts and threads."""
 
-import os
-import sys
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Int
 
+from jaxbcd._base.cores import core_count, retain_freed_memory
 from jaxbcd._monte_carlo.batch import Outcome, run_batch
 from jaxbcd._monte_carlo.capacity import runs_per_device
 from jaxbcd._monte_carlo.design import Design, is_partitionable
@@ -41,7 +40,7 @@ def finished_batches(
     lengths, x64 = design.lengths, jax.config.read("jax_enable_x64")
     partitionable = is_partitionable()
     on_cpu = mesh.devices.flat[0].platform == "cpu"
-    workers = -(-_cores() // mesh.size) if on_cpu else 2
+    workers = -(-core_count() // mesh.size) if on_cpu else 2
     rows = sorted(range(len(share)), key=lambda row: -design.sizes[row])
     rows = [row for row in rows if len(share[row])]
     # Asked once: free memory changes as batches run, and each new shape would compile.
@@ -64,7 +63,7 @@ def finished_batches(
         kept = Outcome(*(np.asarray(part)[dealt] for part in outcome))
         return Entry(np.full(len(indices), row), indices, kept)
 
-    _retain_freed_memory()
+    retain_freed_memory()
     pool = ThreadPoolExecutor(workers, "jaxbcd")
     try:
         # An empty batch compiles a length once, where several threads would each compile it.
@@ -82,18 +81,3 @@ def finished_batches(
             yield queue.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _retain_freed_memory() -> None:
-    """Keep glibc from handing each batch's buffers back to the system, to be paged in again.
-
-    It retains up to twice the largest block yet freed, counting blocks of up to 32 MiB.
-    """
-    np.empty(31 * 2**20, np.uint8)
-
-
-def _cores() -> int:
-    """The number of cores that this process may use."""
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
