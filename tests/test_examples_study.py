@@ -6,6 +6,7 @@ import pytest
 from examples import (
     closed_loop_study,
     frequency_response,
+    moving_resonance,
     paper_study,
     single_sinusoid,
     solver_comparison,
@@ -23,8 +24,16 @@ matplotlib.use("Agg")
         (solver_comparison, ["--quick"], {"solver-comparison.png"}),
         (frequency_response, [], {"frequency-response.png"}),
         (closed_loop_study, ["--quick"], {"closed-loop-study.png"}),
+        (moving_resonance, [], {"moving-resonance.png"}),
     ],
-    ids=["paper_study", "single_sinusoid", "solver_comparison", "response", "closed_loop"],
+    ids=[
+        "paper_study",
+        "single_sinusoid",
+        "solver_comparison",
+        "response",
+        "closed_loop",
+        "moving",
+    ],
 )
 def test_example(example, options, pictures, tmp_path):
     example.main([*options, "--output", str(tmp_path)])
