@@ -345,6 +345,7 @@ def test_libraries_are_imported_only_when_needed(load, monkeypatch):
         load(table())
 
 
+@pytest.mark.filterwarnings("ignore:.*do not show which signal drives which")
 def test_measured_tables(measured):
     for name, skip, separator, options in [
         ("robot_arm.dat", 0, None, {"dt": 1}),
