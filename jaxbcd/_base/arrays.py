@@ -16,14 +16,18 @@ from jaxbcd._base.batching import on_auto_axes
 Numbers = np.ndarray | Array
 Tree = TypeVar("Tree")
 _TRACER = jax.core.Tracer
+_ON_HOST = {np.ndarray, np.float32, np.float64, np.int32, np.int64, np.bool_, float, int, bool}
 
 
 def is_traced(*values: Any) -> bool:
     """Whether any number is hidden by `jit`, `vmap` or `grad`, and so cannot be checked."""
     # Drivers ask this very often, and mostly of plain arrays.
     for value in values:
-        if type(value) is not np.ndarray:
-            return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(values))
+        if type(value) not in _ON_HOST:
+            leaves = jax.tree_util.tree_leaves(values)
+            return not _ON_HOST.issuperset(map(type, leaves)) and any(
+                isinstance(leaf, _TRACER) for leaf in leaves
+            )
     return False
 
 
@@ -67,7 +71,9 @@ def on_device(tree: Tree) -> Tree:
 
 
 def _is_concrete(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, _TRACER)
+    return (
+        type(leaf) not in _ON_HOST and isinstance(leaf, jax.Array) and not isinstance(leaf, _TRACER)
+    )
 
 
 def as_numbers(name: str, value: Any, may_be_complex: bool = False) -> Numbers:

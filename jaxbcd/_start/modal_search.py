@@ -281,11 +281,28 @@ def without_spare_modes(
             (ratios := _standing_of_placed(search, modes, standing))[modes.placed] > 1
         )
         if all_count and is_settled:
-            break
+            if (fewer := _with_split_mode_joined(search, modes, ratios, tight)) is None:
+                break
+            modes = fewer
+            continue
         placed = modes.placed if all_count else search.without_least(modes.placed, ratios)
         modes = search.relaxed(modes.x, placed, tight if all_count else _ROUGH)
         is_settled = bool(all_count)
     return modes
+
+
+def _with_split_mode_joined(
+    search: ModalSearch, modes: PlacedModes, ratios: Array, stopping: Stopping
+) -> PlacedModes | None:
+    """Without a mode that counts only while the other poles are held, if there is one."""
+    losses = np.where(modes.placed, modes.found.losses, 1)
+    # With the other poles free, to first order. Only a fit without the mode can confirm that.
+    freed = np.where(modes.placed, ratios * (search.net_losses(modes) / losses) ** 2, np.inf)
+    if not freed[least := np.argmin(freed)] < 1:
+        return None
+    fewer = search.relaxed(modes.x, search.without_least(modes.placed, freed), stopping)
+    rise = fewer.found.normal.error - modes.found.normal.error
+    return fewer if ratios[least] * rise < losses[least] else None
 
 
 def _standing_of_placed(

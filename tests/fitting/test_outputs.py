@@ -16,6 +16,7 @@ from systems import (
 )
 
 import jaxbcd as jb
+from jaxbcd._start import modal_search
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbcd.FitWarning")
 MODES, OMEGA = structure(0), np.linspace(20, 1200, 250)
@@ -247,6 +248,25 @@ def test_a_count_ignores_modes_that_only_mop_up():
     result = jb.fit(frf, jb.Modal())
     np.testing.assert_allclose(result.modes().frequency, abs(MODES[0]), rtol=3e-3)
     assert any("misses something" in notice for notice in result.notices)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_count_joins_the_halves_of_a_split_mode_and_no_others(monkeypatch):
+    finish, seen = modal_search._with_split_mode_joined, []
+    monkeypatch.setattr(modal_search, "_with_split_mode_joined", lambda *a: seen.append(a))
+    jb.fit(jb.FrequencyData(response(), omega=OMEGA), jb.Modal())
+    ((search, modes, ratios, stopping),) = seen
+    assert modes.placed.sum() == 3 and finish(search, modes, ratios, stopping) is None
+
+    whole, spare = np.argmax(modes.placed), np.argmax(search.is_mode & ~modes.placed)
+    a, b, *rest = (np.array(part) for part in search.problem.layout.split(modes.x))
+    a[spare], b[spare], a[whole] = a[whole] * [1, 1.01], b[whole], a[whole] * [1, 0.99]
+    placed = modes.placed | (np.arange(len(a)) == spare)
+    halves = search.relaxed(
+        search.problem.layout.join(a, b, *rest), placed, stopping._replace(steps=0)
+    )
+    # Each half is given the standing of a mode that clearly counts.
+    assert finish(search, halves, np.where(placed, 5.0, 0), stopping).placed.sum() == 3
 
 
 def test_a_count_that_reaches_its_limit_still_drops_spare_modes():
