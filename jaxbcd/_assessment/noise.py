@@ -100,7 +100,9 @@ def _coloured(
     jacobian: Float[Array, "local samples"], whitener: Float[Array, " lags"]
 ) -> Float[Array, "local local"]:
     samples = jacobian.shape[-1]
-    return coloured_products(transformed(jacobian), _gains(whitener, samples) ** 0.5, samples)
+    shares = _gains(whitener, samples) * line_shares(samples, jacobian.dtype)
+    spectra = transformed(jacobian) * shares**0.5
+    return gram(spectra.real) + gram(spectra.imag)
 
 
 def transformed(signals: Float[Array, "... samples"]) -> Complex[Array, "... lines"]:
@@ -108,18 +110,11 @@ def transformed(signals: Float[Array, "... samples"]) -> Complex[Array, "... lin
     return namespace(signals).fft.rfft(signals, transform_size(signals.shape[-1]))
 
 
-def coloured_products(
-    spectra: Complex[Array, "rows lines"], gains: Float[Array, "#rows lines"], samples: int
-) -> Float[Array, "rows rows"]:
-    """The inner products of `transformed` signals, once each has been filtered with its gains."""
+def line_shares(samples: int, dtype: np.dtype) -> Float[np.ndarray, " lines"]:
+    """The weights with which the products of `transformed` signals add up to the signals' own."""
     size = transform_size(samples)
     lines = np.arange(size // 2 + 1)
-    share = (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(gains.dtype)
-    filtered = spectra * (gains * share**0.5)
-    if isinstance(filtered, np.ndarray):
-        # The real and imaginary parts as they lie in memory, which saves four copies.
-        return gram(filtered.view(filtered.real.dtype))
-    return gram(filtered.real) + gram(filtered.imag)
+    return (np.where((lines == 0) | (2 * lines == size), 1, 2) / size).astype(dtype)
 
 
 def transform_size(samples: int) -> int:

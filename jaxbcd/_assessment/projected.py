@@ -15,9 +15,9 @@ from jaxbcd._assessment.noise import (
     Colour,
     autocorrelation,
     colour_from,
-    coloured_products,
     gradient_variance,
     lagged_products,
+    line_shares,
     power_of,
     transformed,
 )
@@ -33,10 +33,14 @@ from jaxbcd._assessment.statistics import (
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import gram, matmul, root
+from jaxbcd._filters import as_parts
 from jaxbcd._objective import Projection, Record, Separable, projected, summed, with_loops_closed
 from jaxbcd._objective.separable.base_signals import Signals, combined, over_whole_base, whole_base
 from jaxbcd._objective.separable.innovations import filtered_base, unfiltered_base
 from jaxbcd._objective.separable.sharing import output_sums, over_outputs
+
+# NumPy takes this many lines of a spectrum at a time, so that a piece stays in the cache.
+_LINES_A_PIECE = 512
 
 
 class OwnErrors(NamedTuple):
@@ -143,14 +147,21 @@ def _in_time(
     blocks, own = len(power), slopes.by_unknown.shape[3]
     # Trends and the slopes of noise models count with the first block.
     owners = np.pad(np.arange(blocks).repeat(own), (0, slopes.regressors.shape[1] - blocks * own))
-    gains = root(power)[np.r_[owners, problem.owners]]
+    owners = np.r_[owners, problem.owners]
+    gains = root(power * line_shares(samples, power.dtype))
+    step = _LINES_A_PIECE if xp is np else power.shape[1]
 
     def joint(rows: Signals, inverse: Array, imitation: Array) -> tuple[Array, Array]:
-        regressors = matmul(slopes.regressors, rows)
-        novel = rows - matmul(imitation.T, regressors)
-        spectra = transformed(xp.concatenate([novel, matmul(inverse, regressors)]))
-        influences = spectra[len(rows) :]
-        return coloured_products(spectra, gains, samples), influences.real**2 + influences.imag**2
+        spectra, total, shares = transformed(rows), xp.zeros((), rows.dtype), []
+        for first in range(0, power.shape[1], step):
+            lines = slice(first, first + step)
+            parts = as_parts(spectra[:, lines])
+            regressors = matmul(slopes.regressors, parts)
+            novel, influences = parts - matmul(imitation.T, regressors), matmul(inverse, regressors)
+            filters = gains[:, lines].repeat(2, axis=1)[owners]
+            total = total + gram(xp.concatenate([novel, influences]) * filters)
+            shares.append(influences[:, ::2] ** 2 + influences[:, 1::2] ** 2)
+        return total, xp.concatenate(shares, axis=1)
 
     def of_output(output: Record, amounts: Array, noise: Array, *maps: Array) -> tuple:
         if problem.is_whitened:

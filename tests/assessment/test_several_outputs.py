@@ -85,7 +85,7 @@ def test_what_spoils_one_output_is_named(extra, words):
 def test_feedback_is_named():
     disturbance = signal.lfilter([1], [1, -0.5], 10 * NOISE[:, 0])
     u = U - np.r_[0, disturbance[:-1]] / disturbance.std()
-    assert says(fit(outputs_of(MODE, u[:, None]) + NOISE + disturbance[:, None], u), "feedback")
+    assert says(fit(outputs_of(MODE, u[:, None]) + NOISE + disturbance[:, None], u), "follows")
 
 
 @pytest.mark.parametrize("start", [jb.Modal(1), [(2, 1)]], ids=["modal", "orders"])
