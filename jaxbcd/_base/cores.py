@@ -141,7 +141,8 @@ def _shared_out(program: Callable[..., Any], size: int, varies: Any, argument: A
 
 def _on_threads(work: Callable[[int], None], pending: list[int]) -> None:
     """The caller works too. A pool would refuse work from a thread that outlives the main one."""
-    lock, errors = threading.Lock(), []
+    lock = threading.Lock()
+    errors: list[BaseException] = []
 
     def run() -> None:
         try:

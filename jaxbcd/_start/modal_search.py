@@ -297,7 +297,7 @@ def _with_split_mode_joined(
     """Without a mode that counts only while the other poles are held, if there is one."""
     losses = np.where(modes.placed, modes.found.losses, 1)
     # With the other poles free, to first order. Only a fit without the mode can confirm that.
-    freed = np.where(modes.placed, ratios * (search.net_losses(modes) / losses) ** 2, np.inf)
+    freed: Any = np.where(modes.placed, ratios * (search.net_losses(modes) / losses) ** 2, np.inf)
     if not freed[least := np.argmin(freed)] < 1:
         return None
     fewer = search.relaxed(modes.x, search.without_least(modes.placed, freed), stopping)
