@@ -4,6 +4,9 @@ The public names are listed in `__init__.pyi`. Each is imported when it is first
 command's help needs no JAX, and a fit none of the libraries behind studies and pictures.
 """
 
+# SciPy imports this on its first use, which Python refuses once the main thread has ended.
+import concurrent.futures.thread as _thread_pools  # noqa: F401
+
 import lazy_loader as _lazy_loader
 
 # It notes the state of the source files, which must happen before any other is imported.
