@@ -22,13 +22,14 @@ from jaxbcd._fitting.implicit import (
     stationary_near,
     tangent_if_converged,
 )
+from jaxbcd._fitting.noise_weights import settle_weights, weights_near, with_weights
 from jaxbcd._fitting.outcome import Solution, as_result
 from jaxbcd._fitting.outliers import find_outliers
 from jaxbcd._fitting.paths import by_output
 from jaxbcd._fitting.starting import Starts, find_starts
 from jaxbcd._fitting.task import Plan, Posed, Task, posed
-from jaxbcd._objective import Limits, anticipate
-from jaxbcd._records.measurements import are_sound
+from jaxbcd._objective import Limits, Problem, anticipate
+from jaxbcd._records.measurements import are_sound, has_auto_weight
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run
@@ -60,10 +61,15 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     """Pose, start, step, covariance, status, result. It has no rule for its derivative."""
     whole = posed(plan, task)
     x, outliers = find_outliers(plan, task, whole) if plan.robust else (whole.x, None)
-    kept = whole._replace(x=x).on_kept(task, outliers and outliers.kept)
+    masks, log_weights, levels = outliers and outliers.kept, None, None
+    kept = whole._replace(x=x).on_kept(task, masks)
     _compile_ahead(plan, task, kept)
 
     starts = find_starts(plan, task, kept)
+    if has_auto_weight(task.records):
+        starts, (log_weights, levels) = settle_weights(plan, whole, masks, starts)
+        whole = whole._replace(problem=with_weights(whole.problem, log_weights))
+        kept = whole.on_kept(task, masks)
     run, limits, warm_up, minima = _steps(plan, task, kept, starts)
 
     fitted = after_warm_up(kept.problem, warm_up)
@@ -73,8 +79,9 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
     diagnosis = diagnose(last[0], last[1].x, *last[2:], thorough=plan.searches)
     status, held = verdict(*last, diagnosis, _is_sound(task, whole))
     noted = constant(evidence(plan, task, kept, *last, diagnosis, minima, outliers))
+    noted = noted._replace(noise_levels=levels)
 
-    solution = Solution(run, last[2], warm_up, outliers and outliers.kept, status, held, noted)
+    solution = Solution(run, last[2], warm_up, masks, status, held, noted, log_weights)
     return as_result(plan, task, whole, fitted, solution, found), solution
 
 
@@ -134,9 +141,16 @@ def _tangent(plan: Plan, solution: Solution, primal: Task, tangent: list[Array])
 def _near(plan: Plan, solution: Solution, task: Task) -> Result:
     """The result as a smooth function of the task."""
     whole = posed(plan, task)
-    fitted = after_warm_up(whole.on_kept(task, solution.kept).problem, solution.warm_up)
     limits = Limits(*map(_following, solution.limits, whole.limits))
-    x = stationary_near(fitted, solution.run.x, limits, solution.held)
+
+    def minimum(problem: Problem) -> Array:
+        return stationary_near(problem, solution.run.x, limits, solution.held)
+
+    if solution.log_weights is not None:
+        logs = weights_near(whole.problem, solution.kept, solution.log_weights, minimum)
+        whole = whole._replace(problem=with_weights(whole.problem, logs))
+    fitted = after_warm_up(whole.on_kept(task, solution.kept).problem, solution.warm_up)
+    x = minimum(fitted)
     moved = solution._replace(run=solution.run._replace(x=x))
     return as_result(plan, task, whole, fitted, moved, statistics(fitted, x, limits.free))
 

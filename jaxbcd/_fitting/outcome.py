@@ -34,6 +34,7 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     held: Bool[Array, " unknowns"]
     evidence: Evidence
+    log_weights: Float[Array, "..."] | None = None  # of the lines, if they were estimated
 
 
 def as_result(

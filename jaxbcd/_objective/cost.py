@@ -27,7 +27,9 @@ from jaxbcd._records.measurements import (
     are_responses,
     are_sound,
     as_measurements,
+    has_auto_weight,
     weighs_itself,
+    weighted_for,
 )
 
 
@@ -42,7 +44,8 @@ def cost(
     """V = mean (y − Σ G_i u_i)² over the observed samples, or mean w |H − G|² over the lines.
 
     An offset, drift or initial state that is asked for takes the value that makes V least.
-    Where outputs weigh themselves, V is the geometric mean of theirs.
+    Where outputs weigh themselves, V is the geometric mean of theirs. With `weight="auto"`, w is
+    that of the noise which this model leaves.
     """
     return _evaluate(model, data, trend_terms(offset, drift), initial_state, gradient=False)
 
@@ -68,7 +71,7 @@ def _evaluate(
 ) -> Array:
     model, records = as_any_model(model), as_measurements(data)
     check_options(model, records, initial_state, trend)
-    if model._shape[0] > 1 or not isinstance(model, Model):
+    if model._shape[0] > 1 or not isinstance(model, Model) or has_auto_weight(records):
         return _of_outputs(model, records, trend, initial_state, gradient)
     return _compiled(model, records, trend, initial_state, gradient)
 
@@ -92,7 +95,8 @@ def _of_outputs(
 
     def at(params: Array) -> Float[Array, ""]:
         outputs = predict(model._with_params(params), records, trend, initial_state, Known(), None)
-        errors, counts = sum(map(squares, records, outputs)).astype(params.dtype)  # type: ignore
+        weighted = weighted_for(records, outputs)
+        errors, counts = sum(map(squares, weighted, outputs)).astype(params.dtype)  # type: ignore
         if not weighs_itself(records):
             return errors.sum() / counts.sum()
         return geometric_mean(

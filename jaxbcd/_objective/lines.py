@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.messages import Message
-from jaxbcd._filters import Clock, as_parts, padded, size_class
+from jaxbcd._filters import Clock, as_lines, as_parts, padded, size_class
 from jaxbcd._objective.layout import InitialState
-from jaxbcd._objective.problem import Record
+from jaxbcd._objective.problem import Problem, Record
 from jaxbcd._records.frequency import FrequencyData
 
 # Lines that are closer than this share of the highest count as one.
@@ -79,6 +79,21 @@ def sorted_lines(
     both = as_parts(factors * response), xp.repeat(factors, 2, axis=-1)
     weighted, factors = (padded(part.astype(dtype), length) for part in both)
     return clock, weighted, factors
+
+
+def by_channel(
+    problem: Problem, signals: Float[Array, "... samples"]
+) -> Complex[Array, "records outputs inputs lines"]:
+    """Signals that are stacked as the outputs are. With one output, each input is a record."""
+    shape = len(problem.groups[0].y), problem.layout.outputs, -1, signals.shape[-1]
+    return as_lines(signals.reshape(shape))
+
+
+def line_factors(problem: Problem) -> Float[Array, "records outputs inputs lines"]:
+    """√w in the units of the problem, of responses that have weights."""
+    group = problem.groups[0]
+    factors = group.u.sum(axis=1) if group.factors is None else group.factors
+    return by_channel(problem, namespace(group).broadcast_to(factors, group.y.shape)).real
 
 
 def resolving_time(clock: Clock) -> Any:

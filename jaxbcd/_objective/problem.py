@@ -222,12 +222,16 @@ class Problem:
         """
         if weights is None:
             return self
-        factors = (weight.astype(self.count.dtype) for weight in weights)
-        groups = tuple(
-            group._replace(y=group.y * factor, weight=group.observed(factor))
-            for group, factor in zip(self.groups, factors, strict=True)
-        )
-        return self.with_records(groups)
+
+        def of_group(group: Record, weight: Array) -> Record:
+            factor = weight.astype(self.count.dtype)
+            if not self.is_spectral:
+                return group._replace(y=group.y * factor, weight=group.observed(factor))
+            # The weights of a response are in its input, and `weight` only says which lines count.
+            seen = group.observed((factor > 0).astype(factor.dtype))
+            return group._replace(u=group.u * factor[:, None], y=group.y * factor, weight=seen)
+
+        return self.with_records(tuple(map(of_group, self.groups, weights)))
 
     def with_records(self, groups: tuple[Record, ...]) -> Self:
         count, energy, variation = sums_of_squares(groups)

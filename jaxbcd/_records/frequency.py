@@ -1,7 +1,7 @@
 """A measured frequency response."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,8 +23,9 @@ from jaxbcd._base.messages import Message
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._records.data import Data, as_records
 from jaxbcd._records.estimate import Method, completed, estimate_response
+from jaxbcd._records.noise_floor import first_weights
 
-Weighting = Literal["relative", "uniform"]
+Weighting = Literal["auto", "relative", "uniform"]
 
 
 class FrequencyData(
@@ -42,7 +43,8 @@ class FrequencyData(
         hertz: The frequencies in cycles per unit of time, in place of `omega`.
         std: The standard deviation of the complex noise, which makes w = 1/std². One number, one
             for each line, or the shape of `response`; it is stored in the last.
-        weight: `"relative"` is w = 1/|H|², which suits Bode data; `"uniform"` is plain least
+        weight: `"auto"` takes the noise for a share of the model's response plus a floor, and
+            estimates both for each channel. `"relative"` is w = 1/|H|²; `"uniform"` is plain least
             squares; numbers are w itself, and zero leaves a value out. It overrides `std`.
         coherence: For each line and output, from 0 to 1. It is kept and drawn, and not fitted.
     """
@@ -51,7 +53,7 @@ class FrequencyData(
     omega: Float[Array, " lines"]
     std: Float[Array, "lines ..."] | None
     coherence: Float[Array, "lines ..."] | None
-    _weights: Float[Array, "lines ..."] | None
+    _weights: Float[Array, "lines ..."] | None  # with "auto", those that a fit begins with
     _weighting: Weighting | None
 
     def __init__(
@@ -77,8 +79,10 @@ class FrequencyData(
                 "response", np.where(np.isnan(values), 0, values), "Leave that line out."
             )
         named = weight if isinstance(weight, str) else None
-        if named not in (None, "relative", "uniform"):
-            raise ValueError(f'weight is {weight!r}. Use "relative", "uniform" or numbers.')
+        if named not in (None, *get_args(Weighting)):
+            raise ValueError(
+                f'weight is {weight!r}. Use "auto", "relative", "uniform" or numbers.'
+            )
         if named == "relative" and not is_traced(values) and not np.all(values):
             raise ValueError(
                 'response is zero at some line, where weight="relative" would be infinite. '
@@ -96,6 +100,8 @@ class FrequencyData(
             **{name: None if v is None else to_device(v, dtype) for name, v in real.items()},
             _weighting=named,
         )
+        if named == "auto":
+            self._set(_weights=self._with_auto_weight()._weights)
 
     @classmethod
     def estimate(
@@ -219,7 +225,17 @@ class FrequencyData(
     @property
     def _weighs_itself(self) -> bool:
         """Whether the weight of each output is left to its residual."""
-        return self.std is None and self._weights is None and self._weighting is None
+        is_unstated = self.std is None and self._weights is None and self._weighting is None
+        return is_unstated or self._weighting == "auto"
+
+    def _with_auto_weight(self) -> "FrequencyData":
+        """With `weight="auto"`. A value that has a weight of zero keeps it."""
+        frf = on_host(self)
+        given = 1 if frf._weights is None else frf._weights.reshape(-1, *self._shape)
+        seen = namespace(frf).isfinite(frf._matrix) & frf._measured[:, None, None] & (given > 0)
+        with np.errstate(all="ignore"):
+            weights = first_weights(frf._matrix, frf.omega, seen).reshape(self.response.shape)
+        return self._replace(_weights=to_device(weights, self.omega.dtype), _weighting="auto")
 
     def _is_sound(self) -> Bool[Array, ""]:
         """The checks on values that the constructor cannot make while they are traced."""
@@ -241,8 +257,9 @@ class FrequencyData(
             None if leaf is None else leaf[lines]
             for leaf in (whole.response, whole.omega, whole.std, whole.coherence, whole._weights)
         )
-        weight = self._weighting or weights
-        return FrequencyData(response, omega=omega, std=std, weight=weight, coherence=coherence)
+        weight = self._weighting if weights is None else weights
+        part = FrequencyData(response, omega=omega, std=std, weight=weight, coherence=coherence)
+        return part._with_auto_weight() if self._weighting == "auto" else part
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.omega) != 1:

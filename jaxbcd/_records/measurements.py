@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxbcd._base.arrays import is_traced, namespace, on_host
 from jaxbcd._records.data import Data, as_records, require_alike
 from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._records.noise_floor import alive, noise_law, relative_to_mean
 
 Measured = Data | FrequencyData | Sequence[Data] | Sequence[FrequencyData]
 # All `Data`, or all `FrequencyData`.
@@ -27,6 +28,11 @@ def as_measurements(data: Any) -> Records:
             "FrequencyData.estimate turns time records into a response."
         )
     require_alike(given, any(frf.omega.ndim != 1 for frf in given))
+    if len({frf._weighting == "auto" for frf in given}) > 1:
+        raise ValueError(
+            'Only some of the responses have weight="auto", which also sets how they count against '
+            "each other. Give it to all of them, or to none."
+        )
     return given
 
 
@@ -54,6 +60,41 @@ def weighs_itself(records: Records) -> bool:
     """Whether there are several outputs, and their weights are left to their residuals."""
     has_weights = are_responses(records) and not all(frf._weighs_itself for frf in records)
     return records[0]._shape[0] > 1 and not has_weights
+
+
+def has_auto_weight(records: Records) -> bool:
+    return are_responses(records) and records[0]._weighting == "auto"
+
+
+def with_auto_weight(records: Records) -> Records:
+    """Responses whose noise is not stated get `weight="auto"`, of which "relative" is one end."""
+    is_unstated = are_responses(records) and all(
+        frf.std is None and (frf._weighs_itself or frf._weighting == "relative") for frf in records
+    )
+    if not is_unstated or has_auto_weight(records):
+        return records
+    return tuple(frf._with_auto_weight() for frf in records)
+
+
+def weighted_for(records: Records, responses: Sequence[Any]) -> Records:
+    """With the weights that `weight="auto"` gives for a model that has these `responses`."""
+    if not has_auto_weight(records):
+        return records
+    xp = namespace(records, responses)
+
+    def of_response(frf: FrequencyData, fitted: Any) -> tuple[Any, ...]:
+        given = (frf._factors > 0) & frf._measured[:, None, None]  # type: ignore[operator]
+        parts = frf._matrix, fitted.reshape(frf._matrix.shape), given
+        measured, fitted, given = (xp.moveaxis(part, 0, -1) for part in parts)
+        seen = alive(measured, given)
+        law = noise_law(*(z.real**2 + z.imag**2 for z in (fitted, measured - fitted)), seen)
+        return -law.log_variance, seen, given
+
+    each = map(of_response, on_host(records), responses)
+    logs, seen, given = (xp.concatenate(parts, axis=-1) for parts in zip(*each, strict=True))
+    weights = xp.moveaxis(given * xp.exp(relative_to_mean(logs, seen, (1, 2))), -1, 0)
+    pairs = zip(records, xp.split(weights, np.cumsum(list(map(len, records)))[:-1]), strict=True)
+    return tuple(frf._replace(_weights=own.reshape(frf.response.shape)) for frf, own in pairs)
 
 
 def time_scales(records: Records) -> tuple[Any, Any]:

@@ -39,6 +39,8 @@ class Evidence(NamedTuple):
         noise_at_input: V, times the noise's colour at the frequencies that set the parameters.
         significance: Above 1, what a block explains is beyond chance.
         stand_ins: Which modes ended at the limits of what the data resolve.
+        noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
+            and its floor as a share of the largest response.
     """
 
     samples: Float[Array, ""]
@@ -63,3 +65,4 @@ class Evidence(NamedTuple):
     noise_at_input: Float[Array, ""] | None = None
     significance: Float[Array, " blocks"] | None = None
     stand_ins: Bool[Array, " blocks"] | None = None
+    noise_levels: Float[Array, "channels 2"] | None = None

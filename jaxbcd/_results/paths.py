@@ -48,6 +48,9 @@ def joined_paths(start: Model, parts: Sequence[Result], weighs_itself: bool) -> 
         unknowns=xp.stack([part._evidence.unknowns for part in parts]).sum(),
         depends=xp.stack([part._evidence.depends for part in parts]).any(),
     )
+    if evidence.noise_levels is not None:
+        levels = xp.concatenate([part._evidence.noise_levels for part in parts])
+        evidence = evidence._replace(noise_levels=levels)
     return first._replace(
         model=start._with_params(xp.concatenate([part.model._params for part in parts])[order]),
         cost=mean(stacked("cost")),

@@ -31,6 +31,14 @@ def describe_outliers(masks: Sequence[np.ndarray], spectral: bool = False) -> It
         yield paragraph(listed, f"Outliers left out{f' of record {number}' * (len(masks) > 1)}: ")
 
 
+def describe_noise_levels(levels: np.ndarray | None) -> Iterator[str]:
+    """What `weight="auto"` found, as in `Evidence`. Several channels give their medians."""
+    if levels is not None and len(levels := levels[levels.any(axis=1)]):
+        share, floor = 100 * np.median(levels, axis=0)
+        text = f"{share:.2g} % of the response, plus a floor at {floor:.2g} % of its peak"
+        yield paragraph(text + " (medians of the channels)" * (len(levels) > 1), "Noise: ")
+
+
 def describe_batch(statuses: np.ndarray, fit_percents: np.ndarray) -> str:
     codes, counts = np.unique(statuses, return_counts=True)
     tally = ", ".join(f"{n} {Status(int(code))}" for code, n in zip(codes, counts, strict=True))

@@ -21,10 +21,13 @@ from jaxbcd._records.measurements import (
     Records,
     are_responses,
     as_measurements,
+    has_auto_weight,
     observed_samples,
     observed_values,
     of_output,
     output_variance,
+    weighted_for,
+    with_auto_weight,
 )
 from jaxbcd._results.noise_model import NoiseModel
 from jaxbcd._results.result import Result
@@ -159,7 +162,9 @@ def compare(
         raise ValueError("Every output is masked. The mask is true where y was observed.")
     if spectral:
         responses = _on_host(predict(model, records, 0, "zero", Known(), None))
-        found = Comparison(result, records, responses, False, "zero", 0)
+        if result is not None and result._evidence.noise_levels is not None:
+            records = with_auto_weight(records)
+        found = Comparison(result, weighted_for(records, responses), responses, False, "zero", 0)
         return replace(found, is_fitted=_could_be_fitted(result, records) and _is_the_fit(found))
     if result is not None:
         if initial_state == "fitted":
@@ -242,7 +247,9 @@ def _is_the_fit(found: Comparison) -> bool:
         if not one.spread:
             return percent == 0
         rmse = (1 - percent / 100) * one.spread
-        slack = one.eps**0.6 * rmse + one.eps**0.2 * one.rounding
+        # Estimated weights settle to fewer digits than a fit does.
+        digits = 0.25 if has_auto_weight(one.records) else 0.6
+        slack = one.eps**digits * rmse + one.eps**0.2 * one.rounding
         return abs(one.rmse - rmse) <= slack or max(one.rmse, rmse) <= one.rounding
 
     return all(map(agrees, found.outputs, np.ravel(on_host(found.result).fit_percents).tolist()))
