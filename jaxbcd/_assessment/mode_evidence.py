@@ -12,7 +12,8 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._filters import as_lines
 from jaxbcd._objective import Projection, Record, Separable, principal_components, summed
-from jaxbcd._objective.separable.sharing import denominators, output_sums
+from jaxbcd._objective.outputs import output_sums
+from jaxbcd._objective.separable.sharing import denominators
 
 # The noise near a block is its mean power over bands of this many lines, which is right to within
 # a fifth. An estimated response has errors that are alike over up to `_NEIGHBOURS` lines each way.

@@ -35,9 +35,9 @@ from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import gram, matmul, root
 from jaxbcd._filters import as_parts
 from jaxbcd._objective import Projection, Record, Separable, projected, summed, with_loops_closed
+from jaxbcd._objective.outputs import output_sums, over_outputs
 from jaxbcd._objective.separable.base_signals import Signals, combined, over_whole_base, whole_base
 from jaxbcd._objective.separable.innovations import filtered_base, unfiltered_base
-from jaxbcd._objective.separable.sharing import output_sums, over_outputs
 
 # NumPy takes this many lines of a spectrum at a time, so that a piece stays in the cache.
 _LINES_A_PIECE = 512

@@ -10,9 +10,9 @@ from jaxbcd._assessment import OwnErrors, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import gram, matmul, root
 from jaxbcd._objective import Problem, Separable, SharedUnits, Units, residual, settled
+from jaxbcd._objective.outputs import output_sums
 from jaxbcd._objective.separable.predicting import completed
 from jaxbcd._objective.separable.projection import without
-from jaxbcd._objective.separable.sharing import output_sums
 from jaxbcd._results.covariance import Factors
 
 

@@ -13,10 +13,11 @@ from jaxtyping import Array, Complex, Float
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import einsum, gram, matmul
 from jaxbcd._objective.instruments import closed_around, driven_by_references
+from jaxbcd._objective.outputs import over_outputs
 from jaxbcd._objective.problem import Record, summed
 from jaxbcd._objective.sensitivity import responses_at
 from jaxbcd._objective.separable.base_signals import Signals, base_signals, whole_base
-from jaxbcd._objective.separable.sharing import Separable, denominators, over_outputs
+from jaxbcd._objective.separable.sharing import Separable, denominators
 from jaxbcd._objective.whitening import Whitened, whitened, with_innovations
 
 Amounts = Float[Array, "outputs base"]

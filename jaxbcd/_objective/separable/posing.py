@@ -57,12 +57,12 @@ def pose_outputs(
 
     spectral = are_responses(records)
     if spectral:
-        groups, scales = _of_responses(records, inputs)
+        groups, scales = response_groups(records, inputs)
         members: Any = (tuple(range(len(records))),)
     else:
         warm_up = _longest_delay(model) if delayed and initial_state == "estimate" else None
         whole = replace(layout, initial_state=initial_state)
-        groups, members, scales = _of_time_records(records, inputs, whole, trend, warm_up)
+        groups, members, scales = time_groups(records, inputs, whole, trend, warm_up)
         groups = groups if stable else with_bounded_clocks(groups)
     is_biproper = zeros == poles + integrators
     has_rate = zeros == degree if spectral else is_biproper & any(d.hold != "zoh" for d in records)
@@ -90,7 +90,7 @@ def _longest_delay(model: AnyModel) -> Any:
     return constant(namespace(ends).asarray(ends).max())
 
 
-def _of_time_records(
+def time_groups(
     records: Records, inputs: int, layout: Layout, trend: int, warm_up: Any
 ) -> tuple[tuple[Record, ...], Any, Scales]:
     xp = namespace(records)
@@ -127,7 +127,7 @@ def _of_time_records(
     return tuple(map(filled, groups, members)), members, scales
 
 
-def _of_responses(responses: Records, inputs: int) -> tuple[tuple[Record, ...], Scales]:
+def response_groups(responses: Records, inputs: int) -> tuple[tuple[Record, ...], Scales]:
     xp, length = namespace(responses), length_of(responses)
     parts = [sorted_lines(frf, length) for frf in responses]
     clock, y, factors = jax.tree.map(lambda *leaves: xp.stack(leaves), *parts)

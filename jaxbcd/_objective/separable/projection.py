@@ -25,6 +25,7 @@ from jaxbcd._base.linear import einsum, geometric_mean, inverse_where, matmul, s
 from jaxbcd._filters import Channels, growth_rate, respond
 from jaxbcd._objective import isolation, normal, residuals, sensitivity
 from jaxbcd._objective.normal import Normal
+from jaxbcd._objective.outputs import output_sums
 from jaxbcd._objective.problem import Record, summed
 from jaxbcd._objective.sensitivity import powers_of_a
 from jaxbcd._objective.separable.base_signals import (
@@ -42,7 +43,7 @@ from jaxbcd._objective.separable.innovations import (
     unfiltered_base,
     with_loops_around,
 )
-from jaxbcd._objective.separable.sharing import Separable, denominators, output_sums, regressor_maps
+from jaxbcd._objective.separable.sharing import Separable, denominators, regressor_maps
 from jaxbcd._objective.separable.slopes import Slopes
 
 Coefficients = Float[Array, "outputs regressors"]
