@@ -84,6 +84,7 @@ def _arx(
     past = xp.tile(used & (np.arange(lags) > 0), 1 + inputs)
     free = xp.concatenate([past, np.ones(products.shape[1] - recent.size, bool)])
     is_input = ~np.isin(np.arange(len(free)), of_output)
+    products = map_rows(partial(_with_noisy_inputs, free, np.concatenate(of_inputs)), products)
     weights = map_rows(
         lambda own: matmul(inverse_where(free & is_input, ridged(own)), own[:, of_output]), products
     )
@@ -94,6 +95,22 @@ def _arx(
     scale = (products[:, of_output, of_output] / xp.where(sizes > 0, sizes, 1)[:, 0]).sum(axis=0)
     taps = error_filter(solve_where(free[of_output], ridged(pooled, scale), pooled[0], scale)[None])
     return taps, matmul(weights, taps)[:, np.array(of_inputs)]
+
+
+def _with_noisy_inputs(
+    free: Bool[Array, " size"], of_inputs: np.ndarray, products: Float[Array, "size size"]
+) -> Float[Array, "size size"]:
+    """As if the inputs had white noise, of the share that the output's innovation has in it.
+
+    Where a reference has no power, as above the end of a chirp, u is the controller's answer to y
+    and nothing else. Any A then has a B that fits, and this picks the one with the least B.
+    """
+    xp, diagonal = namespace(products), products.diagonal()
+    weights = solve_where(free, ridged(products), products[0], diagonal)
+    variation = diagonal - products[-1] ** 2 / xp.maximum(diagonal[-1], 1)
+    innovation = diagonal[0] - matmul(weights, products[0])
+    share = xp.clip(innovation / xp.where(variation[0] > 0, variation[0], 1), 0, 1)
+    return products + xp.diag(share * variation * np.isin(np.arange(len(free)), of_inputs))
 
 
 def _slow_past(
