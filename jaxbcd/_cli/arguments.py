@@ -272,8 +272,9 @@ def _add_responses(fit: argparse.ArgumentParser) -> None:
     add("--band", type=_band, metavar="LOW:HIGH", help="the lines to fit, in Hz; 10: has no end")
     add(
         "--weight",
-        choices=("relative", "uniform"),
-        help="the error to make least: relative, as on a Bode plot, or absolute",
+        choices=("auto", "relative", "uniform"),
+        help="the error to make least: relative, as on a Bode plot, or absolute; by default the "
+        "file's std, or else auto, which estimates a relative noise and a floor",
     )
 
 

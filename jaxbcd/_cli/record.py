@@ -10,6 +10,7 @@ from jaxbcd._cli.units import Units
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
 from jaxbcd._records.frequency import FrequencyData, Weighting
+from jaxbcd._records.measurements import with_auto_weight
 from jaxbcd._validation.comparison import only_at
 
 _FEWEST_SAMPLES, _FEWEST_LINES = 10, 3
@@ -18,7 +19,7 @@ _FEWEST_SAMPLES, _FEWEST_LINES = 10, 3
 class Record(NamedTuple):
     """What comes before `split` in `whole` is `fitted`, and the rest is held out.
 
-    The `weight` of a response is "relative", "uniform" or "std".
+    The `weight` of a response is "auto", "relative", "uniform" or "std".
     """
 
     whole: Data | FrequencyData
@@ -44,8 +45,9 @@ def record_to_fit(reading: Reading, options: Namespace) -> Record:
     response = FrequencyData.estimate(data) if isinstance(data, Data) else data
     if options.band:
         response = _within(response, options.band, Units.of(reading))
-    if options.weight:
-        response = _weighted(response, options.weight)
+    (response,) = (
+        [_weighted(response, options.weight)] if options.weight else with_auto_weight((response,))
+    )
     record = Record(response, response) if share is None else _without_some_lines(response, share)
     usual = response._weighting or ("uniform" if response.std is None else "std")
     return record._replace(weight=options.weight or usual)
@@ -113,15 +115,17 @@ def _within(response: FrequencyData, band: tuple[float, float], units: Units) ->
 
 
 def _weighted(response: FrequencyData, weighting: Weighting) -> FrequencyData:
+    """As numbers, which a search leaves as they are. A value that was interpolated keeps a zero."""
+
     def weighted(weight: Any) -> FrequencyData:
         kept = {name: getattr(response, name) for name in ("omega", "std", "coherence")}
         return FrequencyData(response.response, weight=weight, **kept)
 
-    if response._weights is None:
-        return weighted(weighting)
-    # What an estimate merely interpolated must still count for nothing.
-    sizes = abs(np.asarray(response.response)) if weighting == "relative" else 1
-    return weighted((np.asarray(response._weights) > 0) / sizes**2)
+    if weighting == "auto":
+        return response._with_auto_weight()
+    factors = weighted(weighting)._factors
+    weights = 1.0 if factors is None else np.reshape(factors, response.response.shape) ** 2
+    return weighted(weights if response._weights is None else weights * (response._weights > 0))
 
 
 def _without_its_end(data: Data, share: float) -> Record:

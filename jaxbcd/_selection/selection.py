@@ -11,7 +11,13 @@ from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.order import Orders
 from jaxbcd._objective import InitialState, trend_terms
-from jaxbcd._records.measurements import Measured, are_responses, as_measurements, has_reference
+from jaxbcd._records.measurements import (
+    Measured,
+    are_responses,
+    as_measurements,
+    has_reference,
+    with_auto_weight,
+)
 from jaxbcd._selection.channels import Channels, Delay
 from jaxbcd._selection.ladder import climb
 from jaxbcd._selection.likelihood import Likelihood
@@ -92,6 +98,9 @@ def select(
     fixed = [fixed] if isinstance(fixed, str) else fixed  # type: ignore[assignment]
     most, inputs = as_count("max_modes", max_modes, 1), None if inputs is None else tuple(inputs)
     is_auto, spectral = not is_list and candidates == "auto", are_responses(records)
+    if is_auto and spectral:
+        data = records = with_auto_weight(records)
+        fresh = fresh and with_auto_weight(fresh)
     trend = trend_terms(is_auto and not spectral if offset is None else offset, drift)
     if initial_state is None:
         initial_state = "estimate" if is_auto and not spectral else "zero"
