@@ -85,20 +85,21 @@ def gradient_variance(
 @jax.custom_jvp
 def _shaped(jacobian: Array, whitener: Array, information: Array | None, order: Array) -> Array:
     if information is None and not is_traced(order) and order > 0:
-        return _coloured(jacobian, whitener)
+        return coloured_products(jacobian, whitener)
     white = gram(jacobian) if information is None else information
-    return when(order > 0, lambda: _coloured(jacobian, whitener), white)
+    return when(order > 0, lambda: coloured_products(jacobian, whitener), white)
 
 
 @_shaped.defjvp
 def _shaped_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # No shortcut for white noise here: JAX cannot transpose the `vmap` of a `cond` of tangents.
-    return jax.jvp(_coloured, primals[:2], tangents[:2])
+    return jax.jvp(coloured_products, primals[:2], tangents[:2])
 
 
-def _coloured(
+def coloured_products(
     jacobian: Float[Array, "local samples"], whitener: Float[Array, " lags"]
 ) -> Float[Array, "local local"]:
+    """The covariance of Σφ̂v, for noise v that the `whitener` leaves with a variance of one."""
     samples = jacobian.shape[-1]
     shares = _gains(whitener, samples) * line_shares(samples, jacobian.dtype)
     spectra = transformed(jacobian) * shares**0.5

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import gram, matmul
@@ -21,7 +21,7 @@ _GRAM_PIECES = 8
 def products_and_late(signals: list[Array], record: Record) -> tuple[Array, Array]:
     """The inner products of the signals' rows, over the record and over its second half."""
     xp, samples = namespace(signals, record), len(record.y)
-    middle = (record.clock.first + samples) // 2
+    middle = second_half(record)
     if xp is np:
         rows = xp.concatenate(signals)
         late = gram(rows[:, middle:])
@@ -44,12 +44,21 @@ def products_and_late(signals: list[Array], record: Record) -> tuple[Array, Arra
     return by_piece.sum(axis=0) + gram(head), late
 
 
+def segment_ends(record: Record) -> Int[Array, " segments"]:
+    first, index = record.clock.first, np.arange(1, SEGMENTS + 1, dtype=np.int32)
+    whole, rest = divmod(namespace(first).asarray(len(record.y) - first, "int32"), SEGMENTS)
+    return first + whole * index + rest * index // SEGMENTS
+
+
+def second_half(record: Record) -> Int[Array, ""] | int:
+    """The sample at which it begins."""
+    return (record.clock.first + len(record.y)) // 2
+
+
 def running_sums(signals: list[Array], record: Record) -> Float[Array, "rows segments"]:
     """Of the signals' rows, up to the end of each segment."""
     xp, samples, first = namespace(signals, record), len(record.y), record.clock.first
-    whole, rest = divmod(xp.asarray(samples - first, "int32"), SEGMENTS)
-    index = np.arange(1, SEGMENTS + 1, dtype=np.int32)
-    ends = first + whole * index + rest * index // SEGMENTS
+    ends = xp.asarray(segment_ends(record))
     # Stacked first, the signals would be written out, and push the rest from the cache.
     signals = [rows.reshape(-1, samples) for rows in signals]
     if xp is np:

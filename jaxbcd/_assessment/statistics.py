@@ -3,20 +3,34 @@
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbcd._assessment.lines import colour_of_lines
-from jaxbcd._assessment.noise import Colour, colour_of, gradient_variance
-from jaxbcd._assessment.segments import products_and_late, running_sums, squares_of
-from jaxbcd._base.arrays import namespace
+from jaxbcd._assessment.noise import Colour, colour_of, coloured_products, gradient_variance
+from jaxbcd._assessment.segments import (
+    products_and_late,
+    running_sums,
+    second_half,
+    segment_ends,
+    squares_of,
+)
+from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.control import when
 from jaxbcd._base.linear import gram, inverse_where, matmul
 from jaxbcd._objective import Problem, Record, linearised, summed, visible, whitened_signals
 from jaxbcd._objective.autoregression import usable_lags
 from jaxbcd._objective.instruments import LAGS
+from jaxbcd._objective.sensitivity import factored_slopes, has_factored_slopes
 from jaxbcd._objective.whitening import with_innovations
 
 Matrix = Float[Array, "unknowns unknowns"]
+
+# Factored sums are used while they keep nine digits of each variance. That also leaves them a
+# thousand times short of what the verdict calls singular.
+_MOST_AMPLIFICATION = 1e7
 
 
 class Sums(NamedTuple):
@@ -138,8 +152,16 @@ def evaluation(
     problem: Problem, x: Float[Array, " unknowns"], free: Bool[Array, " unknowns"]
 ) -> Evaluation:
     """From the slopes at every sample. `projected.py` has the quick way for several outputs."""
-    of_record = partial(_sums_of_lines, free) if problem.is_spectral else _sums
-    by_group, residuals = zip(*problem.each(partial(of_record, problem, x)), strict=True)
+
+    def of_record(record: Record) -> tuple[Sums, Residual]:
+        if problem.is_spectral:
+            return _sums_of_lines(free, problem, x, record)
+        # On known numbers NumPy forms the sums, and nothing more need be compiled.
+        if is_traced(x) and has_factored_slopes(problem, record):
+            return _factored_sums(problem.without_records, x, record._replace(chunked=None), free)
+        return _sums(problem, x, record)
+
+    by_group, residuals = zip(*problem.each(of_record), strict=True)
     sums = summed(by_group)
     is_visible, one = (
         visible(problem, x, sums.information.diagonal()),
@@ -188,6 +210,41 @@ def _sums(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> tup
         spread(late[:-1, :-1]),
         spread(sums[:-3, -1]),
     ), residual
+
+
+@jax.custom_jvp
+def _factored_sums(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record, free: Bool[Array, " unknowns"]
+) -> tuple[Sums, Residual]:
+    """As `_sums`. Only coloured noise, or doubt about the digits, has the slopes formed."""
+    slopes, error = factored_slopes(problem, x, record)
+    information, sizes = slopes.products()
+    # Some samples tell no more than all do. So if they determine the model, so does the record.
+    late = slopes.sampled_products(second_half(record))
+    amplification = sizes * inverse_where(free, late).diagonal()
+    is_safe = jnp.all(~free | ((amplification > 0) & (amplification < _MOST_AMPLIFICATION)))
+
+    def from_signals() -> tuple[Matrix, Matrix, Array]:
+        products, late = products_and_late([slopes.signals(), error[None]], record)
+        return products[:-1, :-1], late[:-1, :-1], products[:-1, -1]
+
+    quick = information, late, slopes.products_with(error)
+    information, late, descent = when(~is_safe, from_signals, quick)
+    colour = colour_of(record, error)
+    shaped = when(
+        colour.order > 0, lambda: coloured_products(slopes.signals(), colour.whitener), information
+    )
+    of_slopes = slopes.sums_before(segment_ends(record))
+    others, energies = sums_by_segment(problem, record, error)
+    totals = descent, matmul(error, error), record.observations
+    sums = Sums(information, colour.variance * shaped, *totals, (), late, of_slopes[:, -1])
+    return sums, Residual(error, colour, jnp.concatenate([of_slopes, others]), energies)
+
+
+@_factored_sums.defjvp
+def _factored_sums_tangent(primals: tuple, tangents: tuple) -> Any:
+    # JAX cannot transpose the `vmap` of a `cond` of tangents.
+    return jax.jvp(_sums, primals[:3], tangents[:3])
 
 
 def _sums_of_lines(

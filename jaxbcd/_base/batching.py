@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 
@@ -42,13 +43,30 @@ def _explicit_mesh(values: Any) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def over_batches(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`function`, with a rule for `vmap`.
+def over_batches(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`, with a rule for `vmap`. The function must be under `jax.jit`.
 
     On a CPU the members go in turn: each stays in cache, and none waits for the slowest. On an
     accelerator they go side by side. The platform compiled for decides.
     """
-    mapped = custom_vmap(jax.jit(function))
+    return _with_rule(_traced_once(function, argument))(argument)
+
+
+def _traced_once(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
+    """`jit` would trace the function again in the rule, which runs outside the `vmap`."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    def call(argument: Any) -> Any:
+        leaves = jax.tree.leaves(argument)
+        if list(map(jax.typeof, leaves)) != traced.in_avals or not jax.sharding.get_abstract_mesh().empty:
+            return function(argument)
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*leaves))
+
+    return call
+
+
+def _with_rule(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    mapped = custom_vmap(function)
 
     @mapped.def_vmap
     def of_batch(size: int, batched: list[Any], argument: Any) -> tuple[Any, Any]:

@@ -16,7 +16,7 @@ from jax.stages import Compiled
 
 from jaxbcd._base.arrays import is_traced, on_device, on_host
 from jaxbcd._base.batching import on_auto_axes, on_mesh_of
-from jaxbcd._base.executables import begin, finished
+from jaxbcd._base.executables import begin, finished, without_collecting_garbage
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -63,7 +63,8 @@ class Program(Generic[Arguments, Output]):
         if future is not None:
             output = finished(future)(*numbers)
         else:
-            output = self._staging(functools.partial(self._with_numbers, arguments), *numbers)
+            with without_collecting_garbage():
+                output = self._staging(functools.partial(self._with_numbers, arguments), *numbers)
         return cast(Output, on_host(output) if self._to_host else output)
 
     def anticipate(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> None:

@@ -36,7 +36,7 @@ def begin(
         ready: Future[Compiled] = Future()
         ready.set_result(executable)
         return ready
-    with _showing_message(), _without_collecting_garbage():
+    with _showing_message(), without_collecting_garbage():
         lowered = lower()
     # An executable from JAX's persistent cache cannot be serialised again, and need not be.
     if all(map(jax.config.values.get, _JAX_CACHE_SETTINGS)):
@@ -94,7 +94,7 @@ def _showing_message() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _without_collecting_garbage() -> Iterator[None]:
+def without_collecting_garbage() -> Iterator[None]:
     """Tracing creates many long-lived objects, which the collector would scan again and again."""
     was_on = gc.isenabled()
     gc.disable()

@@ -9,6 +9,7 @@ from jaxbcd._filters.discrete import (
     moving_sum,
     state_space_response,
 )
+from jaxbcd._filters.factored import Factored, can_be_factored, factored
 from jaxbcd._filters.padding import padded, padded_clock, padded_length, size_class
 from jaxbcd._filters.periodic import as_lines, as_parts, at_lines, spectrum
 from jaxbcd._filters.products import ChunkedSignals, chunk_signals, inner_products, quick_length
@@ -21,13 +22,16 @@ __all__ = [
     "Channels",
     "ChunkedSignals",
     "Clock",
+    "Factored",
     "Hold",
     "all_pole",
     "as_lines",
     "as_parts",
     "at_lines",
+    "can_be_factored",
     "chunk_signals",
     "earlier",
+    "factored",
     "growth_rate",
     "inner_products",
     "is_invertible",

@@ -28,7 +28,7 @@ def respond_even(
     """Every channel at every sample, from rest."""
     (_, samples, terms), unstable = held.shape, None
     if delay is not None:
-        system, held = _delayed(system, held, clock.dt, delay)
+        system, held = delayed(system, held, clock.dt, delay)
     if clock.is_bounded:
         rates = system.generator[:, :-terms, :-terms]
         unstable = unstable_part(beyond_harmless(rates, clock.dt * (samples - clock.first)))
@@ -40,25 +40,31 @@ def by_chunks(
 ) -> Float[Array, "blocks channels samples"]:
     """One system, or one input, may serve all blocks. Its `unstable` part runs backwards."""
     count, samples, inputs = len(lags.whole), held.shape[1], cut(held, CHUNK)
-    if len(inputs) == 1:
-        weights = transposed(lags.to_next_state.reshape(-1, inputs.shape[2]))
-        forcing = matmul(inputs[0], weights).reshape(inputs.shape[1], count, -1)
-        inputs = jnp.broadcast_to(inputs, (count, *inputs.shape[1:]))
-    else:
-        forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
-    if unstable is None:
-        states = states_from_rest(lags.whole, forcing)
-    else:
-        states = bounded_states(lags.whole, forcing, unstable)
+    states = first_states(lags, inputs, unstable)
+    inputs = jnp.broadcast_to(inputs, (count, *inputs.shape[1:]))
     known = jnp.concatenate([inputs, states.swapaxes(0, 1)], axis=-1)
-    to_output = jnp.concatenate([_toeplitz(lags.markov), lags.observed.swapaxes(1, 2)], 1)
+    to_output = jnp.concatenate([toeplitz(lags.markov), lags.observed.swapaxes(1, 2)], 1)
     # Without the barrier XLA transposes the long factor, and then the product again.
     by_chunk = lax.optimization_barrier(matmul(known, to_output.reshape(count, known.shape[2], -1)))
     signals = by_chunk.reshape(*known.shape[:2], -1, CHUNK).swapaxes(1, 2)
     return signals.reshape(*signals.shape[:2], -1)[..., -samples:]
 
 
-def _toeplitz(
+def first_states(
+    lags: Lags, inputs: Float[Array, "#blocks chunks span"], unstable: Matrices | None = None
+) -> Float[Array, "chunks blocks states"]:
+    """The state at the start of each chunk."""
+    if len(inputs) == 1:
+        weights = transposed(lags.to_next_state.reshape(-1, inputs.shape[2]))
+        forcing = matmul(inputs[0], weights).reshape(inputs.shape[1], len(lags.whole), -1)
+    else:
+        forcing = matmul(inputs, lags.to_next_state.swapaxes(1, 2)).swapaxes(0, 1)
+    if unstable is None:
+        return states_from_rest(lags.whole, forcing)
+    return bounded_states(lags.whole, forcing, unstable)
+
+
+def toeplitz(
     markov: Float[Array, "blocks channels terms chunk"],
 ) -> Float[Array, "blocks span channels chunk"]:
     """The map from the inputs of a chunk to its outputs."""
@@ -70,7 +76,7 @@ def _toeplitz(
     return repeated[..., :chunk].swapaxes(2, 3).reshape(count, -1, channels, chunk)
 
 
-def _delayed(
+def delayed(
     system: StateSpace,
     held: Float[Array, "blocks samples terms"],
     dt: Float[Array, ""],

@@ -114,9 +114,12 @@ def _is_sound(task: Task, posed: Posed) -> Bool[Array, ""]:
     return xp.isfinite(posed.x).all() & xp.all(lower <= upper) & are_sound(task.records)
 
 
+_traced_solve = jax.jit(solve, static_argnums=0)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_implicitly(plan: Plan, task: Task) -> tuple[Result, Solution]:
-    result, solution = varying_alike(over_batches(partial(solve, plan))(task))
+    result, solution = varying_alike(over_batches(partial(_traced_solve, plan), task))
     return result, solution._replace(run=solution.run._replace(x=only_by_rule(solution.run.x)))
 
 

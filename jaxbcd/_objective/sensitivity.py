@@ -16,7 +16,17 @@ from jaxtyping import Array, Complex, Float
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination, matmul
-from jaxbcd._filters import Blocks, Channels, Clock, growth_rate, outputs, respond
+from jaxbcd._filters import (
+    Blocks,
+    Channels,
+    Clock,
+    Factored,
+    can_be_factored,
+    factored,
+    growth_rate,
+    outputs,
+    respond,
+)
 from jaxbcd._objective.instruments import closed_around, driven_by_references
 from jaxbcd._objective.layout import Parts
 from jaxbcd._objective.problem import Problem, Record
@@ -72,6 +82,23 @@ def linearised(
     if _is_whitened(problem, record):
         return whitened_signals(problem, x, record)[:2]
     return _linearised(problem.without_records, x, record._replace(chunked=None))
+
+
+def has_factored_slopes(problem: Problem, record: Record) -> bool:
+    """Whether the slopes are filtered inputs and nothing else, on even samples with no gaps."""
+    is_plain = not (problem.layout.per_record or _is_whitened(problem, record))
+    is_plain &= type(problem) is Problem and record.weight is None and record.level is None
+    return is_plain and can_be_factored(record.clock, len(record.y))
+
+
+def factored_slopes(
+    problem: Problem, x: Float[Array, " unknowns"], record: Record
+) -> tuple[Factored, Float[Array, " samples"]]:
+    """As `linearised`, but the slopes are not formed at each sample."""
+    blocks = as_blocks(problem, problem.layout.split(x))
+    channels = gradient_channels(problem, blocks)
+    slopes = factored(blocks, channels, _inputs(problem, record), record.clock)
+    return slopes, record.y - slopes.combination(jnp.where(problem.layout.linear, x, 0))
 
 
 def _is_whitened(problem: Problem, record: Record) -> bool:

@@ -111,15 +111,13 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t", "reference"), static=("h
     def _is_sound(self) -> Bool[Array, ""]:
         """The checks on values that the constructor cannot make while they are traced."""
         xp = namespace(self)
-        finite = xp.isfinite(self.y) if self.mask is None else xp.isfinite(self.y) | ~self.mask
+        y = self.y if self.mask is None else xp.where(self.mask, self.y, 0)
+        signals = (y, self.u) if self.reference is None else (y, self.u, self.reference)
         periods = self.dt if self.t is None else xp.diff(self.t)
-        finite = finite if finite.ndim == 1 else finite.all(axis=1)
-        if self.reference is not None:
-            finite &= xp.isfinite(self.reference).all(axis=1)
-        # A column at a time compiles and runs faster than all at once.
-        for column in range(self.u.shape[1]):
-            finite &= xp.isfinite(self.u[:, column])
-        return finite.all() & xp.all((periods > 0) & (periods < np.inf))
+        # Zero times what is not finite is NaN, and XLA adds numbers far faster than truth values.
+        with np.errstate(invalid="ignore"):
+            is_finite = sum((0 * signal).sum() for signal in signals) == 0
+        return is_finite & xp.all((periods > 0) & (periods < np.inf))
 
     def __len__(self) -> int:
         return self.u.shape[-2]

@@ -32,8 +32,8 @@ class BlockDescent:
         step: `"srivc"` or `"gn"`.
         sweeps: The most sweeps.
         inner: The most steps in a visit; 1 is backfitting.
-        tol: A visit, and the run, stop at a relative change of the parameters below this;
-            0 runs every step.
+        tol: A visit stops when its next relative change of the parameters would be below this,
+            and the run when that of a sweep is; 0 runs every step.
         blocks: The blocks to visit, in order. The others stay frozen. By default, all.
     """
 

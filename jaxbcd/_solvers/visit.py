@@ -91,11 +91,11 @@ def visit(
         last, halvings = choose(accepts, here, last), jnp.where(accepts, 0, state.halvings + 1)
         takes = accepts & (state.taken < most)
         change = relative_change(block, trial - theta, theta, last.weight)
-        small = is_small(change, tol)
+        rate = jnp.where(accepts, change / before, 1)
+        small = is_small(predicted_next_change(change, rate), tol)
         if block.is_instrumented:
             # The whitening filter is estimated at each step, and its rounding can exceed `tol`.
             gain = jnp.abs(jnp.sum((trial - theta) * sums.descent)) * block.count / sums.error
-            small = is_small(predicted_next_change(change, change / before), tol)
             small |= (tol > 0) & (change >= before) & (gain < _UNNOTICED)
         # Nothing judges a step of SRIVC, so its last needs no further look.
         ends = takes & (small | (is_srivc & (state.taken + 1 == most)))
