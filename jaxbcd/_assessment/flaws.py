@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import running_maximum
 from jaxbcd._objective import Record
 
@@ -68,7 +68,7 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
 
     repeats = changes.repeats & ~clipped & ~idle
     length, jumps = last - first + 1, abs(error - _before(error))
-    elsewhere = (repeats.sum() - length + 1) / xp.maximum(changes.paired.sum() - length, 1)
+    elsewhere = (_count(repeats) - length + 1) / xp.maximum(_count(changes.paired) - length, 1)
     unlikely = length * xp.log(xp.clip(elsewhere, 1e-9, 1)) + xp.log(record.length) < np.log(1e-4)
     # A plant settles by ever smaller steps, and does not jump back to where its model is.
     sudden = changes.size[xp.maximum(first - 1, 0)] > 2.5 * changes.quantum
@@ -80,11 +80,11 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
 
     repeats &= ~frozen & ~spikes
     moves = changes.paired & ~changes.repeats
-    common = repeats.sum() > 0.2 * changes.paired.sum()
-    coarse = (moves & (changes.size > 3 * changes.quantum)).sum() > moves.sum() / 2
-    stale = repeats & common & coarse & (moves.sum() > 10)
+    common = _count(repeats) > 0.2 * _count(changes.paired)
+    coarse = _count(moves & (changes.size > 3 * changes.quantum)) > _count(moves) / 2
+    stale = repeats & common & coarse & (_count(moves) > 10)
     inexact = (error**2).sum() > record.observations * floor**2
-    spikes &= ~frozen & ~stale.any()
+    spikes &= ~frozen & (_count(stale) == 0)
     return Flaws(*(kind & inexact for kind in (spikes, clipped, frozen, stale)))
 
 
@@ -95,7 +95,8 @@ def changes_of(record: Record, floor: Float[Array, ""]) -> Changes:
     repeats = paired & (size == 0)
     least = xp.where(paired & ~repeats, size, np.inf).min()
     # Without repeats, the least step is only the least of a few.
-    return Changes(size, paired, repeats, xp.maximum(xp.where(repeats.any(), least, 0), floor))
+    quantum = xp.where(_count(repeats) > 0, least, 0)
+    return Changes(size, paired, repeats, xp.maximum(quantum, floor))
 
 
 def centre_and_std(values: Float[Array, " samples"], among: Array) -> tuple[Array, Array]:
@@ -108,7 +109,7 @@ def median(values: Float[Array, "count ..."], among: Bool[Array, "count ..."]) -
     """Along the first axis, of the values `among`; infinite if there are none."""
     xp = namespace(values, among)
     ranked = xp.sort(xp.where(among, values, np.inf), axis=0)
-    return xp.take_along_axis(ranked, among.sum(axis=0, keepdims=True) // 2, axis=0)[0]
+    return xp.take_along_axis(ranked, _count(among).astype(np.int32)[None] // 2, axis=0)[0]
 
 
 def abrupt(far: Bool[Array, " samples"], error: Array, changes: Changes) -> Bool[Array, " samples"]:
@@ -135,10 +136,15 @@ def _at_limit(
     xp, seen = namespace(error), record.seen & ~idle
     top = xp.where(record.seen, y, -np.inf).max()
     at_top, below = seen & (y == top), seen & (y < top) & (y > top - 1.5 * quantum)
-    count = at_top.sum()
+    count = _count(at_top)
     swing = xp.where(at_top, error, -np.inf).max() - xp.where(at_top, error, np.inf).min()
-    crowded = (count >= _FEWEST_CLIPPED) & (count > 1.5 * below.sum())
-    return at_top & crowded & (swing > 4 * quantum) & (2 * (at_top & spikes).sum() < count)
+    crowded = (count >= _FEWEST_CLIPPED) & (count > 1.5 * _count(below))
+    return at_top & crowded & (swing > 4 * quantum) & (2 * _count(at_top & spikes) < count)
+
+
+def _count(marked: Bool[Array, "count ..."]) -> Float[Array, "..."]:
+    """Along the first axis. XLA hands a sum of floats to a library, and compiles one of integers."""
+    return marked.sum(axis=0, dtype=np.float32 if is_traced(marked) else int)
 
 
 def _before(signal: Array) -> Array:

@@ -176,9 +176,9 @@ def sums_by_segment(
     """The `sums` and `energies` of a `Residual`."""
     seen = record.seen.astype(error.dtype)
     squares = squares_of(record, error, seen, problem.trend > 0)
-    signals = [*slopes, error, seen, seen * record.clock.times(len(error)), *squares]
-    sums = running_sums(signals, record)
-    return sums[:-3], sums[-3:]
+    signals = [*slopes, error, seen, seen * record.clock.times(len(error))]
+    # Apart, so that XLA can leave out the first when only the status is wanted.
+    return running_sums(signals, record), running_sums(squares, record)
 
 
 def scored_part(problem: Problem, record: Record) -> Record:
