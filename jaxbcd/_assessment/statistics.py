@@ -158,7 +158,7 @@ def evaluation(
             return _sums_of_lines(free, problem, x, record)
         # On known numbers NumPy forms the sums, and nothing more need be compiled.
         if is_traced(x) and has_factored_slopes(problem, record):
-            return _factored_sums(problem.without_records, x, record._replace(chunked=None), free)
+            return _factored_sums(problem, x, record, free)
         return _sums(problem, x, record)
 
     by_group, residuals = zip(*problem.each(of_record), strict=True)
