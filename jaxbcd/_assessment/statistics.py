@@ -17,7 +17,7 @@ from jaxbcd._assessment.segments import (
     segment_ends,
     squares_of,
 )
-from jaxbcd._base.arrays import is_traced, namespace
+from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
 from jaxbcd._base.linear import gram, inverse_where, matmul
 from jaxbcd._objective import Problem, Record, linearised, summed, visible, whitened_signals
@@ -156,8 +156,7 @@ def evaluation(
     def of_record(record: Record) -> tuple[Sums, Residual]:
         if problem.is_spectral:
             return _sums_of_lines(free, problem, x, record)
-        # On known numbers NumPy forms the sums, and nothing more need be compiled.
-        if is_traced(x) and has_factored_slopes(problem, record):
+        if has_factored_slopes(problem, x, record):
             return _factored_sums(problem, x, record, free)
         return _sums(problem, x, record)
 

@@ -46,6 +46,12 @@ class Factored(NamedTuple):
         sizes = matmul(of_known.diagonal(), self._side_by_side**2).reshape(CHUNK, -1).sum(axis=0)
         return matmul(transposed(self._stacked), mapped), sizes
 
+    def careful_products(self) -> Float[Array, "signals signals"]:
+        """Slower than `products`, but what cancels does so before anything is squared."""
+        by_chunk = matmul(self.known, self._side_by_side)
+        mapped = matmul(self.known_by_row, by_chunk).reshape(-1, self._count)
+        return matmul(transposed(self._stacked), mapped)
+
     def products_with(self, other: Float[Array, " samples"]) -> Float[Array, " signals"]:
         by_chunk = cut(other[None, :, None], CHUNK)[0]
         return matmul(matmul(self.known_by_row, by_chunk).ravel(), self._stacked)

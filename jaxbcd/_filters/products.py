@@ -106,6 +106,10 @@ def inner_products(
     with_states = lag_by_lag(observed, own[first, ..., None]) + lag_by_lag(markov, crossed[first])
     with_rows = lag_by_lag(observed, mixed[first]) + lag_by_lag(markov, same)
     with_states, with_rows = (z.reshape(wanted, -1, _CHUNK) for z in (with_states, with_rows))
+    # Joined, they are written out. Fused with what follows, they would be so much work for one
+    # kernel that XLA would share it among threads, which costs more than all the rest of a step.
+    joined = lax.optimization_barrier(jnp.concatenate([with_states, with_rows], axis=1))
+    with_states, with_rows = jnp.split(joined, [with_states.shape[1]], axis=1)
 
     by_lag = lag_by_lag(lags.observed, with_states.reshape(wanted, count, -1, 1, _CHUNK))
     by_lag += lag_by_lag(lags.markov, with_inputs_of_blocks(with_rows)[..., None, :])

@@ -14,9 +14,18 @@ State = Float[Array, "blocks states"]
 States = Float[Array, "steps blocks states"]
 
 
+@jax.custom_jvp
 def states_from_rest(growth: Growth, forcing: States) -> States:
     """The state before each step, by the route that suits the platform compiled for."""
     return lax.platform_dependent(growth, forcing, cpu=_in_turn, default=by_doubling)
+
+
+@states_from_rest.defjvp
+def _tangent(primals: tuple[Growth, States], tangents: tuple[Growth, States]) -> tuple[Array, Array]:
+    # XLA compiles a small loop into one kernel. A loop with the tangent in it too is not small.
+    growth, states = primals[0], states_from_rest(*primals)
+    forcing = tangents[1] + _applied(tangents[0], states)
+    return states, states_from_rest.fun(growth, forcing)
 
 
 def advanced(growth: Growth, state: State, forcing: State) -> State:

@@ -141,7 +141,7 @@ def _nan_unless_zero(
     matrix = jnp.sum(inputs, where=jnp.isfinite(inputs)).astype(vector.dtype)
 
     def solve(_: object, right: Array) -> Array:
-        return jnp.where(failed & jnp.any(right != 0), jnp.nan, jnp.zeros_like(right))
+        return jnp.where(failed & (jnp.abs(right).sum() != 0), jnp.nan, jnp.zeros_like(right))
 
     def apply(vector: Array) -> Array:
         return matrix * vector

@@ -21,7 +21,9 @@ from jaxbcd._objective.moments import signal_products
 from jaxbcd._objective.problem import Problem, Record, over_group
 from jaxbcd._objective.sensitivity import (
     as_blocks,
+    factored_slopes,
     gradient_channels,
+    has_factored_slopes,
     linearised,
     powers_of_a,
     residual,
@@ -59,6 +61,9 @@ def steepest_descent(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Ar
     """Σφ̂e, which vanishes at a stationary point."""
 
     def of_record(record: Record) -> Array:
+        if has_factored_slopes(problem, x, record):
+            slopes, error = factored_slopes(problem, x, record)
+            return slopes.products_with(error)
         jacobian, error = linearised(problem, x, record)
         return problem.spread(matmul(jacobian, error), record)
 
@@ -87,7 +92,18 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
         curvature = jax.vmap(lambda bend: problem.spread(matmul(bend, error), record))(bends)
         return problem.spread(gram(jacobian), record), curvature
 
-    information, curvature = problem.total(of_record)
+    def by_factors(record: Record) -> tuple[Array, Array]:
+        slopes, error = factored_slopes(problem, x, record)
+
+        def with_error(x: Array) -> Array:
+            return factored_slopes(problem, x, record)[0].products_with(error)
+
+        # Side by side, the tangents would make the filter's loop too large for one kernel.
+        return slopes.careful_products(), lax.map(jax.linearize(with_error, x)[1], tangents)
+
+    information, curvature = problem.total(
+        lambda record: (by_factors if has_factored_slopes(problem, x, record) else of_record)(record)
+    )
     rows = jnp.where(curved[:, None] & same_block, curvature[kind], 0)
     return information - jnp.where(curved[:, None], rows, rows.T)
 

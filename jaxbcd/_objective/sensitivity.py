@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import combination, matmul
 from jaxbcd._filters import (
@@ -84,11 +84,14 @@ def linearised(
     return _linearised(problem.without_records, x, record._replace(chunked=None))
 
 
-def has_factored_slopes(problem: Problem, record: Record) -> bool:
-    """Whether the slopes are filtered inputs and nothing else, on even samples with no gaps."""
+def has_factored_slopes(problem: Problem, x: Float[Array, " unknowns"], record: Record) -> bool:
+    """Whether the slopes are filtered inputs and nothing else, on even samples with no gaps.
+
+    On known numbers they are formed all the same, since NumPy sums them with nothing to compile.
+    """
     is_plain = not (problem.layout.per_record or _is_whitened(problem, record))
     is_plain &= type(problem) is Problem and record.weight is None and record.level is None
-    return is_plain and can_be_factored(record.clock, len(record.y))
+    return is_plain and is_traced(x) and can_be_factored(record.clock, len(record.y))
 
 
 def factored_slopes(
