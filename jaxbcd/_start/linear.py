@@ -13,7 +13,7 @@ from jaxbcd._models.modes import poles_of
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem
 from jaxbcd._solvers import Stopping, minimise, reweighted
-from jaxbcd._start.delays import DelayGrid
+from jaxbcd._start.delays import DelayGrid, strongest_channel
 from jaxbcd._start.restarts import Minima, with_minimum
 
 # The first denominators: their damping, and how far their places go from those of the lines
@@ -34,19 +34,31 @@ def linear_minima(
     limits: Limits,
     orders: Sequence[Order | None],
     is_adequate: Callable[[Problem, Array], Array],
+    brief: bool,
 ) -> Minima:
+    """A `brief` search for a delay makes one round of it, since the orders may be too low."""
     xp, layout = namespace(x), problem.layout
     low, high = (layout.split(side).delay for side in limits)
     delays = _DELAYS.count(xp.max(high - low, initial=0)).astype(np.int32)
     ranged = [block for block, order in enumerate(orders) if order and order._delay_range]
     # Inputs do not interact, so each delay is sought in turn, with the others at their best.
     turns, seekers = delays * max(len(ranged), 1), xp.asarray(ranged or [0])
+    likely = [
+        _DELAYS.narrowed(*strongest_channel(problem, column), low[block, 0], high[block, 0])
+        if block in ranged
+        else (low[block].sum(), high[block].sum())
+        for block, column in enumerate(problem.columns)
+    ]
+    # Rounds take turns between the likely part of each range, and all of it.
+    ranges = xp.stack([xp.asarray(likely).T[..., None][..., : low.shape[1]], xp.stack([low, high])])
+    rounds = 1 if brief and ranged else len(_FIRST)
 
     def attempt(state: tuple[Any, Minima, Any]) -> tuple[Any, Minima, Any]:
         turn, minima, _ = state
         share = ((turn % delays + 0.5) / delays).astype(x.dtype)
         seeks = np.arange(layout.blocks)[:, None] == seekers[turn % turns // delays]
-        delay = xp.where(seeks, low + share * (high - low), layout.split(minima.x[0]).delay)
+        first, last = ranges[turn // turns % 2]
+        delay = xp.where(seeks, first + share * (last - first), layout.split(minima.x[0]).delay)
         spread = xp.asarray(_FIRST, x.dtype)[xp.maximum(turn, 0) // turns]
         a = _spread_poles(problem, orders, *spread)
         start = xp.clip(layout.join(a, 0, delay, 0, 0).astype(x.dtype), *limits)
@@ -60,12 +72,12 @@ def linear_minima(
             return choose(turn == 0, Minima.only(run.x, error), among)
 
         found = when(turn >= 0, refined, Minima.only(xp.clip(start, *limits)))
-        last = (turn + 1) % turns == 0
-        return turn + 1, found, when(last, lambda: is_adequate(problem, found.x[0]), last)
+        ends = (turn + 1) % turns == 0
+        return turn + 1, found, when(ends, lambda: is_adequate(problem, found.x[0]), ends)
 
     # With no delay to seek, a linear fit is mostly adequate as it is. Turn −1 tries that.
     first = xp.asarray(0 if ranged else -1, np.int32), Minima.only(x), xp.array(False)
-    return while_loop(lambda s: ~s[2] & (s[0] < len(_FIRST) * turns), attempt, first)[1]
+    return while_loop(lambda s: ~s[2] & (s[0] < rounds * turns), attempt, first)[1]
 
 
 def _spread_poles(

@@ -19,7 +19,7 @@ from jaxbcd._objective import (
     projected,
 )
 from jaxbcd._solvers import Stopping, minimise
-from jaxbcd._start.delays import DelayGrid
+from jaxbcd._start.delays import DelayGrid, strongest_channel
 from jaxbcd._start.scoring import Scorer
 
 # The search has the capacity for this many more modes than are wanted.
@@ -60,6 +60,10 @@ class ModalSearch:
         if not is_traced(x, problem):
             project.anticipate(self.only(self.is_mode), x, problem.present)
         self.scorer = Scorer(problem)
+        if isinstance(ends := self.modal.delay, tuple):
+            self.delays: Any = tuple(end / units.scales.time for end in ends)
+            if problem.is_spectral:
+                self.delays = _DELAYS.narrowed(*strongest_channel(problem), *self.delays)
 
     @property
     def modal(self) -> Any:
@@ -87,7 +91,7 @@ class ModalSearch:
         problem = self.only(placed)
         x, limits = self.units.confined(problem, x, self.limits)
         if isinstance(self.modal.delay, tuple):
-            x = when(scans, lambda: self._with_best_delay(problem, x, limits), x)
+            x = when(scans, lambda: self._with_best_delay(problem, x), x)
         x = when(stopping.steps > 0, lambda: minimise(problem, x, limits, stopping).run.x, x)
         # A search carries several of these along, and has no use for their signals.
         return PlacedModes(x, placed, projected(problem, x)._replace(signals=()))
@@ -159,10 +163,10 @@ class ModalSearch:
         rows = xp.arange(len(places)), xp.asarray(places)
         return root(found.losses * (found.losses - map_rows(recovered, rows)))
 
-    def _with_best_delay(self, problem: Separable, x: Array, limits: Any) -> Array:
+    def _with_best_delay(self, problem: Separable, x: Array) -> Array:
         xp, place = self.xp, np.arange(len(x)) == problem.layout.places.delay[0, 0]
-        low, high = (xp.where(place, side, 0).sum() for side in limits)
-        count = _DELAYS.count(high - low)
+        low, high = self.delays
+        x, count = xp.where(place, xp.clip(x, low, high), x), _DELAYS.count(high - low)
 
         def attempt(index: Any, best: tuple[Array, Array]) -> tuple[Array, Array]:
             # The present delay comes last, since the solver will mostly go on from it.
@@ -191,9 +195,9 @@ def find_modes(
 
     A delay is chosen before the modes that bear on it, so others are tried if the fit `is_poor`.
     """
-    if not isinstance(ends := search.modal.delay, tuple):
+    if not isinstance(search.modal.delay, tuple):
         return _grown(search, x, wanted, True)[:2]
-    xp, (low, high) = search.xp, (end / search.units.scales.time for end in ends)
+    xp, (low, high) = search.xp, search.delays
     place = np.arange(len(x)) == search.problem.layout.places.delay[0, 0]
     count = _DELAYS.count(high - low)
 

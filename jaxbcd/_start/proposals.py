@@ -11,10 +11,12 @@ from jaxbcd._base.control import map_rows
 from jaxbcd._base.linear import matmul
 from jaxbcd._models.order import Order
 from jaxbcd._objective import Limits, Problem, leading_residuals
+from jaxbcd._start.delays import DelayGrid
 from jaxbcd._start.scoring import Atoms, Scorer
 
 _DELAY_RANGES = 5
 _DELAYS_PER_RANGE = 20
+_FINE_DELAYS = DelayGrid(step=1.0, most=_DELAYS_PER_RANGE)
 # Above this many blocks, time is better spent on revisits than on more proposals.
 _MANY_BLOCKS = 12
 _BROAD = 0.3
@@ -96,11 +98,15 @@ class Proposer:
             return low
         count = (_DELAY_RANGES - 1) * _DELAYS_PER_RANGE
         steps = (np.arange(count, dtype=low.dtype) + 0.5) / count
-        coarse = low + (xp.clip(problem.duration, low, high) - low) * steps
         if problem.is_spectral:
-            return low + (high - low) * np.linspace(
-                0, 1, count + _DELAYS_PER_RANGE, dtype=low.dtype
+            lines, omega = crossed[0].lines[0, 0][np.array(problem.columns)], crossed[0].omega[0]
+            first, last = map_rows(
+                lambda row: _FINE_DELAYS.narrowed(row[0], omega, row[1][0], row[2][0]),
+                (lines, low, high),
             )
+            fine = xp.linspace(first, last, _DELAYS_PER_RANGE, axis=1)
+            return xp.concatenate([low + (high - low) * steps, fine], axis=1)
+        coarse = low + (xp.clip(problem.duration, low, high) - low) * steps
         peak = self.scorer.strongest_lags(problem, crossed, low, high + _DELAYS_PER_RANGE / 2)
         fine = peak + 1.5 - np.arange(_DELAYS_PER_RANGE, dtype=low.dtype)
         return xp.concatenate([coarse, xp.clip(fine, low, high)], axis=1)

@@ -29,7 +29,7 @@ def find_minima(
     best point is not adequate, unless it is to be `brief`.
     """
     if suits(problem, orders):
-        return linear_minima(problem, x, limits, orders, is_adequate)
+        return linear_minima(problem, x, limits, orders, is_adequate, brief)
     sections = as_sections(problem, x, limits, orders, capacity)
     pursuit = Pursuit(sections.problem, sections.limits, sections.orders)
     count = sum(map(bool, sections.orders))
