@@ -11,6 +11,8 @@ from ._models.modal_model import ModalModel
 from ._models.model import Model, TransferFunction
 from ._models.modes import Modes
 from ._models.order import Order
+from ._models.physical import Physical
+from ._models.state_space import StateSpace
 from ._monte_carlo import Study, monte_carlo
 from ._objective.cost import analytic_gradient, cost
 from ._records.data import Data
@@ -40,8 +42,10 @@ __all__ = [
     "NoiseModel",
     "Optax",
     "Order",
+    "Physical",
     "Result",
     "Selection",
+    "StateSpace",
     "Status",
     "Study",
     "TransferFunction",

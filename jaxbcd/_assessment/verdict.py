@@ -59,6 +59,9 @@ def verdict(
     # A few bad samples can pull a pole anywhere.
     pushes &= (diagnosis.spoilt_share < 1 / 4) & problem.stable
 
+    grows, is_redundant = domain.objections(x, limits.free & (found.inverse.diagonal() == 0))
+    pushes, singular = pushes | (grows & problem.stable), singular | is_redundant
+
     is_weak = xp.array(False)
     if found.strength is not None:
         is_unexplained = in_model & (sums.information.diagonal() == 0)

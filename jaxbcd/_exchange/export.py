@@ -5,6 +5,7 @@ import math
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -19,9 +20,12 @@ from jaxbcd._models.realisation import (
     concrete_period,
     delay_line,
     held,
+    longest_delay,
+    rational,
     realise,
     sampled_response,
 )
+from jaxbcd._models.state_space import StateSpace
 
 Polynomial = Float[np.ndarray, " _"]
 Fraction = tuple[Polynomial, Polynomial]
@@ -35,17 +39,25 @@ class Export:
     """The blocks of a model, with a checked choice of how to write them."""
 
     def __init__(self, model: Any, dt: Any, pade: int | None) -> None:
-        self.model, self.blocks = concrete_model(model), concrete_blocks(model, True)
+        self.model = rational(concrete_model(model))
+        if not isinstance(self.model, StateSpace):
+            self.blocks = concrete_blocks(self.model, True)
+        elif not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.model)):
+            raise ValueError("A matrix is not finite. If it comes from a fit, look at its status.")
         self.outputs, self.width = self.model._shape
         self.dt = None if dt is None else concrete_period(dt)
         self.pade = 0 if pade is None else as_count("pade", pade, 1)
         if self.dt and self.pade:
             raise ValueError("In discrete time a delay is exact. Pass dt or pade, not both.")
-        if not (self.dt or self.pade) and (delay := max(block.delay for block in self.blocks)):
+        if not (self.dt or self.pade) and (delay := longest_delay(self.model)):
             raise ValueError(
                 f"The model has a delay of {delay:.6g}, which a continuous export cannot hold. "
                 "Pass dt= for an exact discrete model, or an order such as pade=3 to approximate."
             )
+
+    @functools.cached_property
+    def blocks(self) -> list[Block]:
+        return concrete_blocks(self.model, True)
 
     def fractions(self, output: int) -> list[Fraction]:
         """The numerator and the monic denominator for each input."""
@@ -68,11 +80,24 @@ class Export:
                 return self._delayed(terms, self.blocks[0])
             # The delay takes fewer states at the outputs.
             return self._delayed([term.transposed for term in terms], self.blocks[0]).transposed
+        if isinstance(self.model, StateSpace):
+            return self._of_states(self.model)
         parts = []
         for block in self.blocks:
             a, b, c, d = block.realised
             part = self._delayed([Matrices(a, b[:, None], c, d[:, None])], block)
             wiring = np.eye(self.width)[[block.column]]
+            parts.append(part._replace(b=part.b @ wiring, d=part.d @ wiring))
+        return _parallel(parts)
+
+    def _of_states(self, model: StateSpace) -> Matrices:
+        """Inputs that share a delay share their states, so those come last, as they were."""
+        a, b, c, d, delay = (np.asarray(leaf, float) for leaf in jax.tree.leaves(model))
+        delays, eps = np.broadcast_to(delay, self.width), float(np.finfo(model.delay.dtype).eps)
+        parts = []
+        for lag in np.unique(delays):
+            wiring, timing = np.eye(self.width)[delays == lag], Block(d, d, lag, 0, eps)
+            part = self._delayed([Matrices(a, b @ wiring.T, c, d @ wiring.T)], timing)
             parts.append(part._replace(b=part.b @ wiring, d=part.d @ wiring))
         return _parallel(parts)
 

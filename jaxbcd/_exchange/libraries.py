@@ -7,9 +7,10 @@ import numpy as np
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._base.extras import extra
 from jaxbcd._exchange.export import Export
-from jaxbcd._exchange.imports import from_fractions, from_matrices, from_roots
-from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._exchange.imports import from_fractions, from_roots
 from jaxbcd._models.model import Model
+from jaxbcd._models.polynomials import block_of
+from jaxbcd._models.state_space import StateSpace, as_matrices
 from jaxbcd._records.frequency import FrequencyData, without_unit_axes
 
 Form = Literal["tf", "ss"]
@@ -25,7 +26,8 @@ def to_control(
             `FrequencyResponseData` with sorted lines, which holds no `std`, weight or coherence.
         dt: A sampling period gives the exact zero-order-hold equivalent, delays included.
         form: `"tf"` for a transfer function, `"ss"` for state space. By default a modal model
-            becomes a minimal state space, and any other a transfer function.
+            becomes a minimal state space, a `StateSpace` keeps its states, and blocks become a
+            transfer function.
         pade: The order of the Padé approximation that stands for a delay in continuous time.
     """
     if isinstance(model, FrequencyData):
@@ -72,7 +74,8 @@ def to_scipy(
 def from_control(system: Any) -> Any:
     """The `Model`, with a block for each input, of a continuous python-control system.
 
-    A `FrequencyResponseData` gives a `FrequencyData`, with its lines in the same order.
+    A state space with several outputs gives a `StateSpace`. A `FrequencyResponseData` gives a
+    `FrequencyData`, with its lines in the same order.
     """
     control = _control()
     if isinstance(system, control.FrequencyResponseData):
@@ -82,14 +85,14 @@ def from_control(system: Any) -> Any:
             "Expected a TransferFunction, StateSpace or FrequencyResponseData of python-control, "
             f"not {type(system)}. Build one with control.tf, control.ss or control.frd."
         )
-    _require_supported(system.dt, system.noutputs)
     if isinstance(system, control.StateSpace):
-        return from_matrices(system.A, system.B, system.C, system.D)
+        return _from_matrices(system)
+    _require_supported(system.dt, system.noutputs)
     return from_fractions(zip(system.num[0], system.den[0], strict=True))
 
 
-def from_scipy(system: Any) -> Model:
-    """The model, with a block for each input, of a continuous scipy.signal system."""
+def from_scipy(system: Any) -> Any:
+    """The model of a continuous scipy.signal system, as in `from_control`."""
     from scipy import signal
 
     if not isinstance(system, signal.lti | signal.dlti):
@@ -98,14 +101,22 @@ def from_scipy(system: Any) -> Model:
             "scipy.signal.lti, or pass coefficients straight to jaxbcd.TransferFunction."
         )
     if isinstance(system, signal.StateSpace):
-        _require_supported(system.dt, len(system.C))
-        return from_matrices(system.A, system.B, system.C, system.D)
+        return _from_matrices(system)
     if isinstance(system, signal.ZerosPolesGain):
         _require_supported(system.dt, len(np.atleast_2d(system.zeros)))
         num = np.real_if_close(system.gain) * from_roots(np.ravel(system.zeros))
         return from_fractions([(num, from_roots(system.poles))])
     _require_supported(system.dt, len(np.atleast_2d(system.num)))
     return from_fractions([(system.num, system.den)])
+
+
+def _from_matrices(system: Any) -> Model | StateSpace:
+    _require_supported(system.dt, 1)
+    matrices = as_matrices(system.A, system.B, system.C, system.D)
+    if len(system.C) > 1:
+        return StateSpace(*matrices)
+    a, b, c, d = (np.asarray(matrix, float) for matrix in matrices)
+    return Model.miso(*(block_of(a, b[:, i], c, d[:, i], 0.0) for i in range(b.shape[1])))
 
 
 def _to_response_data(frf: FrequencyData) -> Any:
@@ -137,7 +148,7 @@ def _control() -> Any:
 
 def _is_state_space(form: Form | None, export: Export) -> bool:
     if form is None:
-        return isinstance(export.model, ModalModel)
+        return not isinstance(export.model, Model)
     if form not in ("tf", "ss"):
         raise ValueError(f'form is {form!r}. Use "tf" for a transfer function, or "ss".')
     return form == "ss"
@@ -150,4 +161,6 @@ def _require_supported(dt: Any, outputs: int) -> None:
             "samples. Pass the continuous system, or simulate this one and fit the record."
         )
     if outputs != 1:
-        raise ValueError(f"The system has {outputs} outputs. Import them one at a time.")
+        raise ValueError(
+            f"The system has {outputs} outputs. Import them one at a time, or as state space."
+        )

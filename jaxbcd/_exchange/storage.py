@@ -10,7 +10,8 @@ import numpy as np
 from jaxbcd._base.arrays import is_traced, on_device, on_host, to_device
 from jaxbcd._base.atomic import write_atomically
 from jaxbcd._exchange.stored_models import model_from_json, model_to_json, to_json
-from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model, has_paths
+from jaxbcd._models.any_model import LinearModel, as_any_model
+from jaxbcd._models.modal_model import ModalModel, has_paths
 from jaxbcd._models.model import Model, as_model
 from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import WarmUp
@@ -198,7 +199,7 @@ def _warm_up_from_json(leads: list[dict[str, Any]], dtype: np.dtype) -> WarmUp:
     )
 
 
-def _from_version_3(fit: dict[str, Any], model: AnyModel) -> dict[str, Any]:
+def _from_version_3(fit: dict[str, Any], model: LinearModel) -> dict[str, Any]:
     """A modal fit, or one with several outputs, had evidence of its own kind, and less of it."""
     if "factors" not in fit:
         return fit | {"fit_percents": [fit["fit_percent"]]}

@@ -18,13 +18,25 @@ def respond_periodic(
     lines, samples = spectrum(inputs, clock), inputs.shape[-1]
     if clock.omega is not None:
         return _responses(blocks, channels, lines, clock.omega)
-    line, period = np.arange(samples // 2 + 1), samples - clock.first
-    omega = 2 * np.pi * line.astype(inputs.dtype) / (period * clock.dt)
-    responses = as_lines(_responses(blocks, channels, lines, omega))
+    responses = _responses(blocks, channels, lines, period_lines(samples, clock))
+    return period_from(as_lines(responses), samples, clock)
+
+
+def period_lines(samples: int, clock: Clock) -> Float[Array, " lines"]:
+    """The frequencies of `spectrum`."""
+    line = np.arange(samples // 2 + 1).astype(clock.dt.dtype)
+    return 2 * np.pi * line / ((samples - clock.first) * clock.dt)
+
+
+def period_from(
+    lines: Complex[Array, "... lines"], samples: int, clock: Clock
+) -> Float[Array, "... samples"]:
+    """The inverse of `spectrum`."""
     if clock.chirp is None:
-        return jnp.fft.irfft(responses, samples)
-    share = jnp.where((line == 0) | (2 * line == period), 1, 2).astype(inputs.dtype) / period
-    return _chirp_z(jnp.conj(responses) * share, clock.chirp, samples).real
+        return jnp.fft.irfft(lines, samples)
+    line, period = np.arange(samples // 2 + 1), samples - clock.first
+    share = jnp.where((line == 0) | (2 * line == period), 1, 2).astype(clock.dt.dtype) / period
+    return _chirp_z(jnp.conj(lines) * share, clock.chirp, samples).real
 
 
 def _responses(

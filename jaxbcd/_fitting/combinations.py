@@ -6,6 +6,7 @@ from jaxbcd._base.arrays import is_traced
 from jaxbcd._base.messages import Message, setting
 from jaxbcd._fitting.task import Plan
 from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.physical import Physical
 from jaxbcd._records.measurements import Records, are_responses
 from jaxbcd._solvers import BlockDescent, Optax
 
@@ -30,6 +31,11 @@ def check_combination(plan: Plan, start: AnyModel, records: Records, constrained
         raise ValueError(
             "BlockDescent steps on one transfer function at a time, and a mode is a product of a "
             "shape and a participation. Use Joint, or pass orders such as [(2, 1)] * 4."
+        )
+    if isinstance(start, Physical) and isinstance(solver, BlockDescent):
+        raise ValueError(
+            "BlockDescent steps on one transfer function at a time, and a physical parameter may "
+            "move them all. Use Joint."
         )
     if is_modal and constrained and plan.searches:
         raise ValueError(

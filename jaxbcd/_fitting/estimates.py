@@ -9,8 +9,10 @@ from jaxtyping import Array, Bool, Float
 from jaxbcd._assessment import OwnErrors, Statistics
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.linear import gram, matmul, root
+from jaxbcd._fitting.physical import physical_estimates
 from jaxbcd._objective import Problem, Separable, SharedUnits, Units, residual, settled
 from jaxbcd._objective.outputs import output_sums
+from jaxbcd._objective.physical.posing import PhysicalUnits
 from jaxbcd._objective.separable.predicting import completed
 from jaxbcd._objective.separable.projection import without
 from jaxbcd._results.covariance import Factors
@@ -82,6 +84,11 @@ def _of_vector(
         layout.split(x * units.scale).transient[:, np.array(units.slots), : units.states],
         error[None],
     )
+
+
+@estimates.register
+def _of_physical(units: PhysicalUnits, *arguments: Any) -> Estimates:
+    return Estimates(*physical_estimates(units, *arguments))
 
 
 @estimates.register

@@ -16,8 +16,10 @@ from jaxbcd._assessment.confounding import (
 from jaxbcd._assessment.mode_evidence import significance
 from jaxbcd._base.arrays import namespace
 from jaxbcd._fitting.outliers import Outliers
+from jaxbcd._fitting.physical import black_box_share, physical_evidence
 from jaxbcd._fitting.task import Plan, Posed, Task
 from jaxbcd._objective import Limits, Problem, Separable, SharedUnits, Units
+from jaxbcd._objective.physical.posing import PhysicalUnits
 from jaxbcd._records.measurements import time_scales, within_stated_noise
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._solvers import Run
@@ -39,6 +41,7 @@ def evidence(
     """`fitted` is the problem that was `posed`, without its warm-up."""
     xp, problem, (period, duration) = namespace(run), posed.problem, time_scales(task.records)
     cost = found.sums.error * posed.units.cost(problem)
+    depends = diagnosis.depends & ~within_stated_noise(task.records, cost)
     return Evidence(
         samples=problem.count,
         unknowns=fitted.estimated(limits.free) + problem.count - fitted.count,
@@ -47,7 +50,8 @@ def evidence(
         offset_share=diagnosis.offset_share,
         transient_share=diagnosis.transient_share,
         drift_share=diagnosis.drift_share,
-        depends=diagnosis.depends & ~within_stated_noise(task.records, cost),
+        depends=depends,
+        black_box_share=black_box_share(fitted, run.x, limits, found, depends),
         feedback=diagnosis.feedback,
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
@@ -59,6 +63,9 @@ def evidence(
 def _of_terms(units: Any, *_: Any) -> dict[str, Any]:
     """The fields that are about the parameters and the blocks."""
     raise TypeError(f"No evidence is registered for {type(units).__name__}.")
+
+
+_of_terms.register(PhysicalUnits, physical_evidence)
 
 
 @_of_terms.register

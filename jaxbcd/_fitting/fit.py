@@ -39,8 +39,8 @@ def fit(
     Args:
         data: A record or a frequency response, or a list of either, of one system.
         model_or_orders: The `(poles, zeros)` or `Order` of each block, or a `Modal`, from which a
-            start is searched for; or a model to start from. With several outputs, a block has one
-            denominator, and a numerator for each output.
+            start is searched for; a `Physical`; or a model to start from. With several outputs, a
+            block has one denominator, and a numerator for each output.
         inputs: With orders, the column of u that each block reads. By default all blocks share
             a single column, or each has its own.
         outputs: With orders, the output that each block feeds, so that each path has its own poles

@@ -11,11 +11,15 @@ from jaxbcd._base.arrays import float_type, is_traced
 from jaxbcd._fitting.combinations import check_combination
 from jaxbcd._fitting.noise import NoiseOrders, as_noise_orders
 from jaxbcd._fitting.paths import output_tasks
+from jaxbcd._fitting.physical import with_longest_delay
 from jaxbcd._fitting.task import Plan, Task
+from jaxbcd._models.any_model import as_any_model
 from jaxbcd._models.modal import Modal
-from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
+from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._models.order import Order, Orders, as_orders
+from jaxbcd._models.physical import NOT_STORED, Physical
+from jaxbcd._models.state_space import StateSpace
 from jaxbcd._objective import InitialState, check_options, is_separable, trend_terms
 from jaxbcd._objective.constraints import Bounds, Constraints, Fixed, as_constraints, named_places
 from jaxbcd._records.measurements import (
@@ -33,7 +37,7 @@ MOST_POLES = 24
 MOST_BLOCKS = 200
 
 
-Start = Model | ModalModel | TransferFunction | Orders | Modal
+Start = Model | ModalModel | TransferFunction | Orders | Modal | Physical
 
 
 def plan_fit(
@@ -58,6 +62,7 @@ def plan_fit(
     # It is read more than once.
     fixed = list(fixed) if isinstance(fixed, Iterator) else fixed
     searches = not isinstance(model_or_orders, Model | ModalModel | TransferFunction)
+    searches = model_or_orders._searches if isinstance(model_or_orders, Physical) else searches
     start = _as_start(model_or_orders, inputs, outputs, *records[0]._shape)
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver is {solver!r}. Pass Joint(), BlockDescent() or Optax(optimizer).")
@@ -73,7 +78,7 @@ def plan_fit(
         # Unstable modes run backwards, from a final state that nothing but the record can give.
         initial_state = "estimate"
     is_plain = noise is None and not has_reference(records) and not is_separable(start, records)
-    falls_back = is_plain and not searches
+    falls_back = is_plain and not searches and not isinstance(start, Physical)
     plan = Plan(
         solver or (JointWithFallback() if falls_back else Joint()),
         trend,
@@ -91,6 +96,8 @@ def plan_fit(
         _check_count(start._params.size, 2 * (start.structure.modes or 0), records, plan)
         return plan, Task(start, records, None)
     constraints = as_constraints(start, fixed, bounds, _unvisited(solver, start), stable)
+    if isinstance(start, Physical):
+        return plan, _physical_task(plan, start, records, constraints)
     if is_separable(start, records):
         plan = replace(
             plan,
@@ -107,14 +114,49 @@ def plan_fit(
     return plan, task
 
 
+def _physical_task(plan: Plan, model: Physical, records: Records, constraints: Constraints) -> Task:
+    if plan.searches and not is_traced(model._limits):
+        low, high = model._ranges
+        if len(ranged := np.flatnonzero(constraints.kept & np.isfinite(low) & (low < high))):
+            name = model.param_names[ranged[0]]
+            raise ValueError(
+                f"{name!r} has a range, and no value to keep. Give one, as in fixed={{{name!r}: 2.0}}."
+            )
+    # The outputs share one state, where `_check_count` gives each its own.
+    _check_count(int(_free(constraints).sum()), model._states // model._shape[0], records, plan)
+    if plan.initial_state == "estimate" and model._is_delayed:
+        model = with_longest_delay(model, constraints)
+    return Task(model, records, constraints)
+
+
+def _free(constraints: Constraints) -> np.ndarray:
+    free = ~np.asarray(constraints.kept)
+    return (
+        free if is_traced(constraints) else free & np.asarray(constraints.lower < constraints.upper)
+    )
+
+
 def _as_start(
     model_or_orders: Any,
     inputs: Iterable[int] | None,
     fed: Iterable[int] | None,
     outputs: int,
     columns: int,
-) -> AnyModel:
+) -> Any:
     """The starting model; for a structure, one that has it and arbitrary values."""
+    if isinstance(model_or_orders, StateSpace):
+        raise ValueError(
+            "No record determines all the entries of a StateSpace. Name those to estimate with "
+            "Physical(function, parameters), or start from model.to_blocks()."
+        )
+    if isinstance(physical := model_or_orders, Physical):
+        if inputs is not None or fed is not None:
+            raise ValueError("The function wires a physical model. Leave inputs= and outputs= out.")
+        if physical._is_batch:
+            raise ValueError("The start is a batch of models. Map over the batch with jax.vmap.")
+        if physical._physics is None:
+            raise ValueError(NOT_STORED)
+        return physical
     if fed is not None and isinstance(model_or_orders, Modal | ModalModel):
         raise ValueError("Modes are shared by all outputs. Leave outputs= out, or pass orders.")
     if fed is not None and isinstance(model_or_orders, Model | TransferFunction):
@@ -185,9 +227,7 @@ def _check_determinable(
     model: AnyModel, records: Records, constraints: Constraints, plan: Plan
 ) -> None:
     """Refuse what no values of the data could determine."""
-    free = ~np.asarray(constraints.kept)
-    if not is_traced(constraints):
-        free &= np.asarray(constraints.lower < constraints.upper)
+    free = _free(constraints)
     if isinstance(model, ModalModel):
         _check_count(int(free.sum()), 2 * (model.structure.modes or 0), records, plan)
         return

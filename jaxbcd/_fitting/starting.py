@@ -10,8 +10,10 @@ from jaxbcd._assessment import is_adequate
 from jaxbcd._base.control import constant, map_rows
 from jaxbcd._fitting.modal_start import modal_start
 from jaxbcd._fitting.noise import with_noise_model
+from jaxbcd._fitting.physical import physical_search, physical_start
 from jaxbcd._fitting.task import Plan, Posed, Task
 from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.physical import Physical
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import Limits, Problem, Separable
 from jaxbcd._solvers.unknown_past import after_warm_up, has_unknown_past, warm_ups_to_try
@@ -34,6 +36,9 @@ class Starts(NamedTuple):
 
 def find_starts(plan: Plan, task: Task, posed: Posed) -> Starts:
     problem, units, x, limits = posed
+    if plan.searches and isinstance(task.start, Physical):
+        x, limits, minima = physical_start(plan, posed)
+        return Starts(x[None], limits, jax.tree.map(lambda leaf: leaf[None], minima))
     minima = jax.tree.map(lambda leaf: leaf[None], Minima.only(problem.without_noise(x)))
     if plan.searches:
         plain = constant(prefiltered(problem) if problem.is_whitened else problem)
@@ -51,6 +56,8 @@ def find_starts(plan: Plan, task: Task, posed: Posed) -> Starts:
 
 def search(plan: Plan, task: Task, posed: Posed, plain: Problem) -> Minima:
     """The best minima of a problem with no noise model, for the structure that was `posed`."""
+    if isinstance(task.start, Physical):
+        return physical_search(posed, plain)
     x, limits = constant(jax.tree.map(posed.problem.without_noise, (posed.x, posed.limits)))
     if isinstance(plain, Separable):
         # A search moves poles from block to block, and limits on a block's gain would hinder that.

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from jaxbcd._fitting.implausible import tamed
+from jaxbcd._models.physical import Physical
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective import (
     InitialState,
@@ -18,6 +19,7 @@ from jaxbcd._objective import (
     pose_outputs,
     with_loops,
 )
+from jaxbcd._objective.physical.posing import pose_physical
 from jaxbcd._records.measurements import Records, has_reference
 from jaxbcd._solvers import AnySolver
 
@@ -74,7 +76,7 @@ class Task(NamedTuple):
     longer one, and are not samples.
     """
 
-    start: Any  # a `Model` or a `ModalModel`
+    start: Any  # a `Model`, a `ModalModel` or a `Physical`
     records: Records
     constraints: Any  # `Constraints`, or None for a modal model that has none
     padding: Int[Array, ""] | None = None
@@ -84,7 +86,7 @@ class Posed(NamedTuple):
     """The problem of a task, with the vector of its start and the user's limits on that."""
 
     problem: Problem
-    units: Any  # `Units`, or `SharedUnits` for a projected problem
+    units: Any  # `Units`, `SharedUnits` or `PhysicalUnits`
     x: Float[Array, " unknowns"]
     limits: Limits
 
@@ -102,7 +104,9 @@ def posed(plan: Plan, task: Task) -> Posed:
     bounds = task.constraints and task.constraints.on(task.start)
     problem: Problem
     units: Any
-    if is_separable(task.start, records):
+    if isinstance(task.start, Physical):
+        problem, units = pose_physical(*options, plan.stable, plan.noise, bounds)
+    elif is_separable(task.start, records):
         problem, units = pose_outputs(*options, plan.stable, plan.noise)
         units.rescales = bounds is None
         if plan.limits_gains:

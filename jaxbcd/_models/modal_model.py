@@ -21,7 +21,7 @@ from jaxbcd._base.linear import contract
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._filters import Hold
 from jaxbcd._models.modal import Modal, as_polynomials, at_pole, mode_terms
-from jaxbcd._models.model import Model, as_model, as_params
+from jaxbcd._models.model import Model, as_params
 from jaxbcd._models.modes import Modes
 from jaxbcd._models.transfer_function import TransferFunction
 
@@ -299,10 +299,6 @@ AnyModel = Model | ModalModel
 def has_paths(model: Any) -> bool:
     """Whether each of its blocks feeds one of several outputs."""
     return isinstance(model, Model) and model.outputs is not None
-
-
-def as_any_model(model: AnyModel | TransferFunction) -> AnyModel:
-    return model if isinstance(model, ModalModel) else as_model(model)
 
 
 def _shapes_of(modal: Modal, outputs: int, inputs: int) -> list[tuple[int, ...]]:

@@ -84,6 +84,33 @@ def modes_of(
 
 
 @driver()
+def modes_of_matrix(
+    a: Float[Array, "states states"],
+    slopes: Float[Array, "states states parameters"] | None = None,
+    covariance: Float[Array, "parameters parameters"] | None = None,
+) -> Modes:
+    """With the `slopes` of the matrix in some parameters, the modes have standard errors."""
+    xp = namespace(a, slopes, covariance)
+    finite = xp.isfinite(a).all()
+    a = xp.where(finite, a, 0)
+    poles = xp.where(finite, xp.linalg.eigvals(a), np.nan) + 0j
+    shifts = xp.zeros((len(a), 0), poles.dtype)
+    if slopes is not None:
+        poles, right = xp.linalg.eig(constant(a))
+        poles = xp.where(finite, poles, np.nan) + 0j
+        shifts = contract("mi,ijp,jm->mp", xp.linalg.pinv(right), slopes, right) + 0j
+    # Rounding moves a double pole at the origin by the root of the precision.
+    integrates = abs(poles) <= np.finfo(a.dtype).eps ** 0.5 * xp.max(abs(poles), initial=0)
+    order = xp.lexsort((poles.real, abs(poles), poles.imag == 0, integrates))
+    order = order if xp is not np else order[~integrates[order]]
+    values, by_params = _of_poles(poles[order], shifts[order])
+    if covariance is not None:
+        values = xp.concatenate([values, _standard_errors(by_params, covariance)])
+    frequency, damping, *stds = values[:, xp.argsort(values[0], stable=True)]
+    return Modes(frequency, damping, xp.zeros(len(frequency), int), *stds)
+
+
+@driver()
 def _sorted_modes(
     denominators: Sequence[Float[Array, " size"]],
     covariances: Sequence[Float[Array, "poles poles"]] | None,
@@ -113,7 +140,12 @@ def _of_one(
         a2, a1, zero = den[0], den[1], xp.zeros_like(den[0])
         slopes = xp.stack([-a2, a1, zero, zero - 1]).reshape(2, 1, 2) / a2**2
         return _of_pairs(-a1[None] / a2, 1 / a2[None], *slopes)
-    poles, shifts = poles_of(den)
+    return _of_poles(*poles_of(den))
+
+
+def _of_poles(poles: Array, shifts: Array) -> tuple[Array, Array]:
+    """Neighbours make a pair. `shifts` are the slopes of the poles, with a row for each."""
+    xp, degree = namespace(poles, shifts), len(poles)
     first, second = slice(0, degree - 1, 2), slice(1, degree, 2)
     total, product = poles[first] + poles[second], poles[first] * poles[second]
     by_product = shifts[first] * poles[second, None] + poles[first, None] * shifts[second]

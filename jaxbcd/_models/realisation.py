@@ -9,8 +9,11 @@ from jaxtyping import Complex, Float
 
 from jaxbcd._base.arrays import is_traced
 from jaxbcd._filters import Hold
-from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
+from jaxbcd._models.any_model import LinearModel, as_any_model
+from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import Model
+from jaxbcd._models.physical import Physical
+from jaxbcd._models.state_space import StateSpace
 from jaxbcd._records.timing import as_period
 
 _TAYLOR_TERMS = 10
@@ -64,7 +67,7 @@ class Sampled(NamedTuple):
     wait: int
 
 
-def concrete_model(source: Any) -> AnyModel:
+def concrete_model(source: Any) -> LinearModel:
     """One model whose numbers can be read: itself, that of a block, or that of a result."""
     model = as_any_model(getattr(source, "model", source))
     if is_traced(model):
@@ -77,8 +80,22 @@ def concrete_model(source: Any) -> AnyModel:
     return model
 
 
-def as_blocks(model: AnyModel) -> Model:
-    return model.to_blocks() if isinstance(model, ModalModel) else model
+def as_blocks(model: LinearModel) -> Model:
+    return model if isinstance(model, Model) else model.to_blocks()
+
+
+def rational(model: LinearModel) -> Model | ModalModel | StateSpace:
+    """A physical model as its function returns it, unless that is a function of s."""
+    return model._rational if isinstance(model, Physical) else model
+
+
+def longest_delay(model: LinearModel) -> float:
+    """Of a model whose numbers can be read."""
+    if isinstance(model, Physical):
+        each = (model._of_record(number) for number in range(len(model._conditions)))
+        return max(longest_delay(one._rational) for one in each) if model._is_delayed else 0.0
+    parts = model.blocks if isinstance(model, Model) else [model]
+    return max(float(np.max(part.delay)) for part in parts)
 
 
 def concrete_blocks(source: Any, several_outputs: bool = False) -> list[Block]:

@@ -14,8 +14,9 @@ from jaxbcd._base.arrays import as_count, is_traced
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._fitting.planning import Start, plan_fit
+from jaxbcd._models.any_model import LinearModel, as_any_model
 from jaxbcd._models.modal import Modal
-from jaxbcd._models.modal_model import AnyModel, ModalModel, as_any_model
+from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import TransferFunction
 from jaxbcd._monte_carlo.batch import Outcome
 from jaxbcd._monte_carlo.bound import least_std
@@ -46,7 +47,7 @@ from jaxbcd.theory._inputs import UNIT_WHITE
 
 def monte_carlo(
     key: PRNGKeyArray,
-    system: AnyModel | TransferFunction,
+    system: LinearModel | TransferFunction,
     start: Start,
     *,
     runs: int,
@@ -121,7 +122,7 @@ def monte_carlo(
         raise ValueError("system is unstable, so its output would overflow. Pass a controller.")
     runs, mesh = as_count("runs", runs, 1), as_mesh(devices)
     batch_size = None if batch_size is None else as_count("batch_size", batch_size, 1)
-    width = max(truth._width, start._width if isinstance(start, AnyModel) else 1)
+    width = max(truth._width, start._width if isinstance(start, LinearModel) else 1)
     sources = as_input_sources(u, width, sizes, hold)
     if loop and len(sources) > 1:
         raise ValueError("Under a controller there is one input, and u gives its one reference.")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbcd._base.arrays import as_numbers, is_traced, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.physical import Physical
 from jaxbcd._objective import Limits
 
 Fixed = Iterable[str | int] | Mapping[str | int, Any]
@@ -77,6 +78,8 @@ def named_places(model: AnyModel, fixed: Fixed | None, bounds: Bounds | None) ->
 def places_by_name(model: AnyModel) -> dict[str, int]:
     """Of each parameter, and of the gains and frequencies that one parameter of a block sets."""
     known = {name: index for index, name in enumerate(model.param_names)}
+    if isinstance(model, Physical):
+        return known
     known |= {"gain" + name[2:]: index for name, index in known.items() if name.startswith("b0[")}
     for index, block in enumerate(() if isinstance(model, ModalModel) else model.blocks):
         if block.order.poles in (1, 2):
@@ -106,10 +109,13 @@ def _locate(model: AnyModel, key: Any) -> int:
 def _as_range(model: AnyModel, key: Any, pair: Any, stable: bool) -> tuple[Any, Any]:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"The bounds of {key!r} are {pair!r}. Pass (low, high); None is no bound.")
-    name = model.param_names[_locate(model, key)]
-    is_frequency = name.startswith("frequency") or str(key).startswith("frequency")
+    place, is_physical = _locate(model, key), isinstance(model, Physical)
+    # The names of a physical model are the user's, and say nothing of its signs.
+    name = "" if is_physical else model.param_names[place]
+    is_frequency = name.startswith("frequency") or (bool(name) and str(key).startswith("frequency"))
     positive = is_frequency or (stable and name.startswith(("a", "damping")))
     widest = (0.0 if positive or name.startswith("delay") else -np.inf, np.inf)
+    widest = tuple(model._ranges[:, place]) if is_physical else widest
     low, high = (
         as_numbers(f"The value for {key!r}", default if side is None else side)
         for side, default in zip(pair, widest, strict=True)

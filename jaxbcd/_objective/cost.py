@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import geometric_mean
-from jaxbcd._models.modal_model import AnyModel, as_any_model
+from jaxbcd._models.any_model import LinearModel, as_any_model
 from jaxbcd._models.model import Model, TransferFunction
 from jaxbcd._objective import (
     InitialState,
@@ -34,7 +34,7 @@ from jaxbcd._records.measurements import (
 
 
 def cost(
-    model: AnyModel | TransferFunction,
+    model: LinearModel | TransferFunction,
     data: Measured,
     *,
     offset: bool = False,
@@ -51,7 +51,7 @@ def cost(
 
 
 def analytic_gradient(
-    model: AnyModel | TransferFunction,
+    model: LinearModel | TransferFunction,
     data: Measured,
     *,
     offset: bool = False,
@@ -63,7 +63,7 @@ def analytic_gradient(
 
 
 def _evaluate(
-    model: AnyModel | TransferFunction,
+    model: LinearModel | TransferFunction,
     data: Measured,
     trend: int,
     initial_state: InitialState,
@@ -78,7 +78,7 @@ def _evaluate(
 
 @compiled(2, 3, 4)
 def _of_outputs(
-    model: AnyModel, records: Records, trend: int, initial_state: InitialState, gradient: bool
+    model: LinearModel, records: Records, trend: int, initial_state: InitialState, gradient: bool
 ) -> Array:
     """Here the gradient comes from reverse mode, which costs no more than the closed form."""
 

@@ -114,6 +114,10 @@ class Domain:
         """The unknowns at a limit that is there only to keep the model stable."""
         return namespace(x).zeros(len(x), bool)
 
+    def objections(self, x: Vector, unseen: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Whether a model that no limit keeps stable is unstable, and whether it is undetermined."""
+        return (namespace(x).array(False),) * 2
+
     def lets_all_poles_move(self, limits: Limits) -> Bool[Array, ""]:
         return (self.layout.split(limits.free).a.any(axis=1) | (self.poles == 0)).all()
 

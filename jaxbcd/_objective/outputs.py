@@ -37,6 +37,10 @@ class WithOutputs(Problem):
     ) -> tuple[Value, ...]:
         """An output of a response counts as one record for each input."""
         stacks = self.each(partial(over_outputs, function), *map(self.apart, others))
+        return self.as_signals(stacks)
+
+    def as_signals(self, stacks: Value) -> Value:
+        """The inverse of `apart`."""
         return jax.tree.map(
             lambda leaf: leaf.reshape(np.prod(leaf.shape[:2]), *leaf.shape[2:]), stacks
         )

@@ -13,6 +13,7 @@ from jaxbcd._filters import Clock, padded, padded_clock, padded_length
 from jaxbcd._models.modal_model import AnyModel
 from jaxbcd._models.model import Model, require_matching
 from jaxbcd._models.order import Order
+from jaxbcd._models.physical import Physical, as_physical, require_suited
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState, Layout
 from jaxbcd._objective.lines import check_lines, resolving_time, stacked_lines
@@ -31,6 +32,8 @@ def check_options(
     """Refuse what `pose` cannot make sense of."""
     if initial_state not in get_args(InitialState):
         raise ValueError(f'initial_state is {initial_state!r}. Use "zero", "steady" or "estimate".')
+    if isinstance(model := as_physical(model), Physical):
+        require_suited(model, records, are_responses(records))
     require_matching(model._shape, records[0])
     if are_responses(records):
         check_lines(records, model._integrates, initial_state, trend)

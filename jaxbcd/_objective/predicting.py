@@ -12,9 +12,11 @@ from jaxbcd._base.compiling import driver
 from jaxbcd._base.pytree import exportable
 from jaxbcd._filters import padded
 from jaxbcd._models.modal_model import has_paths
+from jaxbcd._models.physical import Physical, as_physical, of_record
 from jaxbcd._models.structure import Structure
 from jaxbcd._objective.layout import InitialState
 from jaxbcd._objective.normal import settled
+from jaxbcd._objective.physical.predicting import predict_physical
 from jaxbcd._objective.posing import pose
 from jaxbcd._objective.sensitivity import prediction
 from jaxbcd._objective.separable.posing import is_separable
@@ -75,8 +77,11 @@ def _predict(
     capacity: Structure | None,
     stable: bool,
 ) -> list[Array]:
+    model = as_physical(model)
     if are_responses(records):
-        return [response_like(model, frf) for frf in records]
+        return [response_like(of_record(model, n), frf) for n, frf in enumerate(records)]
+    if isinstance(model, Physical):
+        return predict_physical(model, records, trend, initial_state, stable, *known[:2])
     if has_paths(model):
         options = trend, initial_state, Known(), None, stable
         each = [

@@ -91,8 +91,10 @@ def stable_coordinates(
     layout, identity = problem.layout, jnp.eye(len(x), dtype=x.dtype)
     padding = np.arange(layout.poles) >= problem.poles[:, None]
     by_ratios = jnp.all(layout.split(limits.free).a | padding, axis=1, keepdims=True)
-    ratios = _routh_ratios(layout.split(x).a, problem.poles * by_ratios[:, 0] * problem.stable)
-    sizes = None if problem.stable else problem.domain.sizes_of(layout.split(x).a)
+    ratios = _routh_ratios(
+        layout.split(x).a, problem.poles * by_ratios[:, 0] * problem.domain.stable
+    )
+    sizes = None if problem.domain.stable else problem.domain.sizes_of(layout.split(x).a)
     plain = StableCoordinates(
         x, limits.free, problem.poles, by_ratios, ratios, sizes, identity, layout
     )

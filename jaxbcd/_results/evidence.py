@@ -38,6 +38,10 @@ class Evidence(NamedTuple):
         runner_up_excess: By how much their V is higher; infinite where there is none.
         noise_at_input: V, times the noise's colour at the frequencies that set the parameters.
         significance: Above 1, what a block explains is beyond chance.
+        null_directions: Of a physical model: changes of its parameters that leave the fit as it
+            is, in rows. The other rows are zero.
+        black_box_share: Of Σe², what a black box of its order leaves, if clearly less; or 1.
+        lines: The frequencies to which a function of s was fitted.
         stand_ins: Which modes ended at the limits of what the data resolve.
         noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
             and its floor as a share of the largest response.
@@ -65,4 +69,7 @@ class Evidence(NamedTuple):
     noise_at_input: Float[Array, ""] | None = None
     significance: Float[Array, " blocks"] | None = None
     stand_ins: Bool[Array, " blocks"] | None = None
+    null_directions: Float[Array, "parameters parameters"] | None = None
+    black_box_share: Float[Array, ""] | None = None
+    lines: Float[Array, " lines"] | None = None
     noise_levels: Float[Array, "channels 2"] | None = None

@@ -8,8 +8,11 @@ import numpy as np
 from jaxbcd._base.arrays import on_host
 from jaxbcd._base.messages import Message, setting
 from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.model import Model
+from jaxbcd._models.physical import Physical
 from jaxbcd._objective import InitialState
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, Evidence
+from jaxbcd._results.physical import doubts, misses_something
 from jaxbcd._results.report import listed_runs
 from jaxbcd._results.rivals import collinear_inputs, rival_notices
 from jaxbcd._results.spare_terms import spare_shared_terms, spare_terms
@@ -57,7 +60,7 @@ _OF_FLAW = {
 
 
 def notices(
-    model: AnyModel,
+    model: AnyModel | Physical,
     covariance: Any,
     evidence: Evidence,
     percents: np.ndarray,
@@ -73,17 +76,25 @@ def notices(
     causes = list(_missing_options(evidence, initial_state))
     if evidence.feedback and not has_noise_model:
         causes = [_FEEDBACK]
-    elif evidence.feedback and (direct := _direct_terms(model, std)):
+    elif (
+        evidence.feedback
+        and not isinstance(model, Physical)
+        and (direct := _direct_terms(model, std))
+    ):
         causes = [_DIRECT_UNDER_FEEDBACK.format(_renumbered(model, direct[0], numbers))]
     found = [*_dead_outputs(percents), *flaw_notices(evidence, len(percents)), *causes]
     for place in np.flatnonzero(evidence.at_bound):
         found.append(_at_bound(_renumbered(model, model.param_names[place], numbers)))
-    if evidence.depends and found:
+    if evidence.depends and isinstance(model, Physical):
+        found.append(misses_something(model, evidence))
+    elif evidence.depends and found:
         found[0] += f" {_DEPENDS}"
     elif evidence.depends:
         found.append(_misses_something(model, spectral))
     found += input_notices(model, evidence)
-    if evidence.significance is not None:
+    if isinstance(model, Physical):
+        found = [*doubts(model, std, covariance, evidence), *found]
+    elif evidence.significance is not None:
         found = [*spare_shared_terms(model, evidence), *found]
     else:
         assert not isinstance(model, ModalModel)
@@ -105,7 +116,7 @@ def notices(
 
 def input_notices(model: Any, evidence: Evidence) -> Iterator[str]:
     novelty = np.asarray(evidence.input_novelty)
-    columns = np.array(model.inputs) if evidence.significance is None else np.arange(len(novelty))
+    columns = np.arange(len(novelty)) if evidence.block_shares is None else np.array(model.inputs)
     for column in np.unique(columns[novelty == 0]):
         yield f"Input {column} never moves. Leave it out."
     yield from collinear_inputs(columns, novelty)
@@ -144,7 +155,7 @@ def _misses_something(model: AnyModel, spectral: bool) -> str:
 
 def _renumbered(model: AnyModel, name: str, numbers: Sequence[int]) -> str:
     kind, _, index = name.removesuffix("]").partition("[")
-    is_of_block = index.isdigit() and not isinstance(model, ModalModel)
+    is_of_block = index.isdigit() and isinstance(model, Model)
     return f"{kind}[{numbers[int(index)]}]" if is_of_block else name
 
 

@@ -11,6 +11,7 @@ from jaxbcd._base.arrays import as_count, is_traced, namespace, on_device, on_ho
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
+from jaxbcd._models.physical import Physical
 from jaxbcd._objective import InitialState, check_options, trend_terms
 from jaxbcd._objective.predicting import Known, WarmUp, predict
 from jaxbcd._records.data import Data, as_records
@@ -20,6 +21,7 @@ from jaxbcd._results.covariance import Factors, modes_with_errors
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.noise_model import NoiseModel, unpredictable
 from jaxbcd._results.notices import flaw_notices, input_notices, notices
+from jaxbcd._results.physical import describe_parameters, physical_modes
 from jaxbcd._results.report import (
     describe_batch,
     describe_blocks,
@@ -57,7 +59,7 @@ class Result(
         initial_state: The option that the fit was made with.
     """
 
-    model: Any  # a `Model`, or a `ModalModel`
+    model: Any  # a `Model`, a `ModalModel` or a `Physical`
     cost: Float[Array, ""]
     std: Float[Array, " parameters"]
     fit_percent: Float[Array, ""]
@@ -101,6 +103,10 @@ class Result(
 
         With many outputs it is large, and is formed only here.
         """
+        if self._is_physical:
+            covariance, std = on_host((self._covariance, self.std))
+            xp, alone = namespace(covariance, std), np.eye(std.shape[-1], dtype=bool)
+            return on_device(xp.where(alone & xp.isinf(std[..., None]), np.inf, covariance))
         if not self._is_separable:
             return self._covariance
         return on_device(on_host(self._covariance).among(self.model, np.arange(self.std.shape[-1])))
@@ -120,6 +126,11 @@ class Result(
     @property
     def _is_separable(self) -> bool:
         return isinstance(self._covariance, Factors)
+
+    @property
+    def _is_physical(self) -> bool:
+        """Its `_covariance` is finite: that with the redundant parameters held."""
+        return isinstance(self.model, Physical)
 
     @property
     def status(self) -> Status | Int[Array, "..."]:
@@ -175,7 +186,7 @@ class Result(
         evidence, percents = self._evidence, np.asarray(self._percents)
         if self.status is Status.NOT_FINITE:
             return ()
-        if self.status is Status.NOT_EXCITED:
+        if self.status is Status.NOT_EXCITED and not self._is_physical:
             return (*flaw_notices(evidence, len(percents)), *input_notices(self.model, evidence))
         std, has_noise_model = np.asarray(self.std), self._noise is not None
         options = self.initial_state, self._spectral, numbers, std, has_noise_model
@@ -209,13 +220,20 @@ class Result(
         if self._paths or evidence.runners_up is None:
             return ()
         return tuple(
-            (self.model.with_params(params), float(self.cost) + float(excess))
+            (
+                on_device(self.model._replace(_params=params))
+                if self._is_physical
+                else self.model.with_params(params),
+                float(self.cost) + float(excess),
+            )
             for params, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True)
             if np.isfinite(excess)
         )
 
     def modes(self) -> Modes:
         """The modes of the model, with standard errors."""
+        if self._is_physical:
+            return physical_modes(self.model, self._covariance, self._evidence.null_directions)
         if self._is_separable:
             return modes_with_errors(self.model, self._covariance, self.std)
         covariance, names = on_host(self.covariance), self.model.param_names
@@ -367,7 +385,7 @@ class Result(
     def _known(self) -> Known:
         terms = on_host([self.offset, self.drift])
         trends = namespace(terms).stack(terms, axis=-1)[..., : self._trend]
-        outputs = self.model._shape[:1] * self._is_separable
+        outputs = self.model._shape[:1] * (self._is_separable or self._is_physical)
         trends = trends.reshape(self.offset.size // self.model._shape[0], *outputs, self._trend)
         return Known(self._transients, trends, self._warm_up)
 
@@ -389,8 +407,11 @@ class Result(
             f"Fit: {self.fit_percent:.2f} %, cost {self.cost:.6g}, "
             + f"{size:.0f} {'lines' if self._spectral else 'samples'}",
         ]
-        parts = self.model, np.asarray(self.std), self.modes()
-        lines += (describe_outputs if self._is_separable else describe_blocks)(*parts)
+        if self._is_physical:
+            lines += describe_parameters(self.model, *on_host((self.std, self._covariance)))
+        else:
+            parts = self.model, np.asarray(self.std), self.modes()
+            lines += (describe_outputs if self._is_separable else describe_blocks)(*parts)
         if outputs > 1:
             each = ", ".join(f"{percent:.1f}" for percent in np.asarray(self._percents))
             lines.append(paragraph(each, "Fit of each, %: "))

@@ -32,8 +32,8 @@ class _Pass(NamedTuple):
 
 
 def has_unknown_past(model: Any, problem: Problem) -> bool:
-    """A projected problem has no states among its unknowns, and is posed with a fixed warm-up."""
-    return problem.layout.states > 0 and model._is_delayed
+    """A projected or a physical problem is posed with a fixed warm-up."""
+    return problem.layout.states > 0 and not problem.layout.is_projected and model._is_delayed
 
 
 def warm_ups_to_try(problem: Problem, limits: Limits) -> Float[Array, " 2"]:

@@ -17,7 +17,7 @@ from jaxbcd._base.arrays import as_numbers, is_traced, namespace, on_device, on_
 from jaxbcd._base.compiling import is_staged
 from jaxbcd._base.control import constant
 from jaxbcd._base.messages import Message, joined, setting
-from jaxbcd._models.modal_model import as_any_model
+from jaxbcd._models.any_model import as_any_model
 from jaxbcd._results.result import Result
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._tuning.derivative import following

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxbcd._base.arrays import is_traced, on_host
 from jaxbcd._base.messages import Message
-from jaxbcd._models.modal_model import AnyModel, as_any_model
+from jaxbcd._models.any_model import LinearModel, as_any_model
 from jaxbcd._models.realisation import as_blocks, concrete_model
 from jaxbcd._objective import InitialState, check_options, pose_outputs, trend_terms
 from jaxbcd._objective.predicting import Known, predict
@@ -192,7 +192,7 @@ def compare(
     return Comparison(result, records, _on_host(outputs), False, mode, trend)
 
 
-def single_model(source: Source) -> AnyModel:
+def single_model(source: Source) -> LinearModel:
     """The model of a result, or the model itself, provided that its numbers can be read."""
     return concrete_model(source if isinstance(source, Result) else as_any_model(source))
 
@@ -255,7 +255,7 @@ def _is_the_fit(found: Comparison) -> bool:
     return all(map(agrees, found.outputs, np.ravel(on_host(found.result).fit_percents).tolist()))
 
 
-def _after_warm_up(data: Data, model: AnyModel) -> Data:
+def _after_warm_up(data: Data, model: LinearModel) -> Data:
     """Until a delay has passed, the output answers inputs from before the record."""
     delay = max(float(block.delay) for block in as_blocks(model).blocks)
     if not delay > 0 or data.hold == "periodic":

@@ -143,7 +143,6 @@ def test_import_trims_padding_and_reads_zeros_and_poles():
         (lambda: from_scipy(signal.dlti([1], [1, -0.5])), "discrete time"),
         (lambda: from_control(control.tf([1], [1, -0.5], 0.1)), "discrete time"),
         (lambda: from_scipy(signal.lti([[1], [2]], [1, 1])), "2 outputs"),
-        (lambda: from_control(control.ss(-1, 1, [[1], [2]], 0)), "2 outputs"),
         (lambda: from_control(control.tf([1, 0], [1])), "improper"),
         (lambda: from_scipy(signal.ZerosPolesGain([], [-1 + 1j], 1)), "complex"),
         (lambda: from_scipy(([1], [1, 1])), "scipy.signal.lti"),

@@ -11,6 +11,7 @@ from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._filters import padded
 from jaxbcd._models.modal_model import AnyModel, ModalModel, has_paths
+from jaxbcd._models.model import Model
 from jaxbcd._objective.layout import InitialState, Layout
 from jaxbcd._objective.lines import length_of, sorted_lines
 from jaxbcd._objective.posing import duration_of, grouped, with_bounded_clocks
@@ -25,7 +26,8 @@ LONGEST_WARM_UP = 0.3
 
 def is_separable(model: Any, records: Records) -> bool:
     """Whether outputs, or inputs, share the poles of the model."""
-    return isinstance(model, ModalModel) or (records[0]._shape[0] > 1 and not has_paths(model))
+    has_rows = isinstance(model, Model) and records[0]._shape[0] > 1 and not has_paths(model)
+    return isinstance(model, ModalModel) or has_rows
 
 
 def pose_outputs(

@@ -1,0 +1,1 @@
+"""Problems whose unknowns are the physical parameters of a user's function."""
