@@ -108,13 +108,15 @@ def _row(outcome: Outcome, one: Quantity, unit: str) -> tuple[str, str]:
 
 def _modes(outcome: Outcome, listed: list[Quantity]) -> Iterator[str]:
     """`listed` has the frequency and then the damping of each."""
+    stand_ins = outcome.result.modes().stand_in
     yield from _table(
         (
             f"mode {frequency.mode}",
             f"{with_error(frequency.value, frequency.std)} {outcome.units.frequency}",
             f"damping {with_error(100 * damping.value, 100 * damping.std)} %"
             + ", unstable" * (damping.value < 0)
-            + ", above half the sampling rate" * outcome.is_too_fast(frequency),
+            + ", above half the sampling rate" * outcome.is_too_fast(frequency)
+            + ", a stand-in" * bool(stand_ins is not None and stand_ins[frequency.mode]),
         )
         for frequency, damping in zip(listed[::2], listed[1::2], strict=True)
     )

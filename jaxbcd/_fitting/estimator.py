@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbcd._assessment import diagnose, statistics, verdict
+from jaxbcd._assessment import diagnose, statistics
+from jaxbcd._assessment.stand_ins import verdict_within_band
 from jaxbcd._base.arrays import is_traced, namespace, varying_alike
 from jaxbcd._base.batching import on_auto_axes, over_batches
 from jaxbcd._base.compiling import compiled, driver
@@ -77,7 +78,7 @@ def solve(plan: Plan, task: Task) -> tuple[Result, Solution]:
 
     last = constant((fitted, run, limits, found))
     diagnosis = diagnose(last[0], last[1].x, *last[2:], thorough=plan.searches)
-    status, held = verdict(*last, diagnosis, _is_sound(task, whole))
+    status, held = verdict_within_band(*last, diagnosis, _is_sound(task, whole))
     noted = constant(evidence(plan, task, kept, *last, diagnosis, minima, outliers))
     noted = noted._replace(noise_levels=levels)
 

@@ -14,6 +14,7 @@ from jaxbcd._assessment.confounding import (
     output_shares,
 )
 from jaxbcd._assessment.mode_evidence import significance
+from jaxbcd._assessment.stand_ins import outside_band
 from jaxbcd._base.arrays import namespace
 from jaxbcd._fitting.outliers import Outliers
 from jaxbcd._fitting.physical import black_box_share, physical_evidence
@@ -133,7 +134,7 @@ def _of_projection(
         "significance": xp.where(
             has_gains, significance(fitted, x, projection, found.own.common), np.inf
         ),
-        "stand_ins": stand_ins,
+        "stand_ins": stand_ins | outside_band(fitted, x),
     }
 
 

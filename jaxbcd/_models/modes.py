@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxbcd._base.arrays import namespace, on_device, on_host
 from jaxbcd._base.compiling import driver
@@ -34,6 +34,8 @@ class Modes:
         participation: l, likewise. It is 1 at the input that drives the mode most.
         shape_std: The standard error of each complex entry of `shape`, for the modes of a result.
         participation_std: That of `participation`.
+        stand_in: For the result of a `Modal` fit, which modes lie outside the band or beyond what
+            the data resolve. They stand in for what is there, and are no modes of the structure.
     """
 
     frequency: Float[Array, " modes"]
@@ -45,6 +47,7 @@ class Modes:
     participation: Complex[Array, "modes inputs"] | None = None
     shape_std: Float[Array, "modes outputs"] | None = None
     participation_std: Float[Array, "modes inputs"] | None = None
+    stand_in: Bool[Array, " modes"] | None = None
 
     @property
     def hertz(self) -> Float[Array, " modes"]:

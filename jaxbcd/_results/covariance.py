@@ -51,14 +51,17 @@ class Factors(NamedTuple):
         return matmul(matmul(slopes, self.latent), slopes.T) + added
 
 
-def modes_with_errors(model: AnyModel, factors: Factors, std: Float[Array, "... all"]) -> Modes:
+def modes_with_errors(
+    model: AnyModel, factors: Factors, std: Float[Array, "... all"], stand_ins: Array | None
+) -> Modes:
+    """`stand_ins` are as in `Evidence`."""
     if model._is_batch:
-        return jax.vmap(modes_with_errors)(model, factors, std)
-    return _modes_with_errors(model, factors, std)
+        return jax.vmap(modes_with_errors)(model, factors, std, stand_ins)
+    return _modes_with_errors(model, factors, std, stand_ins)
 
 
 @compiled()
-def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
+def _modes_with_errors(model: AnyModel, factors: Factors, std: Array, stand_ins: Any) -> Modes:
     """To first order. Outputs do not interact, so one tangent serves the same parameter of all."""
     (shared, own), params = model._places, model._params
 
@@ -87,4 +90,5 @@ def _modes_with_errors(model: AnyModel, factors: Factors, std: Array) -> Modes:
         damping_std=error(slopes[1][0]),
         shape_std=error(*slopes[2]),
         participation_std=error(slopes[3][0]) if has_own else None,
+        stand_in=stand_ins[1 + model.structure.rigid :] if isinstance(model, ModalModel) else None,
     )

@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
             is, in rows. The other rows are zero.
         black_box_share: Of Σe², what a black box of its order leaves, if clearly less; or 1.
         lines: The frequencies to which a function of s was fitted.
-        stand_ins: Which modes ended at the limits of what the data resolve.
+        stand_ins: Which modes lie outside the band, or at the limits of what the data resolve.
         noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
             and its floor as a share of the largest response.
     """

@@ -235,7 +235,7 @@ class Result(
         if self._is_physical:
             return physical_modes(self.model, self._covariance, self._evidence.null_directions)
         if self._is_separable:
-            return modes_with_errors(self.model, self._covariance, self.std)
+            return modes_with_errors(self.model, self._covariance, self.std, self._evidence.stand_ins)
         covariance, names = on_host(self.covariance), self.model.param_names
         ends = [names.index(f"b0[{index}]") for index in range(len(self.model.blocks))]
         of_poles = (

@@ -40,8 +40,8 @@ def spare_shared_terms(model: AnyModel, evidence: Evidence) -> Iterator[str]:
         )
     if (stand_ins := np.asarray(evidence.stand_ins) & ~is_spare)[first:].any():
         yield (
-            f"Mode(s) {named(stand_ins)} lie beyond what the data resolve, in frequency or in "
-            "damping, and stand in for what is there. Do not read them as modes."
+            f"Mode(s) {named(stand_ins)} lie outside the band, or beyond what the data resolve, "
+            "and stand in for what is there. Do not read them as modes."
         )
 
 
