@@ -56,6 +56,8 @@ def evidence(
         feedback=diagnosis.feedback,
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
+        conjugate_percent=xp.zeros_like(period) if problem.is_spectral else None,
+        disagreement=xp.zeros(3, period.dtype) if problem.is_spectral else None,
         **_of_terms(posed.units, plan, task, posed, fitted, run.x, limits, found, minima),
     )
 

@@ -8,10 +8,11 @@ from jaxbcd._fitting.estimator import estimate
 from jaxbcd._fitting.modal_start import with_counted_modes
 from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._fitting.planning import Start, plan_fit
+from jaxbcd._fitting.response_faults import with_faults_of_responses
 from jaxbcd._models.modal import Modal
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import Bounds, Fixed
-from jaxbcd._records.measurements import Measured
+from jaxbcd._records.measurements import Measured, Records
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import FitWarning, Status
 from jaxbcd._solvers import Solver
@@ -85,9 +86,13 @@ def fit(
         bounds=bounds,
         derivative=derivative,
     )
-    if isinstance(model_or_orders, Modal) and model_or_orders.modes is None:
-        plan, task = with_counted_modes(plan, task)
-    result = estimate(plan, task)
+    counts_modes = isinstance(model_or_orders, Modal) and model_or_orders.modes is None
+
+    def fitted(records: Records) -> Result:
+        own = task._replace(records=records)
+        return estimate(*(with_counted_modes(plan, own) if counts_modes else (plan, own)))
+
+    result = with_faults_of_responses(fitted(task.records), task.records, fitted)
     warn_unless_converged(result)
     return result
 

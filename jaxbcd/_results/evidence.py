@@ -45,6 +45,9 @@ class Evidence(NamedTuple):
         stand_ins: Which modes lie outside the band, or at the limits of what the data resolve.
         noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
             and its floor as a share of the largest response.
+        conjugate_percent: Of a response: the fit of its conjugate, if that is far closer; or 0.
+        disagreement: Likewise: the lowest and highest ω at which the channels see one mode, and on
+            how many modes they disagree; or zeros.
     """
 
     samples: Float[Array, ""]
@@ -73,3 +76,5 @@ class Evidence(NamedTuple):
     black_box_share: Float[Array, ""] | None = None
     lines: Float[Array, " lines"] | None = None
     noise_levels: Float[Array, "channels 2"] | None = None
+    conjugate_percent: Float[Array, ""] | None = None
+    disagreement: Float[Array, " 3"] | None = None
