@@ -31,6 +31,9 @@ _FEWEST_STARTS, _MOST_STARTS, _CANDIDATES, _ROUNDS = 24, 96, 6, 4
 _MATCHING_STEPS, _POLISHING_STEPS = 40, 60
 # A match only ranks its ends, so it stops when a step gains less than this share.
 _MATCHED = 1e-3
+# Beyond this error in the logarithm, the misfit grows only in proportion (a pseudo-Huber loss). So
+# one wrong value of the black box cannot outweigh the rest.
+_FAR = 0.3
 # Ends are one if no parameter differs by this share, and match alike if their misfits do not.
 _ALIKE = 0.05
 # Among ranges, a guess is tried up to a decade away.
@@ -156,9 +159,12 @@ def _matched(
         )
         # A path that the model lacks has no logarithm, and nothing to say.
         counts = (weights > 0) & (found != 0)
-        rows = jnp.concatenate([slopes / found, jnp.log(values / found)[None]])
-        rows = jnp.where(counts, weights * rows, 0).reshape(len(rows), -1)
-        return gram(jnp.concatenate([rows.real, rows.imag], axis=1))
+        errors = jnp.where(counts, jnp.log(values / found), 0)
+        excess = jnp.sqrt(1 + abs(errors / _FAR) ** 2)
+        rows = jnp.concatenate([slopes / found, errors[None]]) * weights / jnp.sqrt(excess)
+        rows = jnp.where(counts, rows, 0).reshape(len(rows), -1)
+        sums = gram(jnp.concatenate([rows.real, rows.imag], axis=1))
+        return sums.at[-1, -1].set((2 * abs(weights * errors) ** 2 / (1 + excess)).sum())
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         stage, turn, x, sums, trial, damping = state
