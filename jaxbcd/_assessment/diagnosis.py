@@ -100,8 +100,11 @@ def diagnose(
     clear = gains > SIGNIFICANT * found.noise_variance / found.weights + 1e3 * found.rounding
     # One bad sample is no offset, though the fit is poor enough.
     clear &= parts.spoilt < parts.whole / 2
-    sizes = xp.stack([parts.spoilt, parts.drift * inexact, *(gains * clear)])
-    spoilt, drift, offset, transient = (sizes / xp.where(sizes > 0, parts.whole, 1)).max(axis=1)
+    # One by one, so that XLA can leave out those that the status does not need.
+    spoilt, drift, offset, transient = (
+        (size / xp.where(size > 0, parts.whole, 1)).max()
+        for size in (parts.spoilt, parts.drift * inexact, *(gains * clear))
+    )
 
     tested = _tested_against_inputs(problem, x, found, errors, thorough)
     depends = are_beyond_chance(tested) & inexact.any()

@@ -19,7 +19,7 @@ from jaxbcd._assessment.segments import (
 )
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import when
-from jaxbcd._base.linear import gram, inverse_where, matmul
+from jaxbcd._base.linear import diagonal, gram, inverse_where, matmul
 from jaxbcd._objective import Problem, Record, linearised, summed, visible, whitened_signals
 from jaxbcd._objective.autoregression import usable_lags
 from jaxbcd._objective.instruments import LAGS
@@ -131,16 +131,16 @@ def sandwich(inverse: Array, information: Array, variance: Array, white: Array) 
     xp = namespace(inverse, variance)
     # The white part is taken apart: for singular equations the product would cancel it away.
     covariance = white * inverse + gram(gram(inverse, variance - white * information), inverse)
-    is_positive = xp.all((covariance.diagonal() > 0) | (inverse.diagonal() == 0))
+    is_positive = xp.all((diagonal(covariance) > 0) | (diagonal(inverse) == 0))
     return xp.where(is_positive, (covariance + covariance.T) / 2, white * inverse)
 
 
 def _of_instruments(problem: Problem, seen: Array, sums: Sums) -> tuple[Matrix, Float[Array, ""]]:
     """(Σζφ̂ᵀ)⁻¹, and the `strength` of the instruments."""
     xp, information, (crossed, direct) = namespace(sums), sums.information, sums.with_slopes
-    response = inverse_where(seen, crossed, information.diagonal())
+    response = inverse_where(seen, crossed, diagonal(information))
     variances = (matmul(response, information) * response).sum(axis=1)
-    shares = inverse_where(seen, direct).diagonal() / xp.where(variances > 0, variances, np.inf)
+    shares = diagonal(inverse_where(seen, direct)) / xp.where(variances > 0, variances, np.inf)
     share = xp.where(seen & (np.arange(len(seen)) < problem.layout.plant), shares, 1).min()
     samples = problem.count / problem.layout.outputs
     by_chance = usable_lags(samples, LAGS).sum() / samples
@@ -163,7 +163,7 @@ def evaluation(
     by_group, residuals = zip(*problem.each(of_record), strict=True)
     sums = summed(by_group)
     is_visible, one = (
-        visible(problem, x, sums.information.diagonal()),
+        visible(problem, x, diagonal(sums.information)),
         namespace(x).ones(1, x.dtype),
     )
     return Evaluation(sums, is_visible, residuals, one, (problem.energy, problem.variation))
@@ -220,7 +220,7 @@ def _factored_sums(
     information, sizes = slopes.products()
     # Some samples tell no more than all do. So if they determine the model, so does the record.
     late = slopes.sampled_products(second_half(record))
-    amplification = sizes * inverse_where(free, late).diagonal()
+    amplification = sizes * diagonal(inverse_where(free, late))
     is_safe = jnp.all(~free | ((amplification > 0) & (amplification < _MOST_AMPLIFICATION)))
 
     def from_signals() -> tuple[Matrix, Matrix, Array]:

@@ -11,7 +11,7 @@ from jaxbcd._assessment.excitation import has_too_few_lines, movement
 from jaxbcd._assessment.statistics import Statistics, Sums
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, when
-from jaxbcd._base.linear import inverse_where, ridge, solve_where
+from jaxbcd._base.linear import diagonal, inverse_where, ridge, solve_where
 from jaxbcd._objective import Limits, Problem, steepest_descent
 from jaxbcd._results.status import Status
 from jaxbcd._solvers import Run, kink_width
@@ -54,17 +54,17 @@ def verdict(
     too_slow, too_fast = domain.run_off(x, moving)
     pushes = (too_slow | run.aimed_unstable) & ~stationary
     pushes &= gain > SIGNIFICANT * found.noise_variance
-    withheld = sums.descent**2 > _HELD_BACK * sums.error * sums.information.diagonal()
+    withheld = sums.descent**2 > _HELD_BACK * sums.error * diagonal(sums.information)
     pushes |= (held & domain.held_stable(x, limits) & withheld).any()
     # A few bad samples can pull a pole anywhere.
     pushes &= (diagnosis.spoilt_share < 1 / 4) & problem.stable
 
-    grows, is_redundant = domain.objections(x, limits.free & (found.inverse.diagonal() == 0))
+    grows, is_redundant = domain.objections(x, limits.free & (diagonal(found.inverse) == 0))
     pushes, singular = pushes | (grows & problem.stable), singular | is_redundant
 
     is_weak = xp.array(False)
     if found.strength is not None:
-        is_unexplained = in_model & (sums.information.diagonal() == 0)
+        is_unexplained = in_model & (diagonal(sums.information) == 0)
         is_weak = ~(found.strength > _STRONG) | is_unexplained.any()
     finite = sound & xp.isfinite(sums.error + xp.trace(sums.information)) & xp.isfinite(x).all()
     causes = {
@@ -89,7 +89,7 @@ def _held_and_gain(
 
     def gain(held: Array) -> Float[Array, ""]:
         matrix = sums.information
-        step = solve_where(limits.free & ~held, matrix, sums.descent, matrix.diagonal())
+        step = solve_where(limits.free & ~held, matrix, sums.descent, diagonal(matrix))
         return abs((step * sums.descent).sum())
 
     held = limits.free & namespace(x).where(sums.descent > 0, x >= limits.upper, x <= limits.lower)
@@ -115,7 +115,7 @@ def _is_undetermined(
     singular = _is_singular(free & in_model, information, found.inverse)
 
     def without_held() -> Bool[Array, ""]:
-        seen = moving & (found.inverse.diagonal() != 0)
+        seen = moving & (diagonal(found.inverse) != 0)
         return _is_singular(moving & in_model, information, inverse_where(seen, information))
 
     singular = when(singular & held.any(), without_held, singular)
@@ -124,12 +124,12 @@ def _is_undetermined(
     # Rounding would hide a doubling of any of the unknowns that set such a block's poles.
     sizes = problem.domain.sizes(x)
     sets_poles = problem.layout.members & (sizes != 0)
-    has_effect = (sets_poles & ~(information.diagonal() * sizes**2 < found.rounding)).any(axis=1)
+    has_effect = (sets_poles & ~(diagonal(information) * sizes**2 < found.rounding)).any(axis=1)
     return singular | ((sets_poles & moving).any(axis=1) & ~has_effect).any()
 
 
 def _is_singular(which: Array, matrix: Array, inverse: Array) -> Bool[Array, ""]:
-    return (which & ~_is_told_apart(abs(matrix.diagonal() * inverse.diagonal()))).any()
+    return (which & ~_is_told_apart(abs(diagonal(matrix) * diagonal(inverse)))).any()
 
 
 def _is_told_apart(inflation: Float[Array, " n"]) -> Bool[Array, " n"]:
@@ -164,9 +164,9 @@ def _is_well_determined(problem: Problem, x: Array, found: Statistics) -> Bool[A
 
     The noise counts as white, so that a status never waits for the transforms behind its colour.
     """
-    excess = found.noise_variance * found.inverse.diagonal() - _WELL_DETERMINED**2 * x**2
+    excess = found.noise_variance * diagonal(found.inverse) - _WELL_DETERMINED**2 * x**2
     is_gain = problem.layout.linear & (np.arange(len(x)) < problem.layout.plant)
-    of_gains = (problem.layout.members * is_gain * found.sums.information.diagonal() * excess).sum(
+    of_gains = (problem.layout.members * is_gain * diagonal(found.sums.information) * excess).sum(
         axis=1
     )
     return ((excess <= 0) | (problem.domain.sizes(x) == 0)).all() & (of_gains <= 0).all()

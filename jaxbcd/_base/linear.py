@@ -37,6 +37,13 @@ def gram(
     return matmul(rows, others.T)
 
 
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As a slice. JAX's own is a gather, which XLA compiles as a kernel apart."""
+    if not is_traced(matrix) or not len(matrix):
+        return matrix.diagonal()
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def transposed(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns rows"]:
     """A copy in the new layout: XLA's products with a transposed factor take twice as long."""
     return lax.optimization_barrier(matrix.T) if is_traced(matrix) else matrix.T
@@ -71,8 +78,8 @@ def equilibrated(
     xp = namespace(free, matrix, weight)
     free = free & (weight > np.finfo(matrix.dtype).tiny ** 0.9)
     scale = xp.where(free, 1 / xp.sqrt(xp.where(free, constant(weight), 1)), 0)
-    diagonal = xp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
-    return scale[:, None] * matrix * scale + xp.diag(diagonal), scale
+    added = xp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
+    return scale[:, None] * matrix * scale + added * np.eye(len(scale), dtype=matrix.dtype), scale
 
 
 def solve_where(
@@ -90,7 +97,7 @@ def inverse_where(
     free: Bool[Array, " n"], matrix: Float[Array, "n n"], weight: Float[Array, " n"] | None = None
 ) -> Float[Array, "n n"]:
     """The inverse of the free part, with zeros elsewhere. A Gram matrix needs no `weight`."""
-    scaled, scale = equilibrated(free, matrix, matrix.diagonal() if weight is None else weight)
+    scaled, scale = equilibrated(free, matrix, diagonal(matrix) if weight is None else weight)
     return scale[:, None] * _solved(scaled, np.eye(len(scale), dtype=scale.dtype)) * scale
 
 

@@ -64,13 +64,13 @@ def state_space(blocks: Blocks, channels: Channels, terms: int) -> StateSpace:
         states = below * np.eye(size, width, first_state, dtype=dtype)
         return states + top * (drive - product(blocks.den[:, None], states))
 
-    first = stage(0, jnp.eye(1, width, width - terms, dtype=dtype)[None])
+    first = stage(0, np.eye(1, width, width - terms, dtype=dtype)[None])
     rates, readout = [first[:, 1:]], product(channels.direct, first)
     if channels.nested is not None:
         second = stage(order, product(blocks.num[:, None], first))
         rates.append(second[:, 1:])
         readout += product(channels.nested, second)
-    hold = jnp.eye(terms, width, width - terms + 1, dtype=dtype)
+    hold = np.eye(terms, width, width - terms + 1, dtype=dtype)
     generator = jnp.concatenate([*rates, jnp.broadcast_to(hold, (count, terms, width))], axis=1)
     if channels.last_is_rate:
         readout = jnp.concatenate([readout[:, :-1], product(readout[:, -1:], generator)], axis=1)

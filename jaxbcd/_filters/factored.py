@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._base.linear import gram, matmul, transposed
+from jaxbcd._base.linear import diagonal, gram, matmul, transposed
 from jaxbcd._filters.bank import Blocks, Channels, state_space
 from jaxbcd._filters.chunks import cut, over_lags
 from jaxbcd._filters.clock import Clock
@@ -43,7 +43,7 @@ class Factored(NamedTuple):
         """Of each signal with each. And for each, the size of the terms that cancel in that."""
         of_known = matmul(self.known_by_row, self.known)
         mapped = matmul(of_known, self._side_by_side).reshape(-1, self._count)
-        sizes = matmul(of_known.diagonal(), self._side_by_side**2).reshape(CHUNK, -1).sum(axis=0)
+        sizes = matmul(diagonal(of_known), self._side_by_side**2).reshape(CHUNK, -1).sum(axis=0)
         return matmul(transposed(self._stacked), mapped), sizes
 
     def careful_products(self) -> Float[Array, "signals signals"]:

@@ -21,7 +21,9 @@ def states_from_rest(growth: Growth, forcing: States) -> States:
 
 
 @states_from_rest.defjvp
-def _tangent(primals: tuple[Growth, States], tangents: tuple[Growth, States]) -> tuple[Array, Array]:
+def _tangent(
+    primals: tuple[Growth, States], tangents: tuple[Growth, States]
+) -> tuple[Array, Array]:
     # XLA compiles a small loop into one kernel. A loop with the tangent in it too is not small.
     growth, states = primals[0], states_from_rest(*primals)
     forcing = tangents[1] + _applied(tangents[0], states)

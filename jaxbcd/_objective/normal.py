@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.linear import gram, matmul, solve_where
+from jaxbcd._base.linear import diagonal, gram, matmul, solve_where
 from jaxbcd._filters import Channels, ChunkedSignals, chunk_signals, inner_products, respond
 from jaxbcd._objective.moments import signal_products
 from jaxbcd._objective.problem import Problem, Record, over_group
@@ -102,7 +102,9 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
         return slopes.careful_products(), lax.map(jax.linearize(with_error, x)[1], tangents)
 
     information, curvature = problem.total(
-        lambda record: (by_factors if has_factored_slopes(problem, x, record) else of_record)(record)
+        lambda record: (by_factors if has_factored_slopes(problem, x, record) else of_record)(
+            record
+        )
     )
     rows = jnp.where(curved[:, None] & same_block, curvature[kind], 0)
     return information - jnp.where(curved[:, None], rows, rows.T)
@@ -201,7 +203,7 @@ def _from_signals(problem: Problem, x: Array, record: Record, instrumental: bool
         products, with_regressor = _with_instruments(problem, x, record)
     else:
         products, with_regressor = signal_products(problem, x, record), None
-    weight = jnp.diag(products)[:-1]
+    weight = diagonal(products)[:-1]
     size = _size_of_terms(problem, x, record, weight, jnp.sum(record.y**2))
     total = products[-1, -1]
     rounding = 8 * jnp.finfo(x.dtype).eps * (total + jnp.sqrt(total) * size)
@@ -255,7 +257,7 @@ def _from_inner_products(problem: Problem, x: Array, record: Record, instrumenta
     information, with_output, energy = products[:, :size], products[:, -1], record.chunked.energy
     descent = with_output - jnp.sum(information * b, axis=1)
     error = jnp.maximum(energy - jnp.sum(b * (with_output + descent)), 0)
-    weight = jnp.diag(information)
+    weight = diagonal(information)
     rounding = 32 * jnp.finfo(x.dtype).eps * _size_of_terms(problem, x, record, weight, energy) ** 2
     with_regressor = products[:, regressor] if instrumental else None
     return Normal(error, descent, information, weight, rounding, with_regressor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,19 @@ from jaxtyping import Array, Int
 from jaxbcd._base.arrays import as_count
 from jaxbcd._base.compiling import compiled
 from jaxbcd._objective import Limits, Problem, isolated, settled, unknowns_of
-from jaxbcd._solvers.iteration import Run, as_tolerance, is_small, loop, relative_change
+from jaxbcd._solvers.iteration import (
+    Run,
+    as_tolerance,
+    is_small,
+    loop,
+    predicted_next_change,
+    relative_change,
+)
 from jaxbcd._solvers.region import kink_width
 from jaxbcd._solvers.visit import Scales, visit
 
 Progress = tuple[Run, Scales]
+State = TypeVar("State")
 
 
 @jax.tree_util.register_static
@@ -32,8 +40,8 @@ class BlockDescent:
         step: `"srivc"` or `"gn"`.
         sweeps: The most sweeps.
         inner: The most steps in a visit; 1 is backfitting.
-        tol: A visit stops when its next relative change of the parameters would be below this,
-            and the run when that of a sweep is; 0 runs every step.
+        tol: A visit, and the run, stop when the next relative change of the parameters would be
+            below this; 0 runs every step.
         blocks: The blocks to visit, in order. The others stay frozen. By default, all.
     """
 
@@ -116,35 +124,36 @@ def block_coordinate_descent(
             alone, unknowns_of(problem.layout, block), progress, limits, schedule, bool(unrolled)
         )
 
-    def sweep(_: Array, progress: Progress) -> Progress:
-        before = settled(problem, progress[0].x, limits.free)
-        progress = progress[0]._replace(x=before, aimed_unstable=jnp.array(False)), progress[1]
+    def sweep(_: Array, last: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        (run, scales), last_change = last
+        before = settled(problem, run.x, limits.free)
+        progress = run._replace(x=before, aimed_unstable=jnp.array(False)), scales
         run, scales = _repeat(visit_block, progress, visits, lambda _: True, bool(unrolled))
         change = relative_change(problem, run.x - before, before, scales.weight)
-        return run._replace(exhausted=~is_small(change, schedule.tol)), scales
+        is_settled = is_small(predicted_next_change(change, change / last_change), schedule.tol)
+        return (run._replace(exhausted=~is_settled), scales), change
 
     run = Run.at(problem.domain.feasible(x, limits), schedule.recorded)
-    first = (
-        run._replace(exhausted=jnp.array(True)),
-        Scales(jnp.zeros_like(x), jnp.full_like(x, jnp.inf)),
-    )
-    return _repeat(sweep, first, sweeps, lambda progress: progress[0].exhausted, bool(unrolled))[0]
+    scales = Scales(jnp.zeros_like(x), jnp.full_like(x, jnp.inf))
+    first = (run._replace(exhausted=jnp.array(True)), scales), jnp.zeros((), x.dtype)
+    (run, _), _ = _repeat(sweep, first, sweeps, lambda last: last[0][0].exhausted, bool(unrolled))
+    return run
 
 
 def _repeat(
-    turn: Callable[[Array, Progress], Progress],
-    progress: Progress,
+    turn: Callable[[Array, State], State],
+    first: State,
     most: int,
-    unsettled: Callable[[Progress], Any],
+    unsettled: Callable[[State], Any],
     unrolled: bool,
-) -> Progress:
-    def going(state: tuple[Array, Progress]) -> Array:
+) -> State:
+    def going(state: tuple[Array, State]) -> Array:
         return (state[0] < most) & unsettled(state[1])
 
-    def advance(state: tuple[Array, Progress]) -> tuple[Array, Progress]:
+    def advance(state: tuple[Array, State]) -> tuple[Array, State]:
         return state[0] + 1, turn(*state)
 
-    return loop(going, advance, (jnp.array(0), progress), most, unrolled)[1]
+    return loop(going, advance, (jnp.array(0), first), most, unrolled)[1]
 
 
 def _visited(
