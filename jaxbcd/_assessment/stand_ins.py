@@ -24,7 +24,7 @@ _SETTLED = 0.01
 
 
 def outside_band(problem: Separable, x: Float[Array, " unknowns"]) -> Bool[Array, " blocks"]:
-    """Which blocks are modes whose natural frequency lies beyond the lines that count."""
+    """Which blocks are modes whose natural frequency, or both real poles, lie beyond the lines."""
     xp, (group, *_) = namespace(problem, x), problem.groups
     if not _has_modes_and_lines(problem):
         return xp.zeros(problem.layout.blocks, bool)
@@ -35,8 +35,10 @@ def outside_band(problem: Separable, x: Float[Array, " unknowns"]) -> Bool[Array
         xp.where(counts, sign * group.clock.omega, np.inf).min() ** 2  # type: ignore[operator]
         for sign in (1, -1)
     )
-    a2 = problem.layout.split(x).a[:, 1]
-    return (problem.poles > 0) & ((a2 * low > 1) | (a2 * high < 1))
+    damping, a2 = problem.layout.split(x).a.T
+    apart = xp.where(damping > 1, (damping + xp.sqrt(abs(damping**2 - 1))) ** 2, 1)
+    straddles = (a2 * apart * low > 1) & (a2 * high < apart)
+    return (problem.poles > 0) & ((a2 * low > 1) | (a2 * high < 1) | straddles)
 
 
 def verdict_within_band(

@@ -256,6 +256,17 @@ def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None
         action="store_true",
         help="fit the record's frequency response, in place of its samples",
     )
+    add(
+        "--band-limited",
+        action="store_true",
+        help="with --spectral: the inputs were measured behind anti-alias filters, and not held",
+    )
+    add(
+        "--exponential-window",
+        type=_number,
+        metavar="TAU",
+        help="with --spectral: undo a window exp(-t/TAU) that the analyser put on all signals",
+    )
     if not is_fit:
         return
     add("--drift", action="store_true", help="also estimate a linear trend in the output")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbcd._base.messages import flag
 from jaxbcd._cli.units import Units
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
@@ -34,6 +35,12 @@ class Record(NamedTuple):
 
 def record_to_fit(reading: Reading, options: Namespace) -> Record:
     data, share = reading.data, options.validate
+    estimation = {name: getattr(options, name) for name in ("band_limited", "exponential_window")}
+    if not options.spectral and (given := [name for name, on in estimation.items() if on]):
+        raise ValueError(
+            f"{flag(given[0])} says how to estimate a response from a time record. Pass --spectral "
+            "too, or drop it."
+        )
     if isinstance(data, Data) and not options.spectral:
         if options.band or options.weight:
             raise ValueError(
@@ -42,7 +49,7 @@ def record_to_fit(reading: Reading, options: Namespace) -> Record:
             )
         return Record(data, data) if share is None else _without_its_end(data, share)
     _refuse_flags_of_time(options, is_estimated=isinstance(data, Data))
-    response = FrequencyData.estimate(data) if isinstance(data, Data) else data
+    response = FrequencyData.estimate(data, **estimation) if isinstance(data, Data) else data
     if options.band:
         response = _within(response, options.band, Units.of(reading))
     (response,) = (
@@ -96,10 +103,10 @@ def _refuse_flags_of_time(options: Namespace, is_estimated: bool) -> None:
         "--hold": options.hold != "zoh" and not is_estimated,
         "--spectral": options.spectral and not is_estimated,
     }
-    if flag := next((flag for flag, is_given in asked.items() if is_given), None):
+    if name := next((name for name, is_given in asked.items() if is_given), None):
         cause = "--spectral fits" if is_estimated else "the file holds"
         raise ValueError(
-            f"{flag} is for time records, and {cause} a frequency response. Drop {flag}."
+            f"{name} is for time records, and {cause} a frequency response. Drop {name}."
         )
 
 

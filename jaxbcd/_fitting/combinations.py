@@ -14,7 +14,7 @@ from jaxbcd._solvers import BlockDescent, Optax
 _SAME_PERIOD = 1e-3
 
 
-def check_combination(plan: Plan, start: AnyModel, records: Records, constrained: bool) -> None:
+def check_combination(plan: Plan, start: AnyModel, records: Records) -> None:
     is_modal, spectral, solver = isinstance(start, ModalModel), are_responses(records), plan.solver
     in_time = () if spectral else records
     references = {0 if data.reference is None else data.reference.shape[1] for data in in_time}
@@ -29,18 +29,14 @@ def check_combination(plan: Plan, start: AnyModel, records: Records, constrained
     )
     if is_modal and isinstance(solver, BlockDescent):
         raise ValueError(
-            "BlockDescent steps on one transfer function at a time, and a mode is a product of a "
-            "shape and a participation. Use Joint, or pass orders such as [(2, 1)] * 4."
+            "The steps of BlockDescent are formulas in the polynomial coefficients of one block, "
+            "and a modal model has other unknowns: frequencies, damping ratios and participations. "
+            "Use Joint, or write the modes as blocks, as in [(2, 1)] * 4."
         )
     if isinstance(start, Physical) and isinstance(solver, BlockDescent):
         raise ValueError(
             "BlockDescent steps on one transfer function at a time, and a physical parameter may "
             "move them all. Use Joint."
-        )
-    if is_modal and constrained and plan.searches:
-        raise ValueError(
-            "A search finds modes in any order, so fixed and bounds cannot name one. Fit without "
-            "them first, and then again from result.model with them."
         )
     if len(references) > 1:
         raise ValueError(

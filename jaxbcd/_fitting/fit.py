@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import Literal
 
 from jaxbcd._fitting.estimator import estimate
@@ -70,9 +71,9 @@ def fit(
     Raises:
         ValueError: If the arguments do not make a problem that can be solved.
     """
-    plan, task = plan_fit(
+    planned = partial(
+        plan_fit,
         data,
-        model_or_orders,
         inputs=inputs,
         outputs=outputs,
         solver=solver,
@@ -82,17 +83,22 @@ def fit(
         robust=robust,
         stable=stable,
         noise=noise,
-        fixed=fixed,
-        bounds=bounds,
         derivative=derivative,
     )
-    counts_modes = isinstance(model_or_orders, Modal) and model_or_orders.modes is None
+    # Modes have no names until they are counted.
+    counts = isinstance(model_or_orders, Modal) and model_or_orders.modes is None
+    named, unnamed = {"fixed": fixed, "bounds": bounds}, {"fixed": None, "bounds": None}
+    plan, task = planned(model_or_orders, **(unnamed if counts else named))
 
     def fitted(records: Records) -> Result:
         own = task._replace(records=records)
-        return estimate(*(with_counted_modes(plan, own) if counts_modes else (plan, own)))
+        return estimate(*(with_counted_modes(plan, own) if counts else (plan, own)))
 
-    result = with_faults_of_responses(fitted(task.records), task.records, fitted)
+    if counts and (fixed or bounds):
+        result = estimate(*planned(with_counted_modes(plan, task)[1].start, **named))
+    else:
+        result = fitted(task.records)
+    result = with_faults_of_responses(result, task.records, fitted)
     warn_unless_converged(result)
     return result
 

@@ -98,8 +98,7 @@ def _blank(task: Task, modes: int) -> ModalModel:
 
 def _search_in(plan: Plan, task: Task, plain: Separable, capacity: int) -> ModalSearch:
     """On the records of `plain`, with its weights and filters."""
-    problem, units, *_ = posed(
-        replace(plan, noise=None), Task(_blank(task, capacity), task.records, None)
-    )
+    unconstrained = Task(_blank(task, capacity), task.records, None)
+    problem, units, *_ = posed(replace(plan, noise=None, limits_gains=False), unconstrained)
     assert isinstance(problem, Separable)
     return ModalSearch(problem.with_records(plain.groups), units)

@@ -91,7 +91,7 @@ def plan_fit(
         noise=as_noise_orders(noise),
         chooses_noise=isinstance(noise, str),
     )
-    check_combination(plan, start, records, bool(fixed or bounds))
+    check_combination(plan, start, records)
     if isinstance(start, ModalModel) and not (fixed or bounds):
         _check_count(start._params.size, 2 * (start.structure.modes or 0), records, plan)
         return plan, Task(start, records, None)

@@ -42,6 +42,7 @@ _SETTINGS = {
 _WEAKEST_REFERENCE = 5
 # How far the frequencies of two records may differ, as a share.
 _SAME_DT = 1e-6
+_WINDOW = Message("exponential_window", "--exponential-window")
 
 
 class Estimate(NamedTuple):
@@ -172,13 +173,13 @@ def _without_window(signals: Signals, record: Data, time_constant: float) -> Sig
     is_number = isinstance(time_constant, Real) or getattr(time_constant, "shape", None) == ()
     if not is_number or isinstance(time_constant, bool) or not time_constant > 0:
         raise ValueError(
-            f"exponential_window is {time_constant!r}. Pass the time constant τ of the window "
+            _WINDOW + f" is {time_constant!r}. Pass the time constant τ of the window "
             "exp(−t/τ), above zero and in the unit of dt."
         )
     exponents = np.arange(len(signals)) * float(record.dt) / float(time_constant)
     if exponents[-1] > -np.log(np.finfo(record.y.dtype).eps):
         raise ValueError(
-            f"exponential_window is {time_constant:g}, which would leave nothing of the end of a "
+            _WINDOW + f" is {time_constant:g}, which would leave nothing of the end of a "
             f"record that lasts {len(record) * float(record.dt):g}. Pass the time constant in the "
             "unit of dt. A window that ends at a share q has τ = duration / ln(1/q)."
         )
@@ -190,7 +191,7 @@ def _warn_if_not_held(inputs: Signals) -> None:
         warnings.warn(
             "The input looks like a hammer's force, but is taken as held between samples, which "
             "shifts the phase by half a sample. If it was measured, pass "
-            + Message("band_limited=True.", "--hold periodic."),
+            + Message("band_limited=True.", "--spectral --band-limited."),
             stacklevel=4,
         )
 

@@ -62,7 +62,7 @@ def test_a_bode_table_gives_its_gain_and_time_constant(bode, tmp_path, capsys):
     assert values_of(document, "time constant") == pytest.approx([1 / (100 * np.pi)], rel=0.01)
     assert [one["unit"] for one in document["quantities"]] == ["", "s"]
     band = pytest.approx([HERTZ[4], 1000])
-    assert document["data"]["response"] == {"lines": 36, "band": band, "weight": "relative"}
+    assert document["data"]["response"] == {"lines": 36, "band": band, "weight": "auto"}
     assert document["validation"]["samples"] == 9 and document["initial_state"] == "zero"
     assert document["offset"]["value"] == 0 and picture.read_bytes().startswith(b"\x89PNG")
     assert main(["fit", bode, "--band", "2:", "--validate", "0.25"]) == 0
@@ -76,6 +76,20 @@ def test_a_bode_table_gives_its_gain_and_time_constant(bode, tmp_path, capsys):
 def test_a_response_refuses_the_flags_of_time(bode, capsys, flag):
     assert main(["fit", bode, *flag.split()]) == 2
     assert f"Drop {flag.split()[0]}." in capsys.readouterr().err
+
+
+def test_an_exponential_window_is_undone_and_goes_with_spectral():
+    t = np.arange(40_000) / 10_000
+    force = np.exp(-(((t - 0.1) / 0.003) ** 2))
+    motion = signal.lsim(([9e4], [1, 6, 9e4]), force, t)[1]
+    u, y = (values[::10] * np.exp(-t[::10] / 0.8) for values in (force, motion))
+    reading = Reading.of(jb.Data(u, y, 1e-3), Signals(), Signals(), "s")
+    flags = "--band-limited --exponential-window 0.8 --band 10:100"
+    frf = record_to_fit(reading, options_of(f"{flags} --spectral")).whole
+    omega = np.asarray(frf.omega)
+    np.testing.assert_allclose(frf.response, 9e4 / (9e4 - omega**2 + 6j * omega), rtol=5e-3)
+    with pytest.raises(ValueError, match="Pass --spectral"):
+        record_to_fit(reading, options_of(flags))
 
 
 def test_a_stray_line_of_a_response_is_left_out(tmp_path, bode, capsys):

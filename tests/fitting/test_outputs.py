@@ -224,7 +224,7 @@ def test_the_flexible_structure_on_held_out_samples(measured):
     ("form", "options", "cause"),
     [
         (jb.Modal(2), {"solver": jb.BlockDescent()}, "Use Joint"),
-        (jb.Modal(2), {"fixed": {"damping[0]": 0.1}}, "any order"),
+        (jb.Modal(2), {"fixed": ["damping[0]"]}, "no starting values"),
         (jb.Modal(200), {}, "parameters"),
         ([(2, 0)], {"fixed": {"gain[0]": 1}}, r"gain\[0,3\]"),
         (jb.TransferFunction(1, [1, 1]), {}, "same outputs"),
