@@ -139,6 +139,8 @@ def _inspected(
     listed, error, energies = when(suspect, without_flaws, flawless)
     total, elapsed = energies[0, -1], np.arange(1, SEGMENTS // 2 + 1, dtype=error.dtype) / SEGMENTS
     excess = xp.max((energies[0, : len(elapsed)] - elapsed * total) / (1 - elapsed), initial=0)
+    # A transient is there from the first segment on. A misfit that begins with a step is not.
+    excess *= energies[0, 0] > total / SEGMENTS
     # A frozen block is reason enough for a poor fit.
     poor = all_poles_move & (
         total / record.observations > _POOR * problem.variation / problem.count

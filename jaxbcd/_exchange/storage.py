@@ -34,7 +34,10 @@ _ARRAYS = {
     "history": "_history",
     "transients": "_transients",
 }
-_FLAGS = ("at_bound", "depends", "feedback", "stand_ins")
+_FLAGS = (
+    *("at_bound", "depends", "feedback", "stand_ins", "reversed", "controlled"),
+    *("constant_inputs", "wanders", "structured", "chosen"),
+)
 _KINDS: dict[str, Any] = {**dict.fromkeys(_FLAGS, bool), "flaws": np.int32}
 
 

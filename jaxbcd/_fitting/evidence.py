@@ -1,6 +1,6 @@
 """Gathering what a result's notices are made of, in the user's units and the model's order."""
 
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,18 @@ from jaxbcd._assessment.confounding import (
     input_periods,
     output_shares,
 )
+from jaxbcd._assessment.diagnosis import rounding_level
+from jaxbcd._assessment.direction import Direction, direction, may_run_backwards
 from jaxbcd._assessment.mode_evidence import significance
+from jaxbcd._assessment.recheck import rechecked
 from jaxbcd._assessment.stand_ins import outside_band
+from jaxbcd._assessment.wander import wanders
 from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import when
 from jaxbcd._fitting.outliers import Outliers
 from jaxbcd._fitting.physical import black_box_share, physical_evidence
 from jaxbcd._fitting.task import Plan, Posed, Task
-from jaxbcd._objective import Limits, Problem, Separable, SharedUnits, Units
+from jaxbcd._objective import Limits, Problem, Separable, SharedUnits, Units, summed
 from jaxbcd._objective.physical.posing import PhysicalUnits
 from jaxbcd._records.measurements import time_scales, within_stated_noise
 from jaxbcd._results.evidence import Evidence
@@ -42,7 +47,13 @@ def evidence(
     """`fitted` is the problem that was `posed`, without its warm-up."""
     xp, problem, (period, duration) = namespace(run), posed.problem, time_scales(task.records)
     cost = found.sums.error * posed.units.cost(problem)
-    depends = diagnosis.depends & ~within_stated_noise(task.records, cost)
+    if problem.is_spectral:
+        is_noise = within_stated_noise(task.records, cost)
+        structured = xp.broadcast_to(~xp.asarray(is_noise), found.weights.shape)
+        of_residual = {"depends": diagnosis.depends & ~is_noise, "structured": structured}
+        of_residual["feedback"] = diagnosis.feedback
+    else:
+        of_residual = _of_time_records(task, fitted, run.x, limits, found, diagnosis)
     return Evidence(
         samples=problem.count,
         unknowns=fitted.estimated(limits.free) + problem.count - fitted.count,
@@ -51,15 +62,48 @@ def evidence(
         offset_share=diagnosis.offset_share,
         transient_share=diagnosis.transient_share,
         drift_share=diagnosis.drift_share,
-        depends=depends,
-        black_box_share=black_box_share(fitted, run.x, limits, found, depends),
-        feedback=diagnosis.feedback,
+        black_box_share=black_box_share(fitted, run.x, limits, found, of_residual["depends"]),
         flaws=diagnosis.flaws,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
         conjugate_percent=xp.zeros_like(period) if problem.is_spectral else None,
         disagreement=xp.zeros(3, period.dtype) if problem.is_spectral else None,
+        **of_residual,
         **_of_terms(posed.units, plan, task, posed, fitted, run.x, limits, found, minima),
     )
+
+
+def _of_time_records(
+    task: Task, problem: Problem, x: Array, limits: Limits, found: Statistics, diagnosis: Diagnosis
+) -> dict[str, Any]:
+    """The dearer tests wait behind conditions that a clean fit does not meet."""
+    xp, depends, follows = namespace(x), diagnosis.depends, diagnosis.feedback
+    no = xp.array(False)
+    is_poor = found.sums.error > problem.variation / 4
+    is_suspect = depends | follows | is_poor
+    wandering, structured = no, xp.ones(problem.layout.outputs, bool)
+    if not problem.is_whitened:
+        recheck = partial(rechecked, problem, x, limits.free, found)
+        still_depends, follows = when(depends | follows, recheck, (no, no))
+        depends &= still_depends
+        is_inexact = found.sums.error > problem.count * rounding_level(problem) ** 2
+        each = problem.each_output(partial(wanders, problem), found.residuals)
+        wandering = is_inexact & (summed(each) > 0)
+        structured = problem.by_output(tuple(r.colour.order for r in found.residuals)) > 0
+    way = Direction(no, no, no)
+    if not problem.is_instrumented:
+        look = partial(direction, problem, depends | is_poor)
+        way = when(is_suspect | may_run_backwards(problem), look, way)
+    inputs = [data.u for data in task.records]
+    is_constant = xp.stack([(u == u[-1]).all(axis=0) & (u[-1] != 0) for u in inputs]).all(axis=0)
+    return {
+        "depends": depends,
+        "feedback": follows & way.answers,
+        "reversed": way.reversed,
+        "controlled": way.controlled,
+        "constant_inputs": is_constant,
+        "wanders": wandering,
+        "structured": structured,
+    }
 
 
 @singledispatch

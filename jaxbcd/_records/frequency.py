@@ -80,9 +80,7 @@ class FrequencyData(
             )
         named = weight if isinstance(weight, str) else None
         if named not in (None, *get_args(Weighting)):
-            raise ValueError(
-                f'weight is {weight!r}. Use "auto", "relative", "uniform" or numbers.'
-            )
+            raise ValueError(f'weight is {weight!r}. Use "auto", "relative", "uniform" or numbers.')
         if named == "relative" and not is_traced(values) and not np.all(values):
             raise ValueError(
                 'response is zero at some line, where weight="relative" would be infinite. '

@@ -15,7 +15,7 @@ RUNNERS_UP = 3
 class Evidence(NamedTuple):
     """Times are in the user's unit. Shares of Σe² are those of the output that has the largest.
 
-    The fields from `state_share` on are about blocks, and are None where a fit does not have them.
+    The fields from `state_share` on are None where a fit, or an older file, does not have them.
     A modal model's blocks are its direct term, its rigid-body modes and its flexible ones.
 
     Attributes:
@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
         block_shares: Likewise, to each block.
         drift_share: Of Σe², what a trend would remove.
         depends: Whether the residual depends on the inputs.
-        feedback: Whether the inputs depend on the residual.
+        feedback: Whether the inputs follow the residual, and the outputs lead them.
         flaws: For each output of each record, and each of `FLAWS`: the number of samples and of
             runs, and then the first sample and the end of each of the first `LISTED_RUNS`.
         smooth_outliers: How many outliers were left out that did not look like flaws.
@@ -43,6 +43,12 @@ class Evidence(NamedTuple):
         black_box_share: Of Σe², what a black box of its order leaves, if clearly less; or 1.
         lines: The frequencies to which a function of s was fitted.
         stand_ins: Which modes lie outside the band, or at the limits of what the data resolve.
+        reversed: Whether the output leads an input, and no input leads the output.
+        controlled: Whether an input is a PID law of the output, with next to no noise.
+        constant_inputs: Which columns of u stay at one value other than zero.
+        wanders: Whether the residual drifts so slowly that the standard errors are too small.
+        structured: Whether each output's residual is anything but white noise.
+        chosen: Whether `select` preferred this structure to simpler ones that it fitted.
         noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
             and its floor as a share of the largest response.
         conjugate_percent: Of a response: the fit of its conjugate, if that is far closer; or 0.
@@ -75,6 +81,12 @@ class Evidence(NamedTuple):
     null_directions: Float[Array, "parameters parameters"] | None = None
     black_box_share: Float[Array, ""] | None = None
     lines: Float[Array, " lines"] | None = None
+    reversed: Bool[Array, ""] | None = None
+    controlled: Bool[Array, ""] | None = None
+    constant_inputs: Bool[Array, " columns"] | None = None
+    wanders: Bool[Array, ""] | None = None
+    structured: Bool[Array, " outputs"] | None = None
+    chosen: Bool[Array, ""] | None = None
     noise_levels: Float[Array, "channels 2"] | None = None
     conjugate_percent: Float[Array, ""] | None = None
     disagreement: Float[Array, " 3"] | None = None

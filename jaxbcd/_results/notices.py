@@ -1,4 +1,7 @@
-"""What a user should be told about a fit, in plain words. Causes come before their symptoms."""
+"""What a user should be told about a fit, in plain words. Causes come before their symptoms.
+
+A notice says what was seen. Its last sentence is the next step, if one follows from that.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,37 +9,50 @@ from typing import Any
 import numpy as np
 
 from jaxbcd._base.arrays import on_host
-from jaxbcd._base.messages import Message, setting
+from jaxbcd._base.messages import Message, for_command, setting
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._models.physical import Physical
-from jaxbcd._objective import InitialState
 from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, Evidence
+from jaxbcd._results.gravity import Gravity, graded, gravity_of
 from jaxbcd._results.physical import doubts, misses_something
 from jaxbcd._results.report import listed_runs
 from jaxbcd._results.rivals import collinear_inputs, rival_notices
 from jaxbcd._results.spare_terms import spare_shared_terms, spare_terms
+from jaxbcd._results.status import Status
 from jaxbcd._results.wording import in_words
 
-# In per cent. Below the first, a model explains about a third of the variance. Fitted to noise
-# alone, an output stays below the second.
-_POOR_FIT_PERCENT, _DEAD_PERCENT = 20.0, 2.0
+# In per cent. Below the first, most of an output is unexplained, and below the second about two
+# thirds of its variance. Fitted to noise alone, an output stays below the third.
+_HALF_PERCENT, _POOR_PERCENT, _DEAD_PERCENT = 50.0, 20.0, 2.0
 # An offset or a transient is named once it is this share of Σe², and so would move the estimates.
 _OFFSET_SHARE, _TRANSIENT_SHARE = 0.1, 0.3
 # In standard errors. A parameter that is truly zero stays below this 997 times in 1,000.
 _STANDS_OUT = 3.0
+# Noise alone leaves out far fewer samples than the larger of this count and this share.
+_FEW_OUTLIERS, _FEW_OUTLIERS_SHARE = 5, 0.005
+# Below this damping a mode has a peak of 5 dB, which no inverse of a usual controller has.
+_RINGS = 0.3
 _DEPENDS = "The residual still depends on the input, and the standard errors do not cover that."
-_MISSING_OFFSET = Message(
-    f"The output seems to have an offset that is not modelled. Set {setting('offset', True)}."
+_REVERSED = (
+    "The output leads the input, and not the reverse. So input and output seem swapped, or the "
+    "record shows only a controller that answers a disturbance. Exchange the two columns, unless "
+    "the loop was closed."
+)
+_CONTROLLED = (
+    "The input follows from the output within the same sample and with next to no noise, as it "
+    "does from a controller. If the loop was closed, the record shows only that controller, and "
+    "this model is minus its inverse. Record again, and move the set point or add a test signal."
 )
 _FEEDBACK = (
     "The input follows the residual, as under feedback, which biases this model. Pass the "
     "set point or the injected signal as "
     + Message("Data(reference=...)", "--reference")
-    + Message(
-        f", or set {setting('noise', 'auto')}. If the loop was open, the model may lack a "
-        "direct term."
-    )
+    + Message(f", or set {setting('noise', 'auto')}.")
+)
+_WANDERS = (
+    "The residual wanders about as slowly as the record is long, so the standard errors are too "
+    "small, perhaps several times. Move the input back and forth more often."
 )
 _DIRECT_UNDER_FEEDBACK = (
     "The input follows the noise, as under feedback. A noise model allows for that only if the "
@@ -59,62 +75,107 @@ _OF_FLAW = {
 }
 
 
-def notices(
-    model: AnyModel | Physical,
-    covariance: Any,
-    evidence: Evidence,
-    percents: np.ndarray,
-    initial_state: InitialState,
-    spectral: bool,
-    numbers: Sequence[int],
-    std: np.ndarray,
-    has_noise_model: bool,
-) -> tuple[str, ...]:
+def notices(result: Any) -> tuple[str, ...]:
+    """Of one `Result`, whose numbers can be read."""
+    if not result._paths:
+        return tuple(_of_fit(result, range(len(result.model.param_names))))
+    return tuple(
+        graded(f"Output {output}: " + notice, gravity_of(notice))
+        for output, part in enumerate(result._paths)
+        for notice in (
+            *[f"The fit has not converged ({part.status})."] * bool(part._status),
+            *_of_fit(part, result.model._blocks_of_output(output)),
+        )
+    )
+
+
+def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     """`numbers` are those by which the user knows the blocks."""
-    model, evidence = on_host(model), on_host(evidence)
+    if result.status is Status.NOT_FINITE:
+        return []
+    model, evidence, percents = on_host((result.model, result._evidence, result._percents))
+    flaws = list(_flaws(evidence, len(percents)))
+    if result.status is Status.NOT_EXCITED and not result._is_physical:
+        return [*_unseen_steps(result, evidence), *flaws, *_inputs(model, evidence)]
+    # Beside these, all else is a symptom, and its remedy would mislead.
+    if _shows_a_controller(result, model, evidence):
+        return [graded(_CONTROLLED, Gravity.FAULT)]
+    if evidence.reversed:
+        return [graded(_REVERSED, Gravity.FAULT)]
+
+    causes = [*_dead_outputs(percents), *flaws, *_unseen_steps(result, evidence)]
     # The bias that feedback brings would pass for an offset or a drift.
-    causes = list(_missing_options(evidence, initial_state))
-    if evidence.feedback and not has_noise_model:
-        causes = [_FEEDBACK]
-    elif (
-        evidence.feedback
-        and not isinstance(model, Physical)
-        and (direct := _direct_terms(model, std))
-    ):
-        causes = [_DIRECT_UNDER_FEEDBACK.format(_renumbered(model, direct[0], numbers))]
-    found = [*_dead_outputs(percents), *flaw_notices(evidence, len(percents)), *causes]
+    causes += _feedback(result, model, evidence, numbers) or _missing_options(result, evidence)
+    wandering = [_WANDERS] if evidence.wanders and not (causes or evidence.depends) else []
     for place in np.flatnonzero(evidence.at_bound):
-        found.append(_at_bound(_renumbered(model, model.param_names[place], numbers)))
+        causes.append(_at_bound(_renumbered(model, model.param_names[place], numbers)))
     if evidence.depends and isinstance(model, Physical):
-        found.append(misses_something(model, evidence))
-    elif evidence.depends and found:
-        found[0] += f" {_DEPENDS}"
+        causes.append(graded(misses_something(model, evidence), Gravity.MISFIT))
+    elif evidence.depends and causes:
+        causes[0] = _before_its_remedy(_DEPENDS, causes[0])
     elif evidence.depends:
-        found.append(_misses_something(model, spectral))
-    found += input_notices(model, evidence)
+        causes.append(graded(_misfit(model, evidence, result._spectral), Gravity.MISFIT))
+    found = [*causes, *_inputs(model, evidence)]
     if isinstance(model, Physical):
-        found = [*doubts(model, std, covariance, evidence), *found]
+        found = [*doubts(model, np.asarray(result.std), result._covariance, evidence), *found]
     elif evidence.significance is not None:
         found = [*spare_shared_terms(model, evidence), *found]
     else:
-        assert not isinstance(model, ModalModel)
         # On exact data the residual is rounding, whose standard errors would vouch for anything.
-        eps = float(np.finfo(covariance.dtype).eps)
-        spread = (
-            np.asarray(covariance, float) * max(1, eps**0.6 / max(1 - percents[0] / 100, eps)) ** 2
-        )
+        eps = float(np.finfo(result._covariance.dtype).eps)
+        widening = max(1, eps**0.6 / max(1 - percents[0] / 100, eps))
+        spread = np.asarray(result._covariance, float) * widening**2
         with np.errstate(all="ignore"):
             found += rival_notices(model, spread, evidence, numbers)
-            found += spare_terms(model, spread, evidence, spectral, numbers)
-    if percents.max() < _POOR_FIT_PERCENT:
-        found.append(
-            "The model explains little of the output. Unless the noise is that large, check the "
-            "input columns, the orders and the delay, and whether feedback was active."
+            found += spare_terms(model, spread, evidence, result._spectral, numbers)
+    return [*found, *_unexplained(percents, evidence), *wandering]
+
+
+def _shows_a_controller(result: Any, model: AnyModel, evidence: Evidence) -> bool:
+    """Unless the model shows a plant: one that rings, or that lags and fits."""
+    if not evidence.controlled:
+        return False
+    if evidence.feedback or not result.converged:
+        return True
+    rings = np.any(np.asarray(result.modes().damping) < _RINGS)
+    return not rings and bool(evidence.depends or _direct_terms(model, np.asarray(result.std)))
+
+
+def _unseen_steps(result: Any, evidence: Evidence) -> Iterator[str]:
+    """An output that starts from zero, as the model does, shows that the step came just then."""
+    if evidence.constant_inputs is None or not np.any(evidence.constant_inputs):
+        return
+    offset, std, eps = *on_host((result.offset, result.offset_std)), np.finfo(result.std.dtype).eps
+    rounding = eps**0.5 * abs(np.asarray(result.params)).max()
+    starts_at_zero = np.all(abs(offset) <= _STANDS_OUT * std + rounding)
+    is_missed = evidence.depends or evidence.offset_share or evidence.transient_share
+    if starts_at_zero and not is_missed and result.converged:
+        return
+    for column in np.flatnonzero(evidence.constant_inputs):
+        yield (
+            f"Input {column} is constant, so the record does not show when it stepped. If the step "
+            "came before the first sample, the gain is too small or the delay too short. Start "
+            "the record before the step."
         )
-    return tuple(found)
 
 
-def input_notices(model: Any, evidence: Evidence) -> Iterator[str]:
+def _feedback(
+    result: Any, model: AnyModel, evidence: Evidence, numbers: Sequence[int]
+) -> list[str]:
+    if not evidence.feedback:
+        return []
+    if result._noise is None:
+        return [_FEEDBACK]
+    names = _direct_terms(model, np.asarray(result.std))[:1]
+    return [_DIRECT_UNDER_FEEDBACK.format(_renumbered(model, name, numbers)) for name in names]
+
+
+def _before_its_remedy(sentence: str, notice: str) -> str:
+    wordings = (text.rpartition(". ") for text in (notice, for_command(notice)))
+    return Message(*(f"{seen}. {sentence} {remedy}" for seen, _, remedy in wordings))
+
+
+def _inputs(model: Any, evidence: Evidence) -> Iterator[str]:
     novelty = np.asarray(evidence.input_novelty)
     columns = np.arange(len(novelty)) if evidence.block_shares is None else np.array(model.inputs)
     for column in np.unique(columns[novelty == 0]):
@@ -122,8 +183,10 @@ def input_notices(model: Any, evidence: Evidence) -> Iterator[str]:
     yield from collinear_inputs(columns, novelty)
 
 
-def _direct_terms(model: AnyModel, std: np.ndarray) -> list[str]:
+def _direct_terms(model: AnyModel | Physical, std: np.ndarray) -> list[str]:
     """The names of those that were estimated, differ from zero, and act with no delay."""
+    if isinstance(model, Physical):
+        return []
     if isinstance(model, ModalModel):
         starts = ["direct["] * (not model.delay > 0)
     else:
@@ -142,15 +205,36 @@ def _dead_outputs(percents: np.ndarray) -> Iterator[str]:
         )
 
 
-def _misses_something(model: AnyModel, spectral: bool) -> str:
-    terms = "modes" if isinstance(model, ModalModel) else "poles or zeros"
-    advice = f"model misses something: try more {terms}, or a delay."
-    if spectral:
-        return (
-            f"The residual is smooth across frequency, so the {advice} If the response was "
-            "smoothed, " + Message("pass its std.", "give its file a column of std.")
+def _unexplained(percents: np.ndarray, evidence: Evidence) -> Iterator[str]:
+    is_poor = (percents < _HALF_PERCENT) & np.asarray(evidence.structured, bool)
+    if len(percents) > 1:
+        is_poor &= percents >= _DEAD_PERCENT
+    if is_poor.any():
+        which = f"output(s) {in_words(np.flatnonzero(is_poor))}" * (len(percents) > 1)
+        yield (
+            f"The model explains little of {which or 'the output'}, and what it leaves has a "
+            "pattern. Check that the inputs are the right ones, and that none is missing."
         )
-    return f"{_DEPENDS} The {advice} The plant may also be non-linear, or under feedback."
+    elif percents.max() < _POOR_PERCENT:
+        yield (
+            "The model explains little of the output. Unless the noise is that large, check that "
+            "the inputs are the right ones."
+        )
+
+
+def _misfit(model: AnyModel, evidence: Evidence, spectral: bool) -> str:
+    seen = f"{_DEPENDS} The model misses something"
+    if spectral:
+        seen = "Unless the response was smoothed, the model misses something: the residual is "
+        seen += "smooth across frequency, and the standard errors do not cover that"
+    if evidence.chosen:
+        return f"{seen}. No other structure that was tried did better."
+    if isinstance(model, ModalModel):
+        return f"{seen}. " + Message("Let Modal() count the modes.", "Give --modes auto.")
+    return f"{seen}. " + Message(
+        'Let select(data, "auto") compare other structures.',
+        "Leave out --orders and --modes, to compare other structures.",
+    )
 
 
 def _renumbered(model: AnyModel, name: str, numbers: Sequence[int]) -> str:
@@ -169,7 +253,7 @@ def _at_bound(name: str) -> str:
     return cause + " unless physics sets it."
 
 
-def flaw_notices(evidence: Evidence, outputs: int) -> Iterator[str]:
+def _flaws(evidence: Evidence, outputs: int) -> Iterator[str]:
     flaws = np.asarray(evidence.flaws)
     for kind, by_record in zip(FLAWS, flaws.swapaxes(0, 1), strict=True):
         places = [
@@ -182,32 +266,28 @@ def flaw_notices(evidence: Evidence, outputs: int) -> Iterator[str]:
         if places:
             others = f"; and in {len(places) - 3} more signal(s)" * (len(places) > 3)
             yield _OF_FLAW[kind].format("; ".join(places[:3]) + others)
-    if evidence.smooth_outliers > max(5, 0.005 * float(evidence.samples)):
+    if evidence.smooth_outliers > max(_FEW_OUTLIERS, _FEW_OUTLIERS_SHARE * float(evidence.samples)):
         yield (
             f"{evidence.smooth_outliers:.0f} of the outliers that were left out lie in smooth "
             "stretches, and may be what the model misses. Try more poles, or a delay."
         )
 
 
-def _missing_options(evidence: Evidence, initial_state: InitialState) -> Iterator[str]:
-    if evidence.offset_share > _OFFSET_SHARE:
-        yield _MISSING_OFFSET
+def _missing_options(result: Any, evidence: Evidence) -> Iterator[str]:
     if evidence.drift_share > 0:
-        yield (
-            Message(
-                "The output seems to drift, as under a slow disturbance or a biased input to "
-                f"an integrator. Set {setting('drift', True)}."
-            )
+        yield Message(
+            "The output seems to drift, as under a slow disturbance or a biased input to "
+            f"an integrator. Set {setting('drift', True)}."
+        )
+    elif evidence.offset_share > _OFFSET_SHARE:
+        yield Message(
+            "The output seems to have an offset that is not modelled. "
+            f"Set {setting('offset', True)}."
         )
     # A flaw near the start would pass for a transient. A true one shows once the flaw is mended.
-    if (
-        evidence.transient_share > _TRANSIENT_SHARE
-        and initial_state != "estimate"
-        and not evidence.flaws.any()
-    ):
-        yield (
-            Message(
-                "The misfit is largest at the start, as when a record begins with a "
-                f"transient. Set {setting('initial_state', 'estimate')}."
-            )
+    is_early = evidence.transient_share > _TRANSIENT_SHARE and not evidence.flaws.any()
+    if is_early and result.initial_state != "estimate":
+        yield Message(
+            "The misfit is largest at the start, as when the transient of a step before the "
+            f"record has not died out. Set {setting('initial_state', 'estimate')}."
         )

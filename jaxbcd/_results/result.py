@@ -20,8 +20,7 @@ from jaxbcd._records.measurements import are_responses, as_measurements, of_outp
 from jaxbcd._results.covariance import Factors, modes_with_errors
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.noise_model import NoiseModel, unpredictable
-from jaxbcd._results.notices import flaw_notices, input_notices, notices
-from jaxbcd._results.physical import describe_parameters, physical_modes
+from jaxbcd._results.notices import notices
 from jaxbcd._results.report import (
     describe_batch,
     describe_blocks,
@@ -171,26 +170,12 @@ class Result(
                 "Notices are text, so they are made for one result outside jit and vmap. "
                 "Pick it from a batch with jax.tree.map(lambda leaf: leaf[0], results)."
             )
-        if not self._paths:
-            return self._notices(range(len(self.model.param_names)))
-        return tuple(
-            f"Output {output}: " + notice
-            for output, part in enumerate(self._paths)
-            for notice in (
-                *[f"The fit has not converged ({part.status})."] * bool(part._status),
-                *part._notices(self.model._blocks_of_output(output)),
-            )
-        )
+        return notices(self)
 
-    def _notices(self, numbers: Sequence[int]) -> tuple[str, ...]:
-        evidence, percents = self._evidence, np.asarray(self._percents)
-        if self.status is Status.NOT_FINITE:
-            return ()
-        if self.status is Status.NOT_EXCITED and not self._is_physical:
-            return (*flaw_notices(evidence, len(percents)), *input_notices(self.model, evidence))
-        std, has_noise_model = np.asarray(self.std), self._noise is not None
-        options = self.initial_state, self._spectral, numbers, std, has_noise_model
-        return notices(self.model, self._covariance, evidence, percents, *options)
+    def _as_chosen(self) -> "Result":
+        """Marked as one that `select` preferred to simpler ones, so its terms are not spare."""
+        evidence = self._evidence._replace(chosen=on_device(np.array(True)))
+        return self._replace(_evidence=evidence, _paths=tuple(p._as_chosen() for p in self._paths))
 
     @property
     def outliers(self) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.messages import Message
+from jaxbcd._base.messages import Message, setting
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
@@ -16,12 +16,22 @@ from jaxbcd._results.wording import in_words
 _BY_CHANCE = 30.0
 # A pole this many times above the band shifts the phase there by two degrees.
 _BEYOND_BAND = 30.0
+# A zero cancels a pole if it is within the first share of the pole's distance from the axis, which
+# is rounding; or within the second of its size, where it halves the pole's effect, and not beyond
+# chance.
+_COINCIDENT, _NEAR = 1e-4, 0.3
+# Over a record, a pole this slow in radians bends a ramp by a tenth.
+_TOO_SLOW = 0.2
+# A block with this share of the output's variation is needed, however uncertain its gain.
+_NEEDED_SHARE = 0.1
+# Two poles within this share of their distance from the axis differ by 5 % at any frequency.
+_SHARED = 0.05
 _SPARE_BLOCK = "Block {} adds nothing that stands out from the noise. Remove it."
 
 
 def spare_shared_terms(model: AnyModel, evidence: Evidence) -> Iterator[str]:
     """From the `significance` of each block."""
-    is_spare = np.asarray(evidence.significance) < 1
+    is_spare = (np.asarray(evidence.significance) < 1) & (not evidence.chosen)
     if not isinstance(model, ModalModel):
         yield from map(_SPARE_BLOCK.format, np.flatnonzero(is_spare))
         return
@@ -61,8 +71,11 @@ def _of_block(
     own = slice(first - order.poles, first + order.zeros + 1)
     theta, covariance = np.asarray(model._params, float)[own], covariance[own, own]
     a, b = theta[: order.poles], theta[order.poles :]
-    if len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :]):
-        if evidence.block_shares[index] < 0.1:
+    # Where `select` fitted the model without a term and kept it, that outweighs these tests.
+    may_be_spare = not evidence.chosen
+    is_faint = len(model.blocks) > 1 and _is_chance(b, covariance[order.poles :, order.poles :])
+    if may_be_spare and is_faint:
+        if evidence.block_shares[index] < _NEEDED_SHARE:
             yield _SPARE_BLOCK.format(number)
         else:
             yield (
@@ -81,20 +94,28 @@ def _of_block(
         gap = np.abs(zeros - pole).min(initial=np.inf)
         faint = not abs(np.polyval(num, pole)) ** 2 > _BY_CHANCE * variance
         where = f"Block {number} has a pole at {abs(pole):.4g} rad per time unit"
-        if gap < 1e-4 * abs(pole.real) or (gap < 0.3 * abs(pole) and faint):
+        if gap < _COINCIDENT * abs(pole.real) or (
+            may_be_spare and gap < _NEAR * abs(pole) and faint
+        ):
             yield f"{where} that a zero cancels, within the noise. Use fewer poles and zeros."
-        elif spectral and not 0.2 / evidence.duration < abs(pole) < _BEYOND_BAND * nyquist:
-            yield f"{where}, far outside the band. Use fewer poles, an integrator, or a wider band."
+        elif spectral and not _TOO_SLOW / evidence.duration < abs(pole) < _BEYOND_BAND * nyquist:
+            yield f"{where}, far outside the band. " + _fewer_poles_or("widen the band", evidence)
         elif abs(pole) > nyquist and not spectral:
             yield (
                 f"{where}, beyond the Nyquist frequency of {nyquist:.4g}. "
-                "Use fewer poles, or sample faster."
+                + _fewer_poles_or("sample faster", evidence)
             )
-        elif abs(pole) * evidence.duration < 0.2:
+        elif abs(pole) * evidence.duration < _TOO_SLOW:
             yield (
                 f"{where}, too slow for this record to show. "
                 + Message("Use Order(..., integrators=1)", "Use --integrators 1")
                 + " in its place, or record for longer."
+            )
+        elif abs(pole) * evidence.duration < 1 and not spectral:
+            yield (
+                f"{where}, whose time constant is longer than the record. So the gain is an "
+                "extrapolation, and the pole may stand in for a drift. "
+                + Message(f"Record for longer, or compare with {setting('drift', True)}.")
             )
         else:
             continue
@@ -104,8 +125,13 @@ def _of_block(
     if not explained and np.any(judged & ~(np.diag(covariance)[: len(a)] < a**2 / 4)):
         yield (
             f"The poles of block {number} are poorly determined: a standard error exceeds half "
-            "its coefficient. Use fewer poles, or more data."
+            "its coefficient. " + _fewer_poles_or("record more data", evidence)
         )
+
+
+def _fewer_poles_or(remedy: str, evidence: Evidence) -> str:
+    """`select` has tried fewer."""
+    return f"{remedy.capitalize()}." if evidence.chosen else f"Use fewer poles, or {remedy}."
 
 
 def _is_chance(b: np.ndarray, covariance: np.ndarray) -> bool:
@@ -125,7 +151,7 @@ def _twins(model: Model, numbers: Sequence[int]) -> Iterator[str]:
     for first, second in combinations(range(len(poles)), 2):
         gaps = np.abs(poles[first][:, None] - poles[second])
         if model.inputs[first] == model.inputs[second] and np.any(
-            gaps < -0.05 * poles[second].real
+            gaps < -_SHARED * poles[second].real
         ):
             yield (
                 f"Blocks {numbers[first]} and {numbers[second]} share a pole, and may cancel. "

@@ -1,0 +1,74 @@
+"""Whether the residual wanders so slowly that the standard errors are too small.
+
+They rest on an autoregression of the residual, which cannot show a drift that is as slow as the
+record is long. The means of the record's segments can.
+"""
+
+from itertools import product
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbcd._assessment.noise import gradient_variance
+from jaxbcd._assessment.segments import SEGMENTS, running_sums
+from jaxbcd._assessment.statistics import Residual
+from jaxbcd._base.arrays import namespace
+from jaxbcd._base.control import when
+from jaxbcd._base.linear import matmul
+from jaxbcd._objective import Problem, Record
+
+_ANGLES = np.pi * np.arange(1, SEGMENTS) / SEGMENTS
+# The cosine transform, in which both white noise and a random walk have independent terms.
+_COSINES = np.sqrt(2 / SEGMENTS) * np.cos(np.outer(_ANGLES, np.arange(SEGMENTS) + 0.5))
+# Spectra of white noise plus a slow one of any size, from a random walk to a lag of one segment.
+_SPECTRA = np.array(
+    [
+        1 + size / (4 * np.sin(_ANGLES / 2) ** 2 + corner**2)
+        for size, corner in product(4.0 ** np.arange(-3, 4), (0, 0.25, 0.5, 1))
+    ]
+)
+# The power of the four slowest terms over that of the rest: F(4, 27) exceeds it once in 100 trials.
+_SLOWEST, _BY_CHANCE = 4, 4.1
+# With twice the stated variance, one 95 % interval in six misses.
+_TOO_SMALL = 2.0
+
+
+def wanders(problem: Problem, record: Record, residual: Residual) -> Bool[Array, ""]:
+    """Of one output. The variance that is judged is that of its gain."""
+    assert residual.sums is not None
+    xp, dtype = namespace(residual), residual.error.dtype
+    errors, counts = _by_segment(residual.sums[-3:-1])
+    cosines = _COSINES.astype(dtype)
+    power = matmul(cosines, errors / xp.maximum(counts, 1)) ** 2
+    signals = problem.layout.records * problem.layout.outputs
+    # The tail of F(4, 27) falls about as the fifth power there.
+    is_slow = power[:_SLOWEST].mean() > _BY_CHANCE * signals**0.2 * power[_SLOWEST:].mean()
+
+    def exceeds_the_stated_variance() -> Bool[Array, ""]:
+        slope = _without_trend(problem, record, record.y - residual.error)
+        stated = gradient_variance(residual.colour, slope[None])[0, 0]
+        weights = matmul(cosines, _by_segment(running_sums([slope], record))[0]) ** 2
+        return matmul(weights, _likely_spectrum(power)) > _TOO_SMALL * stated
+
+    return when(is_slow & (counts > 0).all(), exceeds_the_stated_variance, xp.array(False))
+
+
+def _likely_spectrum(power: Float[Array, " terms"]) -> Float[Array, " terms"]:
+    """The mean of the `_SPECTRA`, each at its best level and weighted by its likelihood."""
+    xp, spectra = namespace(power), _SPECTRA.astype(power.dtype)
+    levels = (power / spectra).mean(axis=1)
+    deviance = len(power) * xp.log(levels) + np.log(spectra).sum(axis=1)
+    likelihood = xp.exp((deviance.min() - deviance) / 2)
+    return matmul(likelihood * levels, spectra) / likelihood.sum()
+
+
+def _without_trend(problem: Problem, record: Record, signal: Array) -> Float[Array, " samples"]:
+    def centred(values: Array) -> Array:
+        return (values - (values * record.seen).sum() / record.observations) * record.seen
+
+    signal, time = centred(signal), centred(record.clock.times(len(signal)))
+    return signal - (problem.trend > 1) * time * matmul(time, signal) / matmul(time, time)
+
+
+def _by_segment(running: Float[Array, "rows segments"]) -> Float[Array, "rows segments"]:
+    return namespace(running).diff(running, axis=1, prepend=0 * running[:, :1])
