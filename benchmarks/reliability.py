@@ -1,11 +1,18 @@
-"""How often a fit from orders is wrong, and whether it says so.
+"""How often a fit is wrong, and whether it says so.
 
-python benchmarks/reliability.py [--fits 10000] [--seed 0]
+python benchmarks/reliability.py [--part orders|choice|records|responses] [--fits N] [--seed 0]
 
-Each case draws a plant, inputs, noise and options. The orders are the plant's, so the least cost is
-no higher than the plant's own. A fit is solved if it gets that low, and if each block's gain and
-delay lie within five of its standard errors of the plant's. It is flagged if it has a notice or has
-not converged. A fit that is neither is silently wrong.
+`orders`: 10,000 fits from the plant's own orders, so the least cost is no higher than the plant's.
+A fit is right if it gets that low, and if each block's gain and delay lie within five of its
+standard errors of the plant's.
+
+`choice`: 2,000 runs of `select(data, "auto")`, which is told nothing. Three in five are time
+`records`, and the rest `responses`; see experiments.py. A choice is right if each path's response
+is within 10 % (rms, relative) of the plant's over the band that was tested, with at most two spare
+parameters. Where the response is below a twentieth of its peak, the error is relative to that.
+
+A fit is flagged if it has a notice or has not converged. A wrong choice also counts as flagged if
+its own standard errors admit its error. A fit that is neither right nor flagged is silently wrong.
 """
 
 import argparse
@@ -17,14 +24,17 @@ from itertools import permutations
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import experiments  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
+from experiments import log_uniform  # noqa: E402
 from scipy import signal  # noqa: E402
 
 import jaxbcd as jb  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 PAST, LONGEST_DELAY = 600, 40
+TOLERANCE = 0.1
 # Orders, the input that each block reads, and whether the blocks have delays.
 STRUCTURES = {
     "a lag": ([(1, 0)], [0], False),
@@ -40,10 +50,6 @@ STRUCTURES = {
     "two inputs with delays": ([(1, 0), (2, 0)], [0, 1], True),
 }
 OPTIONS = [{}, {"offset": True}, {"offset": True, "initial_state": "estimate"}]
-
-
-def log_uniform(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def draw_block(rng, omega, order, delayed):
@@ -108,13 +114,59 @@ def is_near(result, plant):
     return False
 
 
-def outcome(seed):
+def flags_of(result):
+    return [] if result.converged and not result.notices else [*result.notices, str(result.status)]
+
+
+def from_orders(seed):
     name, plant, data, options, true_cost = draw(seed)
+    orders = [block.order for block in plant.blocks]
+    result = jb.fit(data, orders, inputs=plant.inputs, **options)
+    is_right = float(result.cost) <= true_cost * (1 + 1e-6) and is_near(result, plant)
+    return name, is_right, flags_of(result)
+
+
+def experiment(seed):
+    """Its name, the true paths, and the data."""
+    rng, is_record = np.random.default_rng(seed), kind_of(seed) == "records"
+    name = str(rng.choice(list(experiments.TIME_RECORDS if is_record else experiments.RESPONSES)))
+    paths, data = (experiments.time_record if is_record else experiments.response)(rng, name)
+    return name, paths, (jb.Data if is_record else jb.FrequencyData)(**data)
+
+
+def kind_of(seed):
+    return "records" if seed % 5 < 3 else "responses"
+
+
+def errors_of(model, paths):
+    """For each path, at 60 frequencies."""
+    errors = []
+    for column, path in enumerate(paths):
+        omega = np.geomspace(*path.band, 60)
+        truth, found = path.at(omega), model.frequency_response(omega).reshape(len(omega), -1)
+        errors.append((found[:, column] - truth) / np.maximum(abs(truth), abs(truth).max() / 20))
+    return errors
+
+
+def largest_rms(errors):
+    return np.sqrt(np.mean(np.abs(errors) ** 2, axis=1)).max()
+
+
+def from_nothing(seed):
+    name, paths, data = experiment(seed)
+    result = jb.select(data, "auto", progress=False).best
+    error, flags = largest_rms(errors_of(result.model, paths)), flags_of(result)
+    is_lean = len(result.params) <= sum(path.parameters + 2 for path in paths)
+    if is_lean and error > TOLERANCE and not flags:
+        _, std = result.derived(lambda model: errors_of(model, paths))
+        flags = ["standard errors"] * bool(error < 3 * largest_rms(std))
+    return name, bool(is_lean and error <= TOLERANCE), flags
+
+
+def outcome(task):
+    trial, seed = task
     with warnings.catch_warnings(action="ignore", category=jb.FitWarning):
-        orders = [block.order for block in plant.blocks]
-        result = jb.fit(data, orders, inputs=plant.inputs, **options)
-    solved = float(result.cost) <= true_cost * (1 + 1e-6) and is_near(result, plant)
-    return seed, name, solved, result.notices[:1] or ("",) * (not result.converged)
+        return seed, *trial(seed)
 
 
 def take_a_core(cores):
@@ -122,38 +174,58 @@ def take_a_core(cores):
         os.sched_setaffinity(0, {cores.get()})
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fits", type=int, default=10_000)
-    parser.add_argument("--seed", type=int, default=0, help="the first")
-    options = parser.parse_args()
-    context, tally = (
-        multiprocessing.get_context("spawn"),
-        collections.defaultdict(collections.Counter),
-    )
+def outcomes(tasks, processes):
+    if processes == 1:
+        yield from map(outcome, tasks)
+        return
+    context = multiprocessing.get_context("spawn")
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count())
-    queue, silent, alarms = context.Queue(), [], collections.Counter()
+    queue, cores = context.Queue(), list(cores)[:processes]
     for core in cores:
         queue.put(core)
     with context.Pool(len(cores), take_a_core, (queue,)) as pool:
-        seeds = range(options.seed, options.seed + options.fits)
-        for seed, name, solved, flags in pool.imap_unordered(outcome, seeds, 10):
-            for row in (name, "all"):
-                tally[row][solved, bool(flags)] += 1
-            silent += [seed] * (not solved and not flags)
-            alarms.update(flag[:30] or "not converged" for flag in flags if solved)
-    print("| plant | fits | solved | solved, with a flag | unsolved and flagged | silently wrong |")
+        yield from pool.imap_unordered(outcome, tasks, 10)
+
+
+def report(names, found):
+    tally = collections.defaultdict(collections.Counter)
+    silent, alarms = [], collections.Counter()
+    for seed, name, is_right, flags in found:
+        for row in (name, "all"):
+            tally[row][is_right, bool(flags)] += 1
+        silent += [seed] * (not is_right and not flags)
+        alarms.update(flag[:40] for flag in flags[:1] if is_right)
+    print("| plant | fits | right | right, with a flag | wrong and flagged | silently wrong |")
     print("| --- " * 6 + "|")
-    for name in [*STRUCTURES, "all"]:
-        counts, total = tally[name], max(tally[name].total(), 1)
-        solved = counts[True, False] + counts[True, True]
-        cells = solved, counts[True, True], counts[False, True], counts[False, False]
-        print(
-            f"| {name} | {total:,} | "
-            + " | ".join(f"{100 * n / total:.2f} %" for n in cells)
-            + " |"
-        )
-    print(f"\nSilently wrong: seeds {sorted(silent)}\nFlags on solved fits: {alarms.most_common()}")
+    for name in filter(tally.get, [*names, "all"]):
+        counts, total = tally[name], tally[name].total()
+        right = counts[True, False] + counts[True, True]
+        cells = right, counts[True, True], counts[False, True], counts[False, False]
+        shares = " | ".join(f"{100 * count / total:.2f} %" for count in cells)
+        print(f"| {name} | {total:,} | {shares} |")
+    print(f"\nSilently wrong: {len(silent)} of {total:,}, seeds {sorted(silent)}")
+    print(f"Flagged: {alarms.total()} of {right:,} right fits, {alarms.most_common()}\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--part", choices=["orders", "choice", "records", "responses"])
+    parser.add_argument("--fits", type=int, help="how many seeds each part takes")
+    parser.add_argument("--seed", type=int, default=0, help="the first")
+    parser.add_argument("--processes", type=int, help="by default, one on each core")
+    options = parser.parse_args()
+
+    def seeds(usual):
+        return range(options.seed, options.seed + (options.fits or usual))
+
+    if options.part in (None, "orders"):
+        tasks = [(from_orders, seed) for seed in seeds(10_000)]
+        report(STRUCTURES, outcomes(tasks, options.processes))
+    if options.part != "orders":
+        wanted = (seed for seed in seeds(2000) if options.part in (None, "choice", kind_of(seed)))
+        tasks = [(from_nothing, seed) for seed in sorted(wanted, key=kind_of)]
+        names = [*experiments.TIME_RECORDS, *experiments.RESPONSES]
+        report(names, outcomes(tasks, options.processes))
 
 
 if __name__ == "__main__":

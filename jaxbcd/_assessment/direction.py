@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import map_rows, running_maximum
 from jaxbcd._base.linear import gram, matmul, solve_where
-from jaxbcd._filters import earlier
 from jaxbcd._objective import Problem, Record, summed
 
 # The lags at which each regressor begins: the present, the last four samples, and then octaves,
@@ -27,10 +26,10 @@ _SAMPLES_A_LAG = 6
 _LEAST_GAIN, _ONE_WAY = 0.02, 5.0
 # χ² in up to ten spans exceeds this once in 10,000 trials.
 _BY_CHANCE = 36.0
-# A controller adds no noise, so its law leaves little of its innovation: at most half, with a
-# logger's noise. A fast plant looks the same, and mostly has a positive gain, so for a law with
-# that sign the share is less.
-_DETERMINED, _DETERMINED_IF_POSITIVE = 0.5, 0.1
+# A controller adds no noise, so the output alone tells the input better than the past of both does,
+# even with a logger's noise as large as the input's innovation. A plant with no lag looks the same,
+# and mostly has a positive gain, so a law with that sign must leave less.
+_DETERMINED, _DETERMINED_IF_POSITIVE = 0.7, 0.1
 # A sweep's mean square is half its amplitude's square, to within the first share, and its own past
 # predicts it but for the second. A sensor's noise of 0.5 % would spoil both.
 _SINUSOIDAL, _SMOOTH = 0.1, 1e-4
@@ -49,7 +48,7 @@ class Direction(NamedTuple):
     Attributes:
         answers: The output leads the input, whether or not the input leads it too.
         reversed: Only the output leads.
-        controlled: The input is a PID law of the output, with no delay and next to no noise.
+        controlled: The output alone determines the input, within the same sample.
     """
 
     answers: Bool[Array, ""]
@@ -116,17 +115,22 @@ def _range(record: Record, signals: Float[Array, "... samples"]) -> tuple[Array,
 
 
 def _lagged_products(record: Record) -> Float[Array, "size size"]:
-    """Of the inputs and then the output, each over every span of lags; and of a constant."""
+    """Of the inputs and then the output, each over every span of lags.
+
+    Three more rows are the output's integral, the time, and a constant.
+    """
     xp, samples = namespace(record), len(record.y)
     index, first = np.arange(samples, dtype=np.int32), record.clock.first
     # Before the record a signal stays at its first value, and in a gap the output at its last.
     last_seen = running_maximum(xp.where(record.seen, index, xp.argmax(record.seen)))
     signals = xp.concatenate([record.u, record.y[last_seen][None]])
     signals = (signals - signals[:, first, None]) * record.clock.present(samples)
-    past = earlier(xp.cumsum(signals, axis=1), range(_EDGES[-1] + 1))
-    spans = xp.stack([past[a] - past[b] for a, b in zip(_EDGES, _EDGES[1:], strict=False)], axis=1)
+    integrals = xp.cumsum(signals, axis=1)
+    padded = xp.pad(integrals, ((0, 0), (_EDGES[-1], 0)))
+    past = xp.stack([padded[:, start : start + samples] for start in _EDGES[-1] - _EDGES], axis=1)
     is_used = _SAMPLES_A_LAG * (_EDGES[1:] - 1) <= record.length
-    rows = (spans * is_used[:, None]).reshape(-1, samples)
+    spans = ((past[:, :-1] - past[:, 1:]) * is_used[:, None]).reshape(-1, samples)
+    rows = xp.concatenate([spans, integrals[-1:], record.clock.times(samples)[None]])
     # The first samples have no past, and would set a start in mid-run against all the rest.
     counts = (record.seen & (index >= first + _EDGES[4])).astype(rows.dtype)
     mean = matmul(rows, counts)[:, None] / xp.maximum(counts.sum(), 1)
@@ -137,7 +141,8 @@ def _of_output(is_stepped: Array, is_even: Array, misfits: Array, products: Arra
     """With an entry for each input."""
     xp, count, products = namespace(products), products[-1, -1], products[:-1, :-1]
     signal, span = np.divmod(np.arange(len(products)), _SPANS)
-    inputs, is_output = signal[-1], signal == signal[-1]
+    inputs = len(is_stepped) - 1
+    past, present = (span > 0) & (signal <= inputs), (span == 0) & (signal <= inputs)
     # On exact data the lags are dependent, and what they leave is rounding.
     floor = np.finfo(products.dtype).eps ** 0.6 * products.diagonal()
     products = products + xp.diag(floor)
@@ -147,12 +152,10 @@ def _of_output(is_stepped: Array, is_even: Array, misfits: Array, products: Arra
         weights = solve_where(used, products, products[target], products.diagonal())
         return abs(products[target, target] - matmul(weights, products[target])), weights
 
-    past, present = span > 0, span == 0
-    regressions = [(inputs, past & is_output), (inputs, past)]
-    for own in (signal == column for column in range(inputs)):
-        law = (own & (span == 1)) | (is_output & (span < 3))
-        kinds = past & ~is_output, past, law, past & own
-        regressions += [(signal[own][0], used) for used in kinds]
+    regressions = [(inputs, past & (signal == inputs)), (inputs, past)]
+    for column in range(inputs):
+        kinds = past & (signal < inputs), past, signal >= inputs, past & (signal == column)
+        regressions += [(column, used) for used in kinds]
     targets, masks = (xp.asarray(np.array(part)) for part in zip(*regressions, strict=True))
     sums, weights = map_rows(left, (targets * _SPANS, masks))
     sums = sums + np.finfo(sums.dtype).tiny
@@ -164,11 +167,8 @@ def _of_output(is_stepped: Array, is_even: Array, misfits: Array, products: Arra
     is_set = is_stepped | (is_even & (xp.append(by_itself, sums[0]) < _SMOOTH * variations))
     is_free = ~is_set[:-1] & (2 * spare > count)
     answers = is_free & (backward > _LEAST_GAIN) & (backward * spare > _BY_CHANCE)
-    laws, columns = weights[4::4], np.arange(inputs)
-    memory, gain = laws[columns, columns * _SPANS + 1], laws[:, inputs * _SPANS]
     is_coloured = by_itself < (1 - _WHITE) * variations[:-1]
-    most = xp.where(gain < 0, _DETERMINED, _DETERMINED_IF_POSITIVE) * by_all
-    # A law that is unstable is the inverse of a plant's zero on the right.
-    is_law = (by_law < most) & (abs(memory) < 1 + _WHITE)
+    is_negative = weights[4::4, inputs * _SPANS] < 0
+    is_law = by_law < xp.where(is_negative, _DETERMINED, _DETERMINED_IF_POSITIVE) * by_all
     is_one_way = (backward > _ONE_WAY * forward) & (misfits | (forward * spare < _BY_CHANCE))
     return Direction(answers, answers & (is_set[-1] | is_one_way), is_free & is_coloured & is_law)

@@ -18,6 +18,8 @@ from jaxbcd._base.linear import combination, gram, matmul, solve_where
 from jaxbcd._filters import moving_sum
 from jaxbcd._objective import Problem, Record, Separable, linearised, principal_components, summed
 from jaxbcd._objective.autoregression import ridged
+from jaxbcd._objective.physical.problem import PhysicalProblem
+from jaxbcd._objective.physical.slopes import signals_of
 
 # Correlations with the present input and the next eight: χ² in nine exceeds the first once in
 # 100,000 trials. Each further record adds its mean, nine.
@@ -60,15 +62,27 @@ def _after_a_step(
 @singledispatch
 def _slopes(problem: Problem, x: Array, free: Array, found: Statistics) -> tuple[Array, ...]:
     """Signals that span the slopes of each record's outputs, stacked by group."""
-
-    def of_record(record: Record) -> Array:
-        rows = linearised(problem, x, record)[0]
-        places = problem.spread(namespace(x).eye(len(rows), dtype=x.dtype), record, axes=1)
-        return rows * matmul(free.astype(x.dtype), places)[:, None]
-
-    return problem.each(of_record)
+    return problem.each(
+        lambda record: _free(problem, free, record, linearised(problem, x, record)[0])
+    )
 
 
 @_slopes.register
 def _base_signals(problem: Separable, x: Array, free: Array, found: Statistics) -> tuple:
     return found.own.projection.signals
+
+
+@_slopes.register
+def _of_each_output(problem: PhysicalProblem, x: Array, free: Array, found: Statistics) -> tuple:
+    return problem.each(
+        lambda record: _free(problem, free, record, signals_of(problem, x, record)[0])
+    )
+
+
+def _free(
+    problem: Problem, free: Array, record: Record, slopes: Float[Array, "... local samples"]
+) -> Float[Array, "rows samples"]:
+    """With zeros for the record's unknowns that are fixed."""
+    own = namespace(slopes, record).eye(slopes.shape[-2], dtype=slopes.dtype)
+    is_free = matmul(free.astype(slopes.dtype), problem.spread(own, record, axes=1))
+    return (slopes * is_free[:, None]).reshape(-1, slopes.shape[-1])

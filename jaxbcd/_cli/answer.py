@@ -25,18 +25,16 @@ _MOST_NAMES, _MOST_FORMULAS = 4, 24
 _LABEL = len("time constant")
 
 
-def as_text(outcome: Outcome) -> str:
+def as_text(outcome: Outcome, details: bool) -> str:
+    """The `details` are the rival structures, the residual tests, and all notices."""
     sections = [
-        _heading,
-        _values,
-        _outputs,
-        _controller,
-        _structure,
-        _coefficients,
-        _tests,
-        _conclusion,
+        *(part(outcome) for part in (_heading, _values, _outputs, _controller)),
+        _structure(outcome, details),
+        _coefficients(outcome),
+        _tests(outcome, details),
+        _conclusion(outcome, details),
     ]
-    return "\n\n".join(filter(None, ("\n".join(section(outcome)) for section in sections)))
+    return "\n\n".join(filter(None, map("\n".join, sections)))
 
 
 def check_as_text(trial: Trial, model_file: str, verdict: str) -> str:
@@ -48,8 +46,8 @@ def check_as_text(trial: Trial, model_file: str, verdict: str) -> str:
         score += f", and {float(result.fit_percent):.2f} % where it was fitted"
     scores = [score + _rmse(trial)]
     if len(reading.outputs) > 1:
-        pairs = enumerate(zip(reading.outputs, found.fit_percents, strict=True))
-        scores += _table((f"{i:<3}{printable(name)}", f"{fit:.1f} %") for i, (name, fit) in pairs)
+        pairs = zip(reading.outputs, found.fit_percents, strict=True)
+        scores += _table((printable(name), f"{fit:.1f} %") for name, fit in pairs)
     sections = heading, [*scores, *_residual_tests(trial)], [paragraph(verdict, "Verdict: ")]
     return "\n\n".join(map("\n".join, sections))
 
@@ -131,14 +129,13 @@ def _trends(outcome: Outcome, output: int) -> dict[str, str]:
 
 
 def _outputs(outcome: Outcome) -> Iterator[str]:
-    """Notices and tests name an output by its number here."""
     if len(names := outcome.reading.outputs) == 1:
         return
     scores = {"fit": np.asarray(outcome.result.fit_percents)}
     if outcome.record.split is not None:
         scores["held out"] = outcome.validation.fit_percents
     rows = [
-        (f"{i:<3}{printable(name)}", *(f"{each[i]:.1f} %" for each in scores.values()))
+        (printable(name), *(f"{each[i]:.1f} %" for each in scores.values()))
         + tuple(_trends(outcome, i).values())
         for i, name in enumerate(names)
     ]
@@ -160,10 +157,10 @@ def _controller(outcome: Outcome) -> Iterator[str]:
     yield from (paragraph(outcome.reworded(text), "  Notice: ", "    ") for text in own)
 
 
-def _structure(outcome: Outcome) -> Iterator[str]:
+def _structure(outcome: Outcome, details: bool) -> Iterator[str]:
     first, *rivals = choice_in_words(outcome)
     yield paragraph(first, "Structure: ")
-    yield from (paragraph(rival, "  ", "    ") for rival in rivals)
+    yield from (paragraph(rival, "  ", "    ") for rival in rivals if details)
 
 
 def _coefficients(outcome: Outcome) -> Iterator[str]:
@@ -185,22 +182,23 @@ def _coefficients(outcome: Outcome) -> Iterator[str]:
     else:
         yield f"For the {len(names)} coefficients and the shapes, pass --json, --save or --uff."
     if result.noise is not None:
-        yield str(result.noise)
+        yield outcome.reworded(str(result.noise))
     masks = [np.asarray(mask) for mask in result._outliers or ()]
     yield from describe_outliers(masks, result._spectral)
 
 
-def _tests(outcome: Outcome) -> Iterator[str]:
+def _tests(outcome: Outcome, details: bool) -> Iterator[str]:
     result, found, record = outcome.result, outcome.validation, outcome.record
     yield f"Status: {result.status}, after {counted(int(result.iterations), 'step')}"
-    if not result.converged:
+    if details and not result.converged:
         yield paragraph(outcome.reworded(Status(int(result.status)).message))
     score = f"Fit: {float(result.fit_percent):.2f} %"
     if record.split is not None:
         part = counted(found.samples, "line" if record.is_response else "sample")
         score += f", and {found.fit_percent:.2f} % on the {part} held out"
     yield score + _rmse(outcome)
-    yield from _residual_tests(outcome)
+    if details:
+        yield from _residual_tests(outcome)
 
 
 def _rmse(trial: Trial) -> str:
@@ -216,13 +214,17 @@ def _residual_tests(trial: Trial) -> Iterator[str]:
     for title, test in found._shown.items():
         if test is not found.noise_level or not math.isnan(test.p_value):
             worst = f", worst at output {test.output}" * (test.output is not None)
-            yield f"{title}: {summary(test)}{worst}"
+            yield f"{title}: {summary(test)}{trial.reworded(worst)}"
             yield paragraph(trial.reworded(test.verdict))
 
 
-def _conclusion(outcome: Outcome) -> Iterator[str]:
-    yield from (paragraph(outcome.reworded(text), "Notice: ") for text in outcome.result.notices)
-    yield paragraph(verdict(outcome), "Verdict: ")
+def _conclusion(outcome: Outcome, details: bool) -> Iterator[str]:
+    judgement = verdict(outcome)
+    if details:
+        yield from (paragraph(outcome.reworded(text), "Notice: ") for text in judgement.unquoted)
+    elif judgement.unquoted:
+        yield f"For {counted(len(judgement.unquoted), 'further notice')}, pass --details."
+    yield paragraph(judgement, "Verdict: ")
 
 
 def _listed(names: Sequence[str], plural: str) -> str:

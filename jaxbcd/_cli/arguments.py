@@ -317,6 +317,7 @@ def _add_results(fit: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="hold out the end of a record, or lines of a response, such as 0.3, and test on that",
     )
+    add("--details", action="store_true", help="also print the rivals, the tests and every notice")
     add("--save", type=_path, metavar="PATH", help="write the result, for jaxbcd.load")
     add("--plot", type=_path, metavar="PATH", help="draw a one-page report: .png, .pdf or .svg")
     add("--uff", type=_path, metavar="PATH", help="write the modes, as Universal data sets 55")

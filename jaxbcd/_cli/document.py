@@ -24,7 +24,7 @@ _VERSION, _CHECK_VERSION = 1, 1
 
 
 def as_json(outcome: Outcome, notices: list[str]) -> str:
-    result = outcome.result
+    result, judgement = outcome.result, verdict(outcome)
     model, blocks = result.model, as_blocks(result.model)
     params = zip(model.param_names, np.asarray(result.params), np.asarray(result.std), strict=True)
     document = {
@@ -37,7 +37,8 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "fit_percent": result.fit_percent,
         "fit_percents": result.fit_percents,
         "cost": result.cost,
-        "verdict": verdict(outcome),
+        "answer": judgement.answer.value[0],
+        "verdict": judgement,
         "quantities": [one._asdict() | {"unit": unit} for one, unit in outcome.quantities],
         "structure": " ".join(choice_in_words(outcome)),
         "blocks": [

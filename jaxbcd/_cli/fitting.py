@@ -20,11 +20,10 @@ from jaxbcd._exchange.universal import to_uff
 from jaxbcd._files.read import read_with_details
 from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
-from jaxbcd._results.result import Result
-from jaxbcd._results.status import Status
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._selection.selection import Interrupted, select
 from jaxbcd._validation import validate, validate_rest
+from jaxbcd._validation.judgement import failure
 
 
 def fit_file(options: Namespace, console: Console) -> str | None:
@@ -59,7 +58,7 @@ def fit_file(options: Namespace, console: Console) -> str | None:
     _hand_over(outcome, options, console)
     if interrupted:
         raise KeyboardInterrupt("Interrupted. The model above is the best so far.")
-    return refusal if result.converged else _fault(result)
+    return refusal if result.converged else outcome.reworded(failure(result))
 
 
 def _search(reading: Reading, record: Record, options: Namespace, console: Console) -> Selection:
@@ -88,7 +87,9 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
             "that for a second. If it is not, give --rate."
         )
     try:
-        console.result(as_json(outcome, console.notices) if options.json else as_text(outcome))
+        console.result(
+            as_json(outcome, console.notices) if options.json else as_text(outcome, options.details)
+        )
     finally:
         # Even if the reader of the text has gone, as `head` does.
         if options.csv:
@@ -98,14 +99,3 @@ def _hand_over(outcome: Outcome, options: Namespace, console: Console) -> None:
             write_report(options.plot, outcome)
         if options.uff:
             to_uff(options.uff, outcome.result, **options.uff_arguments)
-
-
-def _fault(result: Result) -> str:
-    status = Status(int(result.status))
-    message = f"The fit has not converged ({status}). " + status.message
-    if status in (Status.NOT_EXCITED, Status.UNIDENTIFIABLE):
-        if result.initial_state == "estimate" and result._stable:
-            message += " If the record starts settled, --initial-state zero or steady may help."
-        if result._trend:
-            message += " If the output has no offset, --no-offset may help."
-    return message

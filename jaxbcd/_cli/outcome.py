@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from jaxbcd._base.messages import for_command
-from jaxbcd._cli.phrases import printable
+from jaxbcd._cli.phrases import printable, quoted
 from jaxbcd._cli.record import Record
 from jaxbcd._cli.times import Window
 from jaxbcd._cli.units import Units
@@ -12,6 +12,7 @@ from jaxbcd._files.reading import Reading
 from jaxbcd._records.data import Data
 from jaxbcd._results.quantities import Quantity, quantities
 from jaxbcd._results.result import Result
+from jaxbcd._results.wording import with_names
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._tuning.wording import LoopUnits
@@ -33,8 +34,11 @@ class Trial:
         return Units.of(self.reading)
 
     def reworded(self, advice: str) -> str:
-        """The library's advice, with flags and in the record's units."""
-        return self.units.stated_in(for_command(advice))
+        """The library's advice, with flags, and with the record's units and names."""
+        text = self.units.stated_in(for_command(advice))
+        return with_names(
+            text, list(map(quoted, self.reading.inputs)), list(map(quoted, self.reading.outputs))
+        )
 
 
 @dataclass(frozen=True)

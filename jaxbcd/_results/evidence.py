@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
         lines: The frequencies to which a function of s was fitted.
         stand_ins: Which modes lie outside the band, or at the limits of what the data resolve.
         reversed: Whether the output leads an input, and no input leads the output.
-        controlled: Whether an input is a PID law of the output, with next to no noise.
+        controlled: Whether the output alone determines an input, within the same sample.
         constant_inputs: Which columns of u stay at one value other than zero.
         wanders: Whether the residual drifts so slowly that the standard errors are too small.
         structured: Whether each output's residual is anything but white noise.

@@ -96,7 +96,8 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     model, evidence, percents = on_host((result.model, result._evidence, result._percents))
     flaws = list(_flaws(evidence, len(percents)))
     if result.status is Status.NOT_EXCITED and not result._is_physical:
-        return [*_unseen_steps(result, evidence), *flaws, *_inputs(model, evidence)]
+        lacks = *_unseen_steps(result, evidence), *_inputs(model, evidence)
+        return [*(graded(lack, Gravity.FAULT) for lack in lacks), *flaws]
     # Beside these, all else is a symptom, and its remedy would mislead.
     if _shows_a_controller(result, model, evidence):
         return [graded(_CONTROLLED, Gravity.FAULT)]

@@ -1,10 +1,13 @@
 """Numbers, counts, units and paragraphs, as results, the command and pictures all write them."""
 
 import math
+import re
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 _MOST_DIGITS = 7
+_NUMBERED = re.compile(r"(?<![\w'])((?i:in|out)put(?:s|\(s\))?) (\d+(?:(?:, | and )\d+)*)\b")
 
 
 def wrapped(text: str, width: int, first: str = "", rest: str = "  ") -> list[str]:
@@ -41,6 +44,17 @@ def in_words(items: Any) -> str:
     """As in "1, 2 and 3"."""
     *first, last = map(str, items)
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def with_names(text: str, inputs: Sequence[str], outputs: Sequence[str]) -> str:
+    """A notice calls signals by their numbers, as in "outputs 1 and 2". These are their names."""
+
+    def named(found: re.Match[str]) -> str:
+        names = inputs if found[1].lower().startswith("in") else outputs
+        known = {str(number): name for number, name in enumerate(names)}
+        return f"{found[1]} " + re.sub(r"\d+", lambda at: known.get(at[0], at[0]), found[2])
+
+    return _NUMBERED.sub(named, text)
 
 
 def with_error(value: float, std: float) -> str:

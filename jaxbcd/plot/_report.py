@@ -12,8 +12,10 @@ from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._records.measurements import Measured, Records, are_responses
 from jaxbcd._results.result import Result
+from jaxbcd._results.wording import with_names
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
+from jaxbcd._validation.judgement import Answer, Judgement, judge
 from jaxbcd._validation.outputs import each_output
 from jaxbcd.plot._bode import Bode
 from jaxbcd.plot._canvas import (
@@ -43,6 +45,7 @@ SIZE = (16.5, 12.5)
 _TEXT = (0.27, 0.93)
 _SHAPES_IN_A_ROW, _MOST_SHAPES = 8, 16
 _LONGEST_TITLE, _LONGEST_GAIN_UNIT = 80, 10
+_COLOURS = {Answer.USE: "k", Answer.CARE: "C1", Answer.REJECT: "C3"}
 
 
 def report(
@@ -72,8 +75,8 @@ def report(
         data: The records or responses, fitted or fresh.
         split: Says that `data[:split]` was fitted. The simulation runs on through the rest, which
             is scored and tested apart.
-        title: Goes before the status.
-        verdict: Goes before what the status, the tests and the notices say.
+        title: Goes before the verdict's answer.
+        verdict: Goes before the verdict that the status, the tests and the notices give.
         controller: What `tune` gave for this result, whose settings and margins are listed.
         input_names: A name for each column of u.
         output_name: The name of a single output.
@@ -123,14 +126,28 @@ def report(
     draw_tests(_pair(figure, below[1]), found, labels)
     inches = tuple(0.96 * figure.get_size_inches() * _TEXT)
     text = figure.add_subplot(parts[:, 1])
-    draw_summary(
-        text, inches, result, found, page.output, labels, verdict, reword or str, controller
-    )
 
-    status = str(result.status) if result.converged else f"not converged ({result.status})"
-    headline = f"{literal(shortened(title, _LONGEST_TITLE))}: {status}"
-    colour = "k" if result.converged else "C3"
-    headline = headline if title else status.capitalize()
+    def worded(advice: str) -> str:
+        named = labels.inputs * (input_names is not None), labels.outputs * (names is not None)
+        plain = ([name.replace(r"\$", "$") for name in part] for part in named)
+        return with_names(advice, *plain) if reword is None else reword(advice)
+
+    # The command brings its own judgement, in its own words.
+    if isinstance(verdict, Judgement):
+        judgement, texts = verdict, [str(verdict)]
+    else:
+        judgement = judge(result, found, split is not None)
+        texts = [verdict, worded(judgement)]
+    of_controller = controller.notices if controller else ()
+    others = [*judgement.unquoted, *(one for one in of_controller if one not in result.notices)]
+    advice = {"Verdict": texts, "Other notices": list(map(worded, others))}
+    draw_summary(text, inches, result, page.output, labels, advice, controller)
+
+    answer = judgement.answer.value[0] + f", not converged ({result.status})" * (
+        not result.converged
+    )
+    headline = f"{literal(shortened(title, _LONGEST_TITLE))}: {answer}"
+    headline, colour = headline if title else answer.capitalize(), _COLOURS[judgement.answer]
     # With several outputs, each panel's title has only its own fit.
     figure.suptitle(headline + f". {scores}" * (shape[0] > 1), weight="bold", color=colour)
     return with_fonts(figure)

@@ -1,17 +1,15 @@
 """The report's column of text: the model, its numbers and the verdict."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._results.quantities import Quantity, quantities, trends
 from jaxbcd._results.report import formula, modal_in_words
 from jaxbcd._results.result import Result
-from jaxbcd._results.status import Status
 from jaxbcd._results.wording import counted, in_words, rate_unit, with_error, wrapped
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._tuning.wording import LoopUnits, settings, tabulated
-from jaxbcd._validation import Validation
 from jaxbcd._validation.outputs import output_model
 from jaxbcd.plot._canvas import Axes
 from jaxbcd.plot._text import Labels, literal
@@ -27,29 +25,22 @@ def draw_summary(
     ax: Axes,
     inches: tuple[float, float],
     result: Result,
-    found: Validation,
     output: int,
     labels: Labels,
-    verdict: str,
-    reword: Callable[[str], str],
+    advice: dict[str, list[str]],
     controller: Controller | None,
 ) -> None:
-    """Of many outputs, the formula and the gains are those of `output`."""
+    """Of many outputs, the formula and the gains are those of `output`. `advice` is by heading."""
     model = _at_most(_MODEL_LINES, list(_model(result, output, labels)))
     tuning = [] if controller is None else list(_tuning(controller, labels))
     numbers = _at_most(
         _NUMBER_LINES - len(tuning) - 2 * bool(tuning), list(_numbers(result, output, labels))
     )
-    remarks = dict.fromkeys([*_advice(result, found), *(controller.notices if controller else ())])
-    texts = [verdict, *map(reword, remarks)]
-    advice = [line for text in texts for line in _wrapped(text)]
-    room = _HEIGHT - len(model) - len(numbers) - len(tuning) - 2 * bool(tuning) - 6
-    sections = {
-        "Model": model,
-        "Values ± one standard error": numbers,
-        "Controller": tuning,
-        "Verdict": _at_most(room, list(map(literal, advice))),
-    }
+    sections = {"Model": model, "Values ± one standard error": numbers, "Controller": tuning}
+    for heading, texts in advice.items():
+        room = _HEIGHT - 2 - sum(len(part) + 2 for part in sections.values() if part)
+        paragraphs = [literal(line) for text in texts for line in _wrapped(text)]
+        sections[heading] = _at_most(room, paragraphs) if room > 0 else []
     size = 72 * min(inches[0] / (_WIDTH * _ADVANCE + 1), inches[1] / (_HEIGHT * _LEADING))
     style: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
     style |= {"va": "top", "fontsize": size, "family": "monospace", "in_layout": False}
@@ -135,9 +126,3 @@ def _tuning(controller: Controller, labels: Labels) -> Iterator[str]:
     )
     units = LoopUnits(labels.input_units[column], labels.output_units[row], labels.time_unit)
     yield from tabulated(settings(controller, units), _WIDTH, indent=0, label=10)
-
-
-def _advice(result: Result, found: Validation) -> list[str]:
-    status = Status(int(result.status))
-    verdicts = dict.fromkeys(test.verdict for test in found._shown.values())
-    return [status.message if status else "", *verdicts, *result.notices]
