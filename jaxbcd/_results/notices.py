@@ -104,7 +104,7 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     if evidence.reversed:
         return [graded(_REVERSED, Gravity.FAULT)]
 
-    causes = [*_dead_outputs(percents), *flaws, *_unseen_steps(result, evidence)]
+    causes = [*_dead_outputs(percents), *_unseen_steps(result, evidence), *flaws]
     # The bias that feedback brings would pass for an offset or a drift.
     causes += _feedback(result, model, evidence, numbers) or _missing_options(result, evidence)
     wandering = [_WANDERS] if evidence.wanders and not (causes or evidence.depends) else []
@@ -136,7 +136,7 @@ def _shows_a_controller(result: Any, model: AnyModel, evidence: Evidence) -> boo
     """Unless the model shows a plant: one that rings, or that lags and fits."""
     if not evidence.controlled:
         return False
-    if evidence.feedback or not result.converged:
+    if evidence.feedback or not result.converged or result.fit_percent < _HALF_PERCENT:
         return True
     rings = np.any(np.asarray(result.modes().damping) < _RINGS)
     return not rings and bool(evidence.depends or _direct_terms(model, np.asarray(result.std)))
@@ -149,8 +149,13 @@ def _unseen_steps(result: Any, evidence: Evidence) -> Iterator[str]:
     offset, std, eps = *on_host((result.offset, result.offset_std)), np.finfo(result.std.dtype).eps
     rounding = eps**0.5 * abs(np.asarray(result.params)).max()
     starts_at_zero = np.all(abs(offset) <= _STANDS_OUT * std + rounding)
-    is_missed = evidence.depends or evidence.offset_share or evidence.transient_share
-    if starts_at_zero and not is_missed and result.converged:
+    misfits = (
+        evidence.depends,
+        evidence.offset_share,
+        evidence.transient_share,
+        evidence.flaws.any(),
+    )
+    if starts_at_zero and not any(misfits) and result.converged:
         return
     for column in np.flatnonzero(evidence.constant_inputs):
         yield (

@@ -10,6 +10,7 @@ from jaxbcd._base.messages import Message, setting
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.gravity import Gravity, graded
 from jaxbcd._results.wording import in_words
 
 # The squared number of standard errors that a search through pure noise can reach.
@@ -49,9 +50,10 @@ def spare_shared_terms(model: AnyModel, evidence: Evidence) -> Iterator[str]:
             + Message("Use fewer modes, or let Modal() count them.", "Give --modes a lower number.")
         )
     if (stand_ins := np.asarray(evidence.stand_ins) & ~is_spare)[first:].any():
-        yield (
+        yield graded(
             f"Mode(s) {named(stand_ins)} lie outside the band, or beyond what the data resolve, "
-            "and stand in for what is there. Do not read them as modes."
+            "and stand in for what is there. Do not read them as modes.",
+            Gravity.REMARK,
         )
 
 
