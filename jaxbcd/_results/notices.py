@@ -17,6 +17,7 @@ from jaxbcd._results.evidence import FLAWS, LISTED_RUNS, Evidence
 from jaxbcd._results.gravity import Gravity, graded, gravity_of
 from jaxbcd._results.physical import doubts, misses_something
 from jaxbcd._results.report import listed_runs
+from jaxbcd._results.response_notices import disagreeing_channels, reversed_phase
 from jaxbcd._results.rivals import collinear_inputs, rival_notices
 from jaxbcd._results.spare_terms import spare_shared_terms, spare_terms
 from jaxbcd._results.status import Status
@@ -103,6 +104,8 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
         return [graded(_CONTROLLED, Gravity.FAULT)]
     if evidence.reversed:
         return [graded(_REVERSED, Gravity.FAULT)]
+    if evidence.conjugate_percent:
+        return [reversed_phase(evidence)]
 
     causes = [*_dead_outputs(percents), *_unseen_steps(result, evidence), *flaws]
     # The bias that feedback brings would pass for an offset or a drift.
@@ -129,7 +132,7 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
         with np.errstate(all="ignore"):
             found += rival_notices(model, spread, evidence, numbers)
             found += spare_terms(model, spread, evidence, result._spectral, numbers)
-    return [*found, *_unexplained(percents, evidence), *wandering]
+    return [*disagreeing_channels(evidence), *found, *_unexplained(percents, evidence), *wandering]
 
 
 def _shows_a_controller(result: Any, model: AnyModel, evidence: Evidence) -> bool:

@@ -6,17 +6,19 @@ import numpy as np
 
 from jaxbcd._base.messages import Message
 from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.gravity import Gravity, graded
 
 
-def response_faults(evidence: Evidence) -> Iterator[str]:
-    """Each explains the misfit, and the spare modes that come with it."""
-    if evidence.conjugate_percent:
-        yield (
-            f"The sign of the phase seems reversed: the conjugate of the response is fitted to "
-            f"{evidence.conjugate_percent:.1f} %. A lag must have a negative phase. "
-            + Message("Pass response.conj()", "Negate the file's phase or imaginary part")
-            + ", unless every pole of the plant is unstable."
-        )
+def reversed_phase(evidence: Evidence) -> str:
+    return graded(
+        "The sign of the phase seems reversed: the conjugate of the response is fitted to "
+        f"{evidence.conjugate_percent:.1f} %. Unless every pole of the plant is unstable, "
+        + Message("pass response.conj().", "negate the file's phase or imaginary part."),
+        Gravity.FAULT,
+    )
+
+
+def disagreeing_channels(evidence: Evidence) -> Iterator[str]:
     if evidence.disagreement is not None and evidence.disagreement.any():
         low, high = evidence.disagreement[:2] / (2 * np.pi)
         others = int(evidence.disagreement[2]) - 1
@@ -24,6 +26,5 @@ def response_faults(evidence: Evidence) -> Iterator[str]:
             f"The channels disagree on the frequency of a mode, from {low:.5g} to {high:.5g} Hz"
             + f", and less on {others} more" * bool(others)
             + ". The mass of a roving sensor does that, as does a change between measurements. "
-            "Shared modes then split, or show too much damping. Fit each channel by itself, or "
-            "measure all at once."
+            "Shared modes then split, or show too much damping. Fit each channel by itself."
         )

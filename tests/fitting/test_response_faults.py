@@ -49,7 +49,7 @@ def test_a_delay_of_a_hundred_turns_is_found():
 
 
 def test_modes_outside_the_band_are_marked_and_need_not_settle():
-    response = beam([30, 180, 320, 1500])
+    response = beam([70, 180, 320, 600])
     result = fitted(response, jb.Modal(4))
     modes = result.modes()
     assert list(modes.stand_in) == [True, False, False, True] and "(stand-in)" in repr(result)
@@ -63,7 +63,9 @@ def test_modes_outside_the_band_are_marked_and_need_not_settle():
     result = fitted(response, start.with_params(list(values.values())), solver=jb.Joint(steps=6))
     modes = result.modes()
     assert result.converged and list(modes.stand_in) == [False, False, True, True]
-    assert np.all(abs(modes.frequency[:2] - 2 * np.pi * np.r_[180, 320]) < 4 * modes.frequency_std[:2])
+    assert np.all(
+        abs(modes.frequency[:2] - 2 * np.pi * np.r_[180, 320]) < 4 * modes.frequency_std[:2]
+    )
 
 
 def test_a_phase_of_the_other_sign_is_named(tmp_path):
@@ -98,5 +100,7 @@ def test_close_modes_and_a_missing_one_are_no_disagreement(modes):
 def test_fixed_and_bounds_name_the_modes_of_a_search_slowest_first(count):
     known = {"fixed": {"damping[2]": 0.01}, "bounds": {"frequency[0]": (0, 2 * np.pi * 129.9)}}
     modes = fitted(beam([130, 180, 320, 440]), jb.Modal(count), **known).modes()
-    np.testing.assert_allclose(modes.hertz, [129.9, 180, 320, 440], rtol=2e-4)
+    np.testing.assert_allclose(modes.hertz[0], 129.9)
+    errors = modes.frequency - 2 * np.pi * np.r_[130, 180, 320, 440]
+    assert np.all(abs(errors[1:]) < 4 * modes.frequency_std[1:])
     assert modes.damping[2] == 0.01 and modes.damping_std[2] == 0
