@@ -22,7 +22,7 @@ from jaxbcd._results.paths import joined_paths
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
 
-Storable = TransferFunction | Model | ModalModel | Result
+Storable = TransferFunction | LinearModel | Result
 
 _VERSION = 4
 _MOST_BYTES = 2**28
@@ -63,7 +63,7 @@ def save(path: str | os.PathLike[str], item: Storable) -> None:
         "format": "jaxbcd",
         "version": 1 if is_as_released else _VERSION,
         "kind": type(item).__name__,
-        **model_to_json(model),
+        **model_to_json(model, item._evidence.lines if isinstance(item, Result) else None),
     }
     if isinstance(item, Result):
         document["fit"] = _fit_to_json(item)
@@ -134,7 +134,7 @@ def _fields_to_json(fields: dict[str, Any]) -> dict[str, Any]:
 
 def _from_json(document: dict[str, Any]) -> Storable:
     model = model_from_json(document)
-    if document["kind"] in ("TransferFunction", "Model", "ModalModel"):
+    if document["kind"] in ("TransferFunction", "Model", "ModalModel", "StateSpace", "Physical"):
         return model
     assert not isinstance(model, TransferFunction)
     fit = document["fit"]

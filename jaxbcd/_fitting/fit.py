@@ -106,4 +106,6 @@ def fit(
 def warn_unless_converged(result: Result) -> None:
     """Warn at the line that called the caller. Under a transform there is nothing to read."""
     if isinstance(status := result.status, Status) and status != Status.CONVERGED:
-        warnings.warn(f"The fit has not converged ({status}). {status.message}", FitWarning, 3)
+        warnings.warn(
+            f"The fit has not converged ({status}). {result._status_message}", FitWarning, 3
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxbcd._base.arrays import as_numbers, float_type, is_traced, namespace, on_device, on_host
 from jaxbcd._base.compiling import compiled
@@ -198,6 +198,9 @@ class Physical(
         own = self._captured if self._physics else self._captured[record : record + 1]
         return self._replace(_conditions=on_host(self._conditions)[record][None], _captured=own)
 
+    def _response_slopes(self, omega: Any) -> Complex[Array, "lines outputs inputs parameters"]:
+        return _response_slopes(self, 1j * np.asarray(omega, self._params.dtype))
+
     def _with_params(self, vector: Any) -> "Physical":
         return self._replace(_params=vector, _searches=False)
 
@@ -223,6 +226,11 @@ class Physical(
         return self._is_rational and self._captured[0]._is_delayed
 
     @property
+    def _moves_a_delay(self) -> Bool[np.ndarray, " parameters"]:
+        count = len(self.param_names)
+        return np.array(self._physics.delays[:count] if self._physics else [False] * count, bool)
+
+    @property
     def _integrates(self) -> bool:
         """Not by its structure, as far as is known."""
         return False
@@ -233,6 +241,10 @@ class Physical(
         if self._physics is not None:
             return self._physics.shape
         return self._captured[0]._shape if self._is_rational else self._captured[0][1].shape[-2:]
+
+    @property
+    def _denominators(self) -> list[Float[Array, " states+1"]]:
+        return [jnp.poly(self._system.a).real]
 
     @property
     def _width(self) -> int:
@@ -261,6 +273,11 @@ def _system(model: Physical) -> System:
 @compiled(to_host=True)
 def _response(model: Physical, s: Array) -> Complex[Array, "lines outputs inputs"]:
     return model._response_of(0, s)
+
+
+@compiled(to_host=True)
+def _response_slopes(model: Physical, s: Array) -> Array:
+    return jax.jacfwd(lambda params: model._with_params(params)._response_of(0, s))(model._params)
 
 
 def as_physical(model: Any) -> Any:

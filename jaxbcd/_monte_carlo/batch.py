@@ -59,7 +59,9 @@ def run_batch(
     streams = [0, *range(len(columns) + 1, len(columns) + design.system._shape[0])]
     noise = [_signals(design, mesh, size, key, indices, design.noise, n) for n in streams]
     system, driving, read = design.system, columns, columns
-    if design.system._shape[0] == 1 and not (design.reports_modes or design.loop):
+    if design.system._shape[0] == 1 and not (
+        design.reports_modes or design.is_physical or design.loop
+    ):
         system, driving = Model.miso(*system.blocks), [columns[i] for i in system.inputs]
         if isinstance(plan.solver, BlockDescent):
             plan = replace(plan, solver=plan.solver._as_sweeps(len(start.blocks), history=False))

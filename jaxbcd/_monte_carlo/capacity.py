@@ -31,6 +31,10 @@ def runs_per_device(
 def bytes_per_sample(design: Design) -> int:
     """A generous estimate. Every block is padded to the largest, and has a row for each unknown."""
     start = design.task.start
+    if design.is_physical:
+        # Each slope passes through the states and the outputs, for each input and the initial state.
+        slopes, (outputs, inputs) = len(start.param_names) + start._states + 1, start._shape
+        return _COPIES * slopes * (inputs + 3) * (outputs + 1) * design.dtype.itemsize
     blocks = (start.to_blocks() if isinstance(start, ModalModel) else start).blocks
     poles, terms = (max(getattr(b, part).shape[-1] for b in blocks) for part in ("den", "num"))
     rows = poles + terms + (2 * poles if design.plan.initial_state != "zero" else 0)

@@ -16,6 +16,7 @@ from jaxbcd._base.arrays import as_count, warn_if_truncated
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import as_columns
+from jaxbcd._models.physical import Physical
 from jaxbcd._monte_carlo.loop import ClosedLoop
 from jaxbcd._monte_carlo.padding import padded_lengths
 from jaxbcd._objective import is_separable
@@ -53,6 +54,10 @@ class Design:
         return is_separable(self.task.start, self.task.records)
 
     @property
+    def is_physical(self) -> bool:
+        return isinstance(self.task.start, Physical)
+
+    @property
     def dtype(self) -> np.dtype:
         return self.task.records[0].y.dtype
 
@@ -68,7 +73,9 @@ class Design:
     def lengths(self) -> dict[int, int]:
         """The length to which each size is padded, with zeros in front."""
         # Only a system at rest, under a held input, is blind to those zeros.
-        is_plain = self.hold == "zoh" and not (self.plan.offset or self.reports_modes)
+        is_plain = self.hold == "zoh" and not (
+            self.plan.offset or self.reports_modes or self.is_physical
+        )
         if not is_plain or self.plan.initial_state != "zero":
             return {size: size for size in self.sizes}
         return padded_lengths(self.sizes)

@@ -16,8 +16,9 @@ from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._fitting.planning import Start, plan_fit
 from jaxbcd._models.any_model import LinearModel, as_any_model
 from jaxbcd._models.modal import Modal
-from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.model import TransferFunction
+from jaxbcd._models.physical import Physical
+from jaxbcd._models.realisation import as_blocks
 from jaxbcd._monte_carlo.batch import Outcome
 from jaxbcd._monte_carlo.bound import least_std
 from jaxbcd._monte_carlo.checkpoint import Checkpoint
@@ -86,8 +87,8 @@ def monte_carlo(
     Args:
         key: A JAX random key.
         system: The true system. With several outputs or modes, the study's parameters are the
-            frequency and the damping of each mode.
-        start: The model that each fit starts from, or orders, or a `Modal`.
+            frequency and the damping of each mode. A `Physical` gives the true values by name.
+        start: The model that each fit starts from, or orders, a `Modal` or a `Physical`.
         runs: The number of runs at each size.
         samples: The length of a record, or a list of lengths.
         dt: The sampling period.
@@ -116,7 +117,7 @@ def monte_carlo(
         raise ValueError("system is a batch of models. Make a study of each.")
     if isinstance(start, Modal) and start.modes is None:
         raise ValueError("A study needs the number of modes. Pass it, as in Modal(4).")
-    blocks = truth.to_blocks() if isinstance(truth, ModalModel) else truth
+    blocks = as_blocks(truth)
     loop = None if controller is None else closed_loop(blocks, controller, period, hold)
     if not loop and any(np.any(np.roots(np.asarray(b.den, float)).real > 0) for b in blocks.blocks):
         raise ValueError("system is unstable, so its output would overflow. Pass a controller.")
@@ -145,7 +146,9 @@ def monte_carlo(
     )
     design = Design(
         key=as_key(key),
-        system=truth if is_separable(task.start, task.records) else blocks,
+        system=truth
+        if is_separable(task.start, task.records) or isinstance(start, Physical)
+        else blocks,
         plan=plan,
         task=task,
         sizes=sizes,
@@ -217,6 +220,10 @@ def _as_study(design: Design, mesh: Mesh, outcome: Outcome) -> Study:
             truth = np.array([modes.frequency, modes.damping])[
                 :, np.argsort(modes.frequency)
             ].ravel()
+    elif design.is_physical:
+        names = design.task.start.param_names
+        known = design.system.values if isinstance(design.system, Physical) else {}
+        truth = np.array([known.get(name, np.nan) for name in names])
     else:
         pairing = pair(design.system, design.task.start, design.free)
         places = np.stack([matched_places(pairing, of_size) for of_size in params])

@@ -16,7 +16,10 @@ from jax.tree_util import Partial
 
 from jaxbcd._fitting.paths import output_tasks
 from jaxbcd._fitting.task import posed
-from jaxbcd._models.modal_model import AnyModel, ModalModel
+from jaxbcd._models.any_model import LinearModel
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.physical import Physical
+from jaxbcd._models.state_space import StateSpace
 from jaxbcd._monte_carlo.design import Design, drawing, is_partitionable, recorded
 from jaxbcd._records.measurements import has_reference
 from jaxbcd._solvers import Optax
@@ -66,7 +69,16 @@ def require_agreement(description: dict[str, Any]) -> None:
         )
 
 
-def _model(model: AnyModel) -> dict[str, Any]:
+def _model(model: LinearModel) -> dict[str, Any]:
+    if isinstance(model, StateSpace | Physical):
+        physics = getattr(model, "_physics", None)
+        # As text, because JSON has no infinity.
+        numbers = [str(np.asarray(leaf).tolist()) for leaf in jax.tree.leaves(model)]
+        return {
+            "names": model.param_names,
+            "numbers": numbers,
+            "function": physics and physics.digest,
+        }
     if isinstance(model, ModalModel):
         return {**asdict(model.structure), "params": np.asarray(model.params).tolist()}
     blocks = [

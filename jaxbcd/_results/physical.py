@@ -1,8 +1,7 @@
 """What is printed of a physical fit, and what it says that the data cannot tell."""
 
 from collections.abc import Iterator
-from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._models.modes import Modes, modes_of_matrix
 from jaxbcd._models.physical import Physical
 from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.status import Status
 from jaxbcd._results.wording import in_words, paragraph, with_error
 
 # Beyond this, two estimates share four fifths of their variance.
@@ -23,9 +23,24 @@ _POORLY_DETERMINED = 0.5
 # A rival fits as well unless the data favour the estimate by odds of 100 to 1. It is another
 # solution if some parameter differs by this many standard errors.
 _AS_LIKELY, _APART = 2 * np.log(100), 4.0
-# Laws of physics have powers such as 1, 2 and 1/2. An exact one is found to these many digits, and
-# one that the noise sets to about a twentieth.
-_DENOMINATOR, _EXACT, _ROUGH = 4, 1e-4, 0.06
+# The products that are tried: those that laws of physics are made of, and few enough to list.
+_POWERS, _MOST_FACTORS, _MOST_INVOLVED = (1, -1, 2, -2), 4, 10
+# A product is worth naming if its error is below this share of the sum of its factors' errors.
+_CANCELLED = 0.1
+
+MESSAGES = {
+    Status.STALLED: "The steps became small away from a stationary point. Narrow the ranges, or use float64.",
+    Status.NOT_EXCITED: "The input does not excite the model enough to determine its parameters. Use a richer one, or fix some.",
+    Status.UNIDENTIFIABLE: "The data do not determine all the parameters. The notices say which, and what they do give.",
+    Status.UNSTABLE: (
+        "The model that fits best is unstable. Check the signs in its equations. If the plant is unstable, "
+        'pass stable=False; a time record then needs a reference, or noise="auto".'
+    ),
+    Status.NOT_FINITE: (
+        "The data or the model's output holds NaN or infinity at every start. Check the data, the guesses "
+        "and the ranges, and leave out a line at 0 Hz where the model has no value."
+    ),
+}
 
 
 def describe_parameters(model: Physical, std: np.ndarray, covariance: np.ndarray) -> Iterator[str]:
@@ -80,101 +95,100 @@ def doubts(
 ) -> Iterator[str]:
     """The parameters that the data leave open: wholly, nearly, or between separate solutions."""
     names, params = np.array(model.param_names), np.asarray(model._params, float)
-    sizes = np.where(params == 0, 1, params)
-    spread = np.asarray(covariance, float) / sizes / sizes[:, None]
+    # From here on, changes are in the logarithms of the parameters.
+    sizes, eps = np.where(params == 0, 1, params), np.finfo(std.dtype).eps
+    spread = np.nan_to_num(np.asarray(covariance, float) / sizes / sizes[:, None])
     nulls = np.asarray(evidence.null_directions, float) / sizes
-    nulls = nulls[nulls.any(axis=1)]
-    is_idle = (nulls[(nulls != 0).sum(axis=1) == 1] != 0).any(axis=0)
+    is_idle = nulls[(nulls != 0).sum(axis=1) == 1].any(axis=0)
+    nulls = nulls[(nulls != 0).sum(axis=1) > 1]
+
+    def errors(powers: np.ndarray) -> np.ndarray:
+        return np.sqrt(abs((powers @ spread * powers).sum(axis=-1)))
+
+    def given(candidates: np.ndarray) -> str:
+        values = ((powers, np.prod(abs(params) ** powers)) for powers in _independent(candidates))
+        known = [f"{_product(names, p)} = {with_error(v, v * errors(p))}" for p, v in values]
+        return f" They do give {in_words(known)}." if known else ""
+
     if is_idle.any():
         yield (
             f"The data do not determine {in_words(names[is_idle])}, with no effect on the output "
             "at these values. Fix or remove what has no effect, or record an input that excites it."
         )
-    if len(nulls := nulls[~nulls[:, is_idle].any(axis=1)]):
-        involved = nulls.any(axis=0)
+    if (involved := nulls.any(axis=0)).any():
+        products = _products(involved)
+        cancels = abs(products @ nulls.T) <= eps**0.45 * (abs(products) @ abs(nulls.T))
+        changes = ", or if ".join(_change(names, row, eps**0.3) for row in _echelon(nulls))
         yield (
-            f"The data do not determine {in_words(names[involved])}: "
-            + _trade_off(names, params, spread, nulls, involved, _EXACT)
-            + f" The values shown are one choice of many. Hold {len(nulls)} of them with fixed=, "
-            "or measure another output."
+            f"The data do not determine {in_words(names[involved])}: the fit stays the same if "
+            f"{changes}.{given(products[cancels.all(axis=1)])} The values shown are one choice of "
+            f"many. Hold {len(nulls)} of them with fixed=, or measure another output."
         )
     lower, upper = np.asarray(model._limits)
     # A parameter whose range holds zero may simply be zero.
     is_a_size = (lower > 0) | (upper < 0) | np.isinf(upper - lower)
     is_poor = is_a_size & np.isfinite(std) & (std > _POORLY_DETERMINED * abs(params))
-    if is_poor.any() and np.isfinite(spread).all():
-        variances, axes = np.linalg.eigh(spread[np.ix_(is_poor, is_poor)])
-        loose = np.zeros((len(params), len(variances)))
-        loose[is_poor] = axes
-        loose = loose.T[variances > _POORLY_DETERMINED**2]
-        detail = _trade_off(names, params, spread, loose, is_poor, _ROUGH)
+    if is_poor.any():
+        # A square root goes with half the error, so those are looked at too.
+        products = _products(
+            is_a_size & np.isfinite(std) & (2 * std > _POORLY_DETERMINED * abs(params))
+        )
+        apart = abs(products) @ np.sqrt(abs(np.diag(spread)))
+        is_known = errors(products) < np.minimum(_POORLY_DETERMINED, _CANCELLED * apart)
         yield (
-            f"The data hardly determine {in_words(names[is_poor])}"
-            + (f": {detail}" if len(loose) < is_poor.sum() else ", whose 95 % interval holds zero.")
-            + " Errors this large are only a rough guide. Fix what is known, or widen the band."
+            f"The data hardly determine {in_words(names[is_poor])}: the standard error is over half "
+            f"the value, and only a rough guide.{given(products[is_known])} Fix what is known, or "
+            "measure over a wider band."
         )
     yield from _rivals(names, params, std, evidence)
 
 
-def _trade_off(
-    names: np.ndarray,
-    params: np.ndarray,
-    spread: Float[np.ndarray, "parameters parameters"],
-    loose: Float[np.ndarray, "directions parameters"],
+def _products(
     involved: Bool[np.ndarray, " parameters"],
-    slack: float,
-) -> str:
-    """`loose` directions and the covariance `spread` are in the logarithms of the parameters."""
-    loose, pivots = _echelon(loose, involved)
-    others = [place for place in np.flatnonzero(involved) if place not in pivots]
-    kept = np.eye(len(names))[others] - loose.T[others] @ np.eye(len(names))[pivots]
-    changes = [_scaling(names, row, slack) for row in loose]
-    text = (
-        f"the fit stays {'the same' if slack == _EXACT else 'nearly the same'} if "
-        + ", or if ".join(changes)
-    )
-    if open_ones := [_product(names, _powers(row, slack)) for row in loose if _powers(row, slack)]:
-        text += f", so nothing fixes {in_words(open_ones)}"
-    known = []
-    for row in kept:
-        if powers := _powers(row, slack):
-            value = np.prod(abs(params) ** np.array(powers, float))
-            error = value * abs(row @ spread @ row) ** 0.5
-            known.append(f"{_product(names, powers)} = {with_error(value, error)}")
-    return text + (f". The data do give {in_words(known)}." if known else ".")
+) -> Float[np.ndarray, "products parameters"]:
+    """The powers of each simple product or ratio of these parameters, simplest first."""
+    places, rows = np.flatnonzero(involved)[:_MOST_INVOLVED], [np.zeros((0, len(involved)))]
+    for count in range(2, _MOST_FACTORS + 1):
+        powers = np.array(list(product(_POWERS, repeat=count)))
+        powers = powers[(powers[:, 0] > 0) & (abs(powers) == 1).any(axis=1)]
+        rows += [powers @ np.eye(len(involved))[list(c)] for c in combinations(places, count)]
+    products = np.concatenate(rows)
+    return products[np.argsort(abs(products).sum(axis=1), kind="stable")]
 
 
-def _echelon(rows: np.ndarray, involved: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """The same span, in rows that each change one parameter of their own. Later ones come first."""
-    rows, pivots = rows * involved, []
+def _independent(rows: np.ndarray) -> list[np.ndarray]:
+    """The first rows that span them all."""
+    kept: list[np.ndarray] = []
+    for row in rows:
+        kept += [row] * int(np.linalg.matrix_rank([*kept, row]) > len(kept))
+    return kept
+
+
+def _echelon(rows: np.ndarray) -> np.ndarray:
+    """The same span, in rows that each have a power of 1 where the others have none."""
     for index in range(len(rows)):
-        sizes = abs(rows[index])
-        pivots.append(int(np.flatnonzero(sizes > (1 - _ROUGH) * sizes.max())[-1]))
-        own = rows[index] / rows[index, pivots[-1]]
-        rows = rows - np.outer(rows[:, pivots[-1]], own)
+        pivot = np.argmax(abs(rows[index]) > 0.99 * abs(rows[index]).max())
+        own = rows[index] / rows[index, pivot]
+        rows = rows - np.outer(rows[:, pivot], own)
         rows[index] = own
-    return rows, pivots
+    return rows
 
 
-def _powers(row: np.ndarray, slack: float) -> list[Fraction] | None:
-    """As simple fractions, if they are."""
-    powers = [Fraction(power).limit_denominator(_DENOMINATOR) for power in row]
-    return powers if np.allclose(np.array(powers, float), row, 0, slack) else None
-
-
-def _scaling(names: np.ndarray, row: np.ndarray, slack: float) -> str:
-    if powers := _powers(row, slack):
-        pairs = ((name, power) for name, power in zip(names, powers, strict=True) if power)
-        factors = (f"{name} by {_product(['k'], [power])}" for name, power in pairs)
-        return f"you multiply {in_words(factors)}"
-    pairs = ((name, power) for name, power in zip(names, row, strict=True) if abs(power) > _EXACT)
+def _change(names: np.ndarray, row: np.ndarray, slack: float) -> str:
+    """A direction whose powers are whole or halves holds for any factor, and names a product."""
+    if np.allclose(powers := np.round(2 * row) / 2, row, 0, slack):
+        factors = (
+            f"{n} by {_product(['k'], [p])}" for n, p in zip(names, powers, strict=True) if p
+        )
+        return f"you multiply {in_words(factors)}, so {_product(names, powers)} can be anything"
+    pairs = ((name, power) for name, power in zip(names, row, strict=True) if abs(power) > slack)
     return in_words(f"{name} changes by {power:+.2g} %" for name, power in pairs)
 
 
-def _product(names: Any, powers: list[Fraction]) -> str:
+def _product(names: Any, powers: Any) -> str:
     def factors(sign: int) -> list[str]:
         pairs = ((name, sign * power) for name, power in zip(names, powers, strict=True))
-        return [name + f"^{float(p):.3g}" * (p != 1) for name, p in pairs if p > 0]
+        return [name + f"^{power:g}" * int(power != 1) for name, power in pairs if power > 0]
 
     above, below = "·".join(factors(1)) or "1", "·".join(factors(-1))
     return above + (f"/({below})" if len(factors(-1)) > 1 else f"/{below}" * bool(below))
@@ -184,7 +198,7 @@ def _rivals(names: np.ndarray, params: np.ndarray, std: np.ndarray, evidence: An
     shown = [params]
     for rival, excess in zip(evidence.runners_up, evidence.runner_up_excess, strict=True):
         # Along a valley, first-order errors understate how far a parameter can go.
-        is_sharp = (std > 0) & (std < _POORLY_DETERMINED * np.maximum(abs(params), abs(rival)))
+        is_sharp = (std > 0) & (std < _POORLY_DETERMINED * abs(params))
         margin = _APART * std + np.finfo(std.dtype).eps ** 0.25 * abs(params)
         apart = [is_sharp & (abs(rival - other) > margin) for other in shown]
         if excess * evidence.samples < _AS_LIKELY * evidence.noise_at_input and all(

@@ -57,8 +57,10 @@ def quantities(result: Result) -> list[Quantity]:
     with np.errstate(all="ignore"):
         if isinstance(model, Model):
             return list(_of_blocks(model, result))
+    if result._is_physical and not (model._is_rational and model._physics):
+        return []
     found, modes = [], on_host(result.modes())
-    if model.structure.delay:
+    if not result._is_physical and model.structure.delay:
         is_delay = np.char.startswith(model.param_names, "delay")
         found.append(Quantity("delay", float(model.delay), np.asarray(result.std)[is_delay].sum()))
     assert modes.frequency_std is not None and modes.damping_std is not None

@@ -21,6 +21,7 @@ from jaxbcd._results.covariance import Factors, modes_with_errors
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.noise_model import NoiseModel, unpredictable
 from jaxbcd._results.notices import notices
+from jaxbcd._results.physical import MESSAGES, describe_parameters, physical_modes
 from jaxbcd._results.report import (
     describe_batch,
     describe_blocks,
@@ -137,6 +138,12 @@ class Result(
         return Status(int(self._status)) if self._is_plain else self._status
 
     @property
+    def _status_message(self) -> str:
+        """That of the status, unless it speaks of poles to a model that has parameters."""
+        status = Status(int(self._status))
+        return MESSAGES.get(status, status.message) if self._is_physical else status.message
+
+    @property
     def converged(self) -> Bool[Array, ""]:
         """Whether this is a stationary point of V, and one that the data determine."""
         return on_device(on_host(self._status) == Status.CONVERGED.value)
@@ -220,7 +227,9 @@ class Result(
         if self._is_physical:
             return physical_modes(self.model, self._covariance, self._evidence.null_directions)
         if self._is_separable:
-            return modes_with_errors(self.model, self._covariance, self.std, self._evidence.stand_ins)
+            return modes_with_errors(
+                self.model, self._covariance, self.std, self._evidence.stand_ins
+            )
         covariance, names = on_host(self.covariance), self.model.param_names
         ends = [names.index(f"b0[{index}]") for index in range(len(self.model.blocks))]
         of_poles = (
@@ -388,7 +397,7 @@ class Result(
         size = self._evidence.samples / (outputs * (2 * inputs if self._spectral else 1))
         lines = [
             f"Status: {status}, after {self.iterations} steps",
-            *([paragraph(status.message)] if status else []),
+            *([paragraph(self._status_message)] if status else []),
             f"Fit: {self.fit_percent:.2f} %, cost {self.cost:.6g}, "
             + f"{size:.0f} {'lines' if self._spectral else 'samples'}",
         ]

@@ -22,6 +22,11 @@ _MOST_FORWARD_PASSES = 100
 class Estimate(Protocol):
     """What is read of a result."""
 
+    _covariance: Any
+    _evidence: Any
+
+    @property
+    def _is_physical(self) -> bool: ...
     @property
     def model(self) -> Any: ...
     @property
@@ -54,6 +59,12 @@ def derived(result: Estimate, function: Callable[[Any], Any]) -> tuple[Any, Any]
     counted = (std != 0) & ~xp.isinf(std)
     shifts = xp.where(counted, slopes, 0) * xp.where(counted, std, 0)
     variances = (matmul(shifts, _correlation(result)) * shifts).sum(axis=-1)
+    if result._is_physical:
+        # A function of undetermined parameters is determined if their changes cancel in it.
+        covariance, nulls = on_host((result._covariance, result._evidence.null_directions))
+        moved, most = abs(matmul(slopes, nulls.T)), matmul(abs(slopes), abs(nulls.T))
+        undetermined = (moved > np.finfo(std.dtype).eps ** 0.3 * most).any(axis=-1)
+        variances = (matmul(slopes, covariance) * slopes).sum(axis=-1)
     # The rows are the real parts of all values, and then the imaginary parts if there are any.
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
     errors = root(variances.reshape(-1, ends[-1]).sum(axis=0))
@@ -89,7 +100,10 @@ def drawn_params(
     xp = namespace(params, std, normal)
     spread = xp.where(xp.isinf(std), np.nan, std)
     drawn = params + spread * matmul(normal, _cholesky(_correlation(result)).T)
-    return xp.where(np.char.startswith(names, "delay["), xp.maximum(drawn, 0), drawn)
+    is_delay = np.char.startswith(names, "delay[")
+    if result._is_physical:
+        is_delay = result.model._moves_a_delay & (params >= 0)
+    return xp.where(is_delay, xp.maximum(drawn, 0), drawn)
 
 
 def _slopes(

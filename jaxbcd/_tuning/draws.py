@@ -26,7 +26,7 @@ def allowed_params(result: Result) -> Float[Array, "draws+1 parameters"]:
     if isinstance(status := result.status, Status) and status != Status.CONVERGED:
         raise ValueError(
             f"The fit has not converged ({status}), so no controller is tuned to it. "
-            + status.message
+            + result._status_message
         )
     # A Latin hypercube: each parameter takes every quantile once, which lessens the luck.
     quantiles = [NormalDist().inv_cdf((draw + 0.5) / _DRAWS) for draw in range(_DRAWS)]

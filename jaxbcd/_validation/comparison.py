@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from jaxbcd._base.arrays import is_traced, on_host
 from jaxbcd._base.messages import Message
 from jaxbcd._models.any_model import LinearModel, as_any_model
-from jaxbcd._models.realisation import as_blocks, concrete_model
+from jaxbcd._models.realisation import as_blocks, concrete_model, longest_delay
 from jaxbcd._objective import InitialState, check_options, pose_outputs, trend_terms
+from jaxbcd._objective.physical.posing import pose_physical
 from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._records.data import Data
 from jaxbcd._records.measurements import (
@@ -221,9 +222,11 @@ def without_outliers(result: Result, records: tuple[Data, ...]) -> tuple[Data, .
 def _as_seen(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
     """Without the samples that the fit would have left out."""
     records, has_warm_up = without_outliers(result, records), result.initial_state == "estimate"
-    if not (result._is_separable and has_warm_up and as_blocks(result.model)._is_delayed):
+    pose: Any = pose_physical if result._is_physical else result._is_separable and pose_outputs
+    model = result.model if result._is_physical or not pose else as_blocks(result.model)
+    if not (pose and has_warm_up and model._is_delayed):
         return records
-    problem, _ = pose_outputs(result.model, records, 0, "estimate")
+    problem, _ = pose(result.model, records, 0, "estimate")
     seen = zip(records, problem.in_order(tuple(g.seen for g in problem.groups)), strict=True)
     return tuple(only_at(data, np.asarray(mask)[-len(data) :] > 0) for data, mask in seen)
 
@@ -257,7 +260,7 @@ def _is_the_fit(found: Comparison) -> bool:
 
 def _after_warm_up(data: Data, model: LinearModel) -> Data:
     """Until a delay has passed, the output answers inputs from before the record."""
-    delay = max(float(block.delay) for block in as_blocks(model).blocks)
+    delay = longest_delay(model)
     if not delay > 0 or data.hold == "periodic":
         return data
     kept = only_at(data, np.asarray(data.times) >= delay)

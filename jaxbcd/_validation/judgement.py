@@ -86,7 +86,7 @@ def failure(result: Result) -> str:
     status = Status(int(result.status))
     failed = [f" for output {i}" for i, part in enumerate(result._paths) if not part.converged]
     faults = (notice for notice in result.notices if gravity_of(notice) is Gravity.FAULT)
-    cause = next(faults, status.message)
+    cause = next(faults, result._status_message)
     return f"The fit{''.join(failed[:1])} has not converged ({status}). " + cause
 
 

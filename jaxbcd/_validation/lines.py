@@ -7,7 +7,6 @@ from jaxtyping import Complex, Float
 from scipy.special import chdtrc, ndtr
 
 from jaxbcd._base.arrays import on_host
-from jaxbcd._models.response import response_slopes
 from jaxbcd._validation.comparison import Comparison
 from jaxbcd._validation.correlation import correlation
 from jaxbcd._validation.findings import Findings
@@ -28,6 +27,7 @@ class Channel(NamedTuple):
         weight: 1/std if all responses have it, and otherwise √w.
     """
 
+    record: int
     column: int
     omega: Float[np.ndarray, " lines"]
     error: Complex[np.ndarray, " lines"]
@@ -41,7 +41,8 @@ def has_std(found: Comparison) -> bool:
 def channels_of(found: Comparison) -> list[Channel]:
     """Of the comparison of one output."""
     channels = []
-    for frf, simulated in zip(on_host(found.records), found.simulated, strict=True):
+    pairs = zip(on_host(found.records), found.simulated, strict=True)
+    for record, (frf, simulated) in enumerate(pairs):
         order, shape = np.argsort(frf.omega, kind="stable"), (len(frf), -1)
         errors = np.reshape(frf.response - simulated, shape)
         factors = np.ones(errors.shape) if frf._factors is None else frf._factors.reshape(shape)
@@ -49,7 +50,7 @@ def channels_of(found: Comparison) -> list[Channel]:
         for column in range(errors.shape[1]):
             at = order[factors[order, column] > 0]
             omega = frf.omega[at].astype(float)
-            channels.append(Channel(column, omega, errors[at, column], weights[at, column]))
+            channels.append(Channel(record, column, omega, errors[at, column], weights[at, column]))
     return [channel for channel in channels if len(channel.omega)]
 
 
@@ -84,7 +85,7 @@ def _beyond_estimation(
     errors = 2**0.5 * np.concatenate([one.weight * one.error for one in channels]).astype(complex)
     directions = output.free if found.is_fitted else output.errors
     slopes = 2**0.5 * np.vstack(
-        [w[:, None] * response_slopes(output.model, i, at) @ directions for i, at, _, w in channels]
+        [w[:, None] * output.response_slopes(i, at, n) @ directions for n, i, at, _, w in channels]
     )
     slopes = np.stack([slopes.real, slopes.imag], axis=1).reshape(2 * len(errors), -1)
     values, freedom = errors.view(float), 2 * len(errors)

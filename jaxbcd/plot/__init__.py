@@ -8,6 +8,7 @@ from jaxbcd.plot._compare import compare
 from jaxbcd.plot._convergence import convergence
 from jaxbcd.plot._mac import mac
 from jaxbcd.plot._monte_carlo import monte_carlo
+from jaxbcd.plot._nyquist import nyquist
 from jaxbcd.plot._poles_zeros import poles_zeros
 from jaxbcd.plot._report import report
 from jaxbcd.plot._residuals import residuals
@@ -21,6 +22,7 @@ __all__ = [
     "convergence",
     "mac",
     "monte_carlo",
+    "nyquist",
     "poles_zeros",
     "report",
     "residuals",

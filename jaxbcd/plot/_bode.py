@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxbcd._base.arrays import as_chance
-from jaxbcd._models.model import Model
-from jaxbcd._models.response import Frequencies, block_response, blocks_on, response_slopes
+from jaxbcd._models.model import TransferFunction
+from jaxbcd._models.response import Frequencies, block_response, blocks_on
 from jaxbcd._records.measurements import Measured
 from jaxbcd._validation import Source
-from jaxbcd._validation.outputs import Output, each_output
+from jaxbcd._validation.outputs import Output, each_output, inputs_read
 from jaxbcd.plot._canvas import (
     GUIDE,
     MEASURED,
@@ -27,7 +27,14 @@ from jaxbcd.plot._canvas import (
     note_omissions,
 )
 from jaxbcd.plot._nonparametric import Points, measured_points
-from jaxbcd.plot._response import DECIBELS, decibels, frequencies, model_and_records
+from jaxbcd.plot._response import (
+    DECIBELS,
+    decibels,
+    frequencies,
+    has_poles,
+    model_and_records,
+    response_of,
+)
 from jaxbcd.plot._text import Labels, with_fonts
 
 _MOST_CELLS = 64
@@ -71,7 +78,7 @@ def bode(
     labels = Labels.of(shape, output_names, input_names, hertz=hertz)
     columns = chosen("inputs", inputs, shape[1])
     if model and inputs is None:
-        columns = sorted(set(model.inputs))
+        columns = inputs_read(model)
     rows = chosen("outputs", outputs, shape[0], max(_MOST_CELLS // len(columns), 1))
     points = [measured_points(record, model) for record in records]
     plot = Bode(points, frequencies(model, records, omega), labels, confidence, len(rows) > 1)
@@ -117,7 +124,7 @@ class Bode:
         for column in columns:
             is_first, name = column == columns[0], self.labels.inputs[column]
             alone, phase, colour = len(columns) == 1, None, f"C{columns.index(column)}"
-            if output is not None and column in output.model.inputs:
+            if output is not None and column in output.inputs:
                 label = "model" if alone else name
                 gain, phase, colour = self._model(pair, output, column, label, is_first, shares)
                 levels.append(gain)
@@ -155,10 +162,15 @@ class Bode:
     ) -> tuple[Frequencies, Frequencies, Any]:
         grid, at = self.grid, self.labels.scaled(self.grid)
         with np.errstate(all="ignore"):
-            parts = [block_response(b, grid) for b in blocks_on(output.model, column).values()]
+            blocks = (
+                list(blocks_on(output.blocks, column).values()) if has_poles(output.model) else []
+            )
+            parts = [block_response(block, grid) for block in blocks]
+            if output.row is not None:
+                parts = [response_of(output.model, grid)[:, output.row, column]]
             total = np.sum(parts, axis=0)
-            gain, phase = decibels(total), _phase(output.model, column, grid, total)
-            moves = response_slopes(output.model, column, grid) @ output.errors / total[:, None]
+            gain, phase = decibels(total), _phase(blocks, grid, total)
+            moves = output.response_slopes(column, grid) @ output.errors / total[:, None]
             errors = np.linalg.norm([DECIBELS * moves.real, np.degrees(moves.imag)], axis=2)
         (line,) = pair[0].plot(at, gain, linewidth=1.2, label=label)
         colour, deviations = line.get_color(), ndtri((1 + self.confidence) / 2)
@@ -211,11 +223,10 @@ class Bode:
         return [gain, np.quantile(noise, [0.1])]
 
 
-def _phase(model: Model, column: int, omega: Frequencies, total: np.ndarray) -> Frequencies:
+def _phase(blocks: list[TransferFunction], omega: Frequencies, total: np.ndarray) -> Frequencies:
     """Unwrapped with the delay taken out, since that can turn fully between two frequencies."""
-    blocks = blocks_on(model, column).values()
-    lag = omega * min(float(block.delay) for block in blocks)
-    lag += max(block.integrators for block in blocks) * np.pi / 2
+    lag = omega * min((float(block.delay) for block in blocks), default=0)
+    lag += max((block.integrators for block in blocks), default=0) * np.pi / 2
     return np.degrees(np.unwrap(np.angle(total * np.exp(1j * lag))) - lag)
 
 

@@ -16,7 +16,7 @@ from jaxbcd._results.wording import with_names
 from jaxbcd._tuning.controller import Controller
 from jaxbcd._validation import Comparison, compare, concrete_records, validate, validate_rest
 from jaxbcd._validation.judgement import Answer, Judgement, judge
-from jaxbcd._validation.outputs import each_output
+from jaxbcd._validation.outputs import each_output, inputs_read
 from jaxbcd.plot._bode import Bode
 from jaxbcd.plot._canvas import (
     Axes,
@@ -30,10 +30,11 @@ from jaxbcd.plot._canvas import (
 )
 from jaxbcd.plot._mac import mac
 from jaxbcd.plot._nonparametric import Points, measured_points
+from jaxbcd.plot._nyquist import draw_nyquist
 from jaxbcd.plot._poles_zeros import draw_poles_zeros
 from jaxbcd.plot._record import draw_record, inputs_of, share_a_scale
 from jaxbcd.plot._residuals import draw_tests
-from jaxbcd.plot._response import frequencies
+from jaxbcd.plot._response import frequencies, has_poles, model_and_records
 from jaxbcd.plot._shapes import draw_small_shapes, modes_of
 from jaxbcd.plot._singular_values import draw_singular_values
 from jaxbcd.plot._step import draw_step
@@ -103,7 +104,7 @@ def report(
         found = validate_rest(result, records[0], split)
         shown = compare(result, records, "fitted", None)
         scores = f"Fit {result.fit_percent:.1f} %, and {found.fit_percent:.1f} % where held out"
-    points = [measured_points(record, as_blocks(result.model)) for record in records]
+    points = [measured_points(record, model_and_records(result, None)[0]) for record in records]
     page = _Page(result, records, found._comparison.worst, labels, points)
     figure = new_figure(SIZE) if figure is None else figure
     heights = [4.6, 5, *([1.1 * page.rows_of_shapes + 1] if page.rows_of_shapes else [])]
@@ -190,9 +191,9 @@ class _Page:
         return tops
 
     def bode(self, pair: np.ndarray) -> Axes:
-        model = as_blocks(self.result.model)
+        model = model_and_records(self.result, None)[0]
         plot = Bode(self.points, frequencies(model, self.records, None), self.labels)
-        (output,), columns = each_output(self.result, [self.output]), sorted(set(model.inputs))
+        (output,), columns = each_output(self.result, [self.output]), inputs_read(model)
         plot.draw(pair, output, self.output, columns, not self._is_modal)
         plot.label(pair)
         pair[1].sharex(pair[0])
@@ -206,6 +207,9 @@ class _Page:
 
     def overview(self, figure: Figure, place: Any, percents: np.ndarray) -> None:
         """What suits this kind of model, less what the top of the page shows already."""
+        if self.result._is_physical and are_responses(self.records):
+            self._complex_plane(figure, place)
+            return
         if len(self._pages) > 1 and not self._is_modal:
             self._matrix(figure, place)
             return
@@ -225,6 +229,15 @@ class _Page:
             _entitle(self.bode(_pair(figure, wide, [3, 2])), self._titled("Frequency response"))
         for panel, cell in zip(panels, narrow.subgridspec(len(panels), 1), strict=True):
             panel(_single(figure, cell))
+
+    def _complex_plane(self, figure: Figure, place: Any) -> None:
+        rational = has_poles(self.result.model)
+        cells = place.subgridspec(1, 1 + rational, width_ratios=[1.5, 1.1][: 1 + rational])
+        ax = _single(figure, cells[0])
+        draw_nyquist(ax, self.result, self.records, (self.output, 0), None, False)
+        _entitle(ax, self._titled("Nyquist plot"))
+        if rational:
+            self._poles(_single(figure, cells[1]))
 
     def _matrix(self, figure: Figure, place: Any) -> None:
         """Of a few outputs: their step responses, and what the top of the page does not show."""

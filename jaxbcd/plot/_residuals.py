@@ -76,7 +76,7 @@ def _band(level: float) -> dict[str, Any]:
 
 def _draw_sizes(ax: Axes, found: Validation, output: int, labels: Labels) -> None:
     compared, named = found._comparison, set[int]()
-    for column, omega, error, weight in channels_of(compared.outputs[output]):
+    for _, column, omega, error, weight in channels_of(compared.outputs[output]):
         name = labels.inputs[column] if len(labels.inputs) > 1 and column not in named else None
         at, size = labels.scaled(omega[omega > 0]), np.abs(weight * error)[omega > 0]
         ax.plot(at, size, ".", color=f"C{column}", markersize=4, mew=0, label=name)

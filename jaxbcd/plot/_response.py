@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxbcd._base.arrays import as_numbers
-from jaxbcd._models.model import Model, require_matching
+from jaxbcd._models.model import require_matching
+from jaxbcd._models.physical import Physical
 from jaxbcd._models.realisation import as_blocks
 from jaxbcd._models.response import Frequencies, polynomials
 from jaxbcd._records.data import Data
@@ -22,27 +23,39 @@ def decibels(response: Any) -> np.ndarray:
     return DECIBELS * np.log(np.where(response == 0, np.nan, np.abs(response)))
 
 
-def model_and_records(source: Any, data: Any) -> tuple[Model | None, Records]:
-    """Either may be missing, and data may come in the place of the model."""
+def model_and_records(source: Any, data: Any) -> tuple[Any, Records]:
+    """Either may be missing, and data may come in the place of the model.
+
+    The model is given as blocks, unless it is a function of s.
+    """
     if data is None and isinstance(source, Data | FrequencyData | list | tuple):
         source, data = None, source
     records = () if data is None else concrete_records(data)
     if source is None and records:
         return None, records
-    model = as_blocks(single_model(source))
+    model = single_model(source)
+    model = as_blocks(model) if has_poles(model) else model
     if records:
         require_matching(model._shape, records[0])
     return model, records
 
 
-def response_of(model: Model, omega: Frequencies) -> Complex[np.ndarray, "lines outputs inputs"]:
+def has_poles(model: Any) -> bool:
+    return not isinstance(model, Physical) or model._is_rational
+
+
+def response_of(model: Any, omega: Frequencies) -> Complex[np.ndarray, "lines outputs inputs"]:
     return np.asarray(model.frequency_response(omega), complex).reshape(-1, *model._shape)
 
 
-def frequencies(model: Model | None, records: Records, given: Any) -> Frequencies:
+def frequencies(model: Any, records: Records, given: Any) -> Frequencies:
     """An even spread on a log axis, and more points around each lightly damped root."""
     if given is not None:
         return _as_frequencies(given)
+    if not has_poles(model):
+        if not records:
+            raise ValueError("A function of s has no poles to set the band by. Pass data or omega.")
+        model = None
     parts = [part for block in (model.blocks if model else ()) for part in polynomials(block)]
     finite = [np.nan_to_num(part, posinf=0, neginf=0) for part in parts if part.ndim == 1]
     roots = np.concatenate([np.zeros(0), *map(np.roots, finite)])

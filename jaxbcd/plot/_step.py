@@ -23,10 +23,13 @@ def draw_step(
 ) -> None:
     """Of the model of one output, to a step of `sizes` in each input."""
     try:
-        blocks = concrete_blocks(fitted.model)
+        blocks = concrete_blocks(fitted.blocks)
     except ValueError:
         return  # A fit that failed has no finite model, and its report says so.
-    t, columns = np.linspace(0, _duration(blocks), _STEPS), sorted(set(fitted.model.inputs))
+    t, columns = (
+        np.linspace(0, _duration(blocks), _STEPS),
+        sorted({block.column for block in blocks}),
+    )
     for column in columns:
         own = {index: block for index, block in enumerate(blocks) if block.column == column}
         response = sizes[column] * sum(_step(block, t[1]) for block in own.values())
@@ -34,7 +37,10 @@ def draw_step(
         label = name if len(columns) > 1 or labels.input_units[column] else None
         (line,) = ax.plot(np.r_[0, t], np.r_[0, response], linewidth=1.2, label=label)
         if fitted.errors.size:
-            shifts = sum(_shifts(fitted, index, block, t[1]) for index, block in own.items())
+            if fitted.row is None:
+                shifts = sum(_shifts(fitted, index, block, t[1]) for index, block in own.items())
+            else:
+                shifts = _physical_shifts(fitted, column, t[1])
             std = sizes[column] * np.linalg.norm(shifts, axis=1)
             half = NormalDist().inv_cdf((1 + _CONFIDENCE) / 2) * std
             band = ax.fill_between(t, response - half, response + half, lw=0, alpha=0.25)
@@ -72,6 +78,17 @@ def _shifts(fitted: Output, index: int, block: Block, dt: float) -> Float[np.nda
     if structure.delay_range:
         slopes.append(-np.gradient(response, dt))
     return np.transpose(slopes) @ errors
+
+
+def _physical_shifts(fitted: Output, column: int, dt: float) -> Float[np.ndarray, "steps axes"]:
+    model, nudge = fitted.model, _NUDGE**0.5
+    u = np.tile(np.eye(model._width, dtype=model.params.dtype)[column], (_STEPS, 1))
+
+    def response(shift: np.ndarray) -> np.ndarray:
+        moved = model.with_params((np.asarray(model.params) + shift).astype(u.dtype))
+        return np.reshape(moved.simulate(u, dt), (_STEPS, -1))[:, fitted.row]
+
+    return np.transpose([response(e) - response(-e) for e in nudge * fitted.errors.T]) / (2 * nudge)
 
 
 def _step(block: Block, dt: float) -> Float[np.ndarray, " steps"]:

@@ -70,7 +70,14 @@ def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
         sizes = f"{counted(outputs, 'output')} and {counted(inputs, 'input')}"
         yield from _wrapped(f"{in_words(modal_in_words(model.structure))}, for {sizes}")
         return
-    for row in labels.detailed(output):
+    if result._is_physical:
+        form = (
+            f"with {counted(model._states, 'state')}"
+            if model._is_rational
+            else "as a function of s"
+        )
+        yield from _wrapped(f"{counted(len(model.param_names), 'physical parameter')}, {form}")
+    for row in () if result._is_physical else labels.detailed(output):
         if outputs > 1:
             yield f"For {labels.outputs[row]}:"
         one = output_model(model, row)
@@ -80,6 +87,7 @@ def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
             terms = formula(block).replace(" s", "\N{NO-BREAK SPACE}s")
             yield from _wrapped(("+ " * bool(index) + terms).replace("+ -", "- ") + source)
     if (noise := result.noise) is not None:
+        noise = noise._of_output(output)._trimmed() if outputs > 1 else noise
         orders = len(noise.ar) - 1, len(noise.ma) - 1
         yield f"+ ARMA{orders} noise, with innovations of {noise.std:.3g} rms"
 
@@ -87,6 +95,10 @@ def _model(result: Result, output: int, labels: Labels) -> Iterator[str]:
 def _numbers(result: Result, output: int, labels: Labels) -> Iterator[str]:
     shown = labels.detailed(output)
     listed = [one for one in quantities(result) if one.output in (None, *shown)]
+
+    if result._is_physical:
+        for (name, size), std in zip(result.model.values.items(), result.std.tolist(), strict=True):
+            yield from _wrapped(f"{literal(name):<13} {with_error(size, std)}")
 
     def source(one: Quantity) -> str:
         is_named = len(labels.inputs) > 1 and one.input is not None

@@ -34,8 +34,7 @@ class Plant(NamedTuple):
 
     @property
     def moves_a_delay(self) -> Any:
-        physics = self.model._physics
-        return physics is not None and np.array(physics.delays[: len(self.knees)])
+        return self.model._moves_a_delay
 
     def params(self, x: Float[Array, "... parameters"]) -> Float[Array, "... parameters"]:
         return self.knees * namespace(self.knees, x).sinh(x)
