@@ -58,7 +58,10 @@ def _traced_once(function: Callable[[Any], Any], argument: Any) -> Callable[[Any
 
     def call(argument: Any) -> Any:
         leaves = jax.tree.leaves(argument)
-        if list(map(jax.typeof, leaves)) != traced.in_avals or not jax.sharding.get_abstract_mesh().empty:
+        if (
+            list(map(jax.typeof, leaves)) != traced.in_avals
+            or not jax.sharding.get_abstract_mesh().empty
+        ):
             return function(argument)
         return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*leaves))
 

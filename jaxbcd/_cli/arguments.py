@@ -249,7 +249,7 @@ def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None
     add(
         "--initial-state",
         choices=("zero", "steady", "estimate"),
-        help="at rest, settled at the first input, or estimated (the default)",
+        help="at rest, settled at the first input, or estimated (default: chosen, or with --orders or --modes estimated)",
     )
     add(
         "--spectral",

@@ -11,24 +11,33 @@ from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 from jaxbcd._results.report import modal_in_words
+from jaxbcd._results.result import Result
 from jaxbcd._results.wording import counted, in_words
 from jaxbcd._selection.ranking import Candidate, Fitting
 
 # A lead in BIC below this is weak evidence.
 _CLEAR_LEAD = 6.0
+_STARTS = {
+    "zero": "The record starts from rest, with no input before it",
+    "steady": "The record starts in a steady state",
+    "estimate": "The state at the start is estimated",
+}
 
 
 def choice_in_words(outcome: Outcome) -> Iterator[str]:
-    """The structure, and then a sentence on each of its nearest rivals."""
+    """The structure, and then a sentence on each of its nearest rivals, or on each output."""
     (chosen, *rivals), names = outcome.selection.rows, outcome.reading.inputs
+    if parts := outcome.selection._paths:
+        yield f"a model for each path, since no output rings. {_conditions(outcome.result)}"
+        for name, part in zip(outcome.reading.outputs, parts, strict=True):
+            yield f"To {quoted(name)}: {_of_candidate(part.rows[0], names)}. {_chosen(part.rows)}"
+        return
     model, is_modal = outcome.result.model, isinstance(outcome.result.model, ModalModel)
     words = _of_modal(model.structure) if is_modal else _of_candidate(chosen, names)
     if not outcome.is_searched:
         yield f"{words}, as given."
-    elif not rivals:
-        yield f"{words}. It was the first to be tried, and gave no cause to try another."
     else:
-        yield f"{words}. It was chosen from {len(rivals) + 1}, and fits {chosen.fit_percent:.2f} %."
+        yield f"{words}. {_chosen(outcome.selection.rows)} {_conditions(outcome.result)}".rstrip()
     simpler = [row for row in rivals if _size(row) < _size(chosen)]
     others = [row for row in rivals if _size(row) >= _size(chosen)]
     for group in filter(None, (simpler, others)):
@@ -55,6 +64,18 @@ def structure_in_words(structure: Structure, names: Sequence[str]) -> str:
     if len(set(parts.values())) == 1:
         return parts[structure.inputs[0]] + ", on each input" * (len(parts) > 1)
     return "; ".join(f"{words} from {quoted(names[column])}" for column, words in parts.items())
+
+
+def _chosen(rows: Sequence[Candidate]) -> str:
+    if len(rows) == 1:
+        return "It was the first to be tried, and gave no cause to try another."
+    return f"It was chosen from {len(rows)}, and fits {rows[0].fit_percent:.2f} %."
+
+
+def _conditions(result: Result) -> str:
+    if result._spectral:
+        return ""
+    return _STARTS[result.initial_state] + ", and the output drifts" * (result._trend > 1) + "."
 
 
 def _of_candidate(row: Candidate, names: Sequence[str]) -> str:

@@ -78,9 +78,7 @@ def excitation_notices(
         changes = np.flatnonzero(np.diff(u))
         if not u.any():
             raise ValueError(f"The input {name!r} is zero throughout the {where}. Check --inputs.")
-        if not len(changes) and (
-            state == "steady" or (state == "estimate" and arguments["offset"])
-        ):
+        if not len(changes) and (state == "steady" or (state != "zero" and arguments["offset"])):
             raise ValueError(
                 f"The input {name!r} is constant throughout the {where}, so its gain cannot be "
                 "told from the offset and the initial state. If it is a step from rest, pass "

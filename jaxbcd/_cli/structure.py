@@ -37,8 +37,12 @@ def search_arguments(
             "--shared, with --modes in place of any --orders."
         )
     if is_searched(options):
-        way = "modes" if options.modes else "auto"
-        return {"candidates": way, "zeros": options.zeros} | known | common
+        if options.modes:
+            return {"candidates": "modes", "zeros": options.zeros} | known | common
+        # What no flag gives is part of the choice.
+        given = {name: getattr(options, name) for name in ("integrators", "initial_state")}
+        given["drift"] = options.drift or None
+        return {"candidates": "auto", "zeros": options.zeros} | known | common | given
     if options.orders:
         named = channels.with_blocks(_wired(options.orders, inputs))
     else:
@@ -56,14 +60,17 @@ def needs_balance(data: Data, options: Namespace, arguments: dict[str, Any]) -> 
     counts, u = np.array(options.integrators or 0), np.asarray(data.u)
     is_off_zero = (u.min(axis=0) * u.max(axis=0) > 0) & (np.ptp(u, axis=0) > 0)
     is_open = arguments["offset"] and arguments["initial_state"] == "estimate"
-    return is_open and not arguments["drift"] and bool(np.any((counts == 1) & is_off_zero))
+    return is_open and arguments["drift"] is False and bool(np.any((counts == 1) & is_off_zero))
 
 
 def _shares_modes(options: Namespace, outputs: int, is_response: bool) -> bool:
     asked = [name.replace("_", "-") for name in _OF_SHARED_MODES if getattr(options, name)]
     if asked and options.orders:
         raise ValueError(f"--{asked[0]} is for shared modes. Give --modes in place of --orders.")
-    return not options.orders and bool(asked or outputs > 1 or (is_response and options.modes))
+    wants_modes = options.modes or options.uff or is_response
+    return not options.orders and bool(
+        asked or (outputs > 1 and wants_modes) or (is_response and options.modes)
+    )
 
 
 def _modal(options: Namespace, channels: Channels) -> Modal:

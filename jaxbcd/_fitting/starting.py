@@ -40,7 +40,10 @@ def find_starts(plan: Plan, task: Task, posed: Posed) -> Starts:
         x, limits, minima = physical_start(plan, posed)
         return Starts(x[None], limits, jax.tree.map(lambda leaf: leaf[None], minima))
     minima = jax.tree.map(lambda leaf: leaf[None], Minima.only(problem.without_noise(x)))
-    if plan.searches:
+    if task.found is not None:
+        count = 1 + has_unknown_past(task.start, problem)
+        minima = jax.tree.map(lambda leaf: leaf[None].repeat(count, 0), task.found)
+    elif plan.searches:
         plain = constant(prefiltered(problem) if problem.is_whitened else problem)
         if has_unknown_past(task.start, problem):
             tried = warm_ups_to_try(*constant((problem, limits)))

@@ -73,13 +73,14 @@ class Task(NamedTuple):
     """The numbers that a fit is a function of.
 
     `padding` counts zeros in front of a record at rest. They let it share the program of a
-    longer one, and are not samples.
+    longer one, and are not samples. `found` has the `Minima` of a search that is already made.
     """
 
     start: Any  # a `Model`, a `ModalModel` or a `Physical`
     records: Records
     constraints: Any  # `Constraints`, or None for a modal model that has none
     padding: Int[Array, ""] | None = None
+    found: Any = None
 
 
 class Posed(NamedTuple):

@@ -57,7 +57,9 @@ def whitened(
     scored = with_innovations(layout, record).observed
     if layout.noise is None:
         used = usable_lags(record.observations, _LAGS)[None]
-        taps = error_filter(predictor(past_products(record, error[None], _LAGS), used)[0])
+        # Beside a ramp, the filter does not depend on the drift, which would creep along with it.
+        ramp = [record.clock.times(len(error))] * (layout.trend > 1)
+        taps = error_filter(predictor(past_products(record, error[None], _LAGS, ramp), used)[0])
         *stacks, error = (scored(moving_sum(taps, signals)) for signals in (*stacks, error))
         return Whitened(stacks[0], error, *stacks[1:])
     (poles, zeros), count = layout.noise, sum(map(len, stacks))

@@ -72,7 +72,8 @@ def describe_outputs(model: Any, std: np.ndarray, modes: Modes) -> Iterator[str]
         yield (
             f"  {number:>4}{hertz:>17.6g} ± {error / (2 * np.pi):<8.2g}"
             f"{100 * damping:>13.4g} ± {100 * spread:.2g}"
-            + "  (stand-in)" * bool(modes.stand_in is not None and modes.stand_in[number])
+            + "  (stand-in)"
+            * bool(modes.stand_in is not None and modes.stand_in[number])
         )
     for place in model._places[0]:
         if (name := model.param_names[place]).startswith("delay"):

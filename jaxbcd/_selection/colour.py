@@ -4,6 +4,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
+from jaxbcd._validation.correlation import correlation, whiteness_p_value
+
+_LAGS, _LEVEL = 20, 0.01
+
 
 def discounted_fall(
     old: Float[np.ndarray, " samples"], new: Float[np.ndarray, " samples"], floor: float
@@ -16,6 +20,12 @@ def discounted_fall(
     floor += np.finfo(float).tiny
     fall = len(new) * np.log((np.mean(old**2) + floor) / (np.mean(new**2) + floor))
     return float(fall / _colour(new if fall > 0 else old, old - new))
+
+
+def is_white(residuals: list[Float[np.ndarray, " samples"]]) -> bool:
+    """By Ljung and Box's test, as `validate` makes it by default."""
+    autocorrelation = correlation(residuals, residuals, np.arange(1, _LAGS + 1))
+    return not whiteness_p_value(autocorrelation, sum(map(len, residuals)), 0) < _LEVEL
 
 
 def _colour(noise: Float[np.ndarray, " samples"], change: Float[np.ndarray, " samples"]) -> float:

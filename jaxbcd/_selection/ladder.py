@@ -1,4 +1,4 @@
-"""One block on each input, of rising order: the search for a response, and under feedback."""
+"""One block on each input, of rising order: the search for a response, or an unstable plant."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,14 +8,14 @@ import numpy as np
 from jaxbcd._models.structure import Structure
 from jaxbcd._records.measurements import Records, are_responses, observed_samples, time_scales
 from jaxbcd._selection.channels import Channels
-from jaxbcd._selection.scoring import EXACT_PERCENT, Attempt
+from jaxbcd._selection.pruning import SHARP_DAMPING
+from jaxbcd._selection.scoring import Attempt
 from jaxbcd._selection.search import Search
 
 # The structures up to each of these many poles share their programs.
 _CAPACITIES = (2, 8)
 _MOST_IN_TIME = 4
 _PATIENCE = 2
-_SHARP = 0.1
 _LONGEST_DELAY = 0.05  # As a share of a time record.
 
 
@@ -29,29 +29,21 @@ def climb(search: Search, channels: Channels, most_modes: int, finds_delay: bool
     if are_responses(search.criterion.records) and is_uniform and not best.is_adequate:
         modal = search.shared_modes(channels.as_modal(), most_modes)
         # Delays are slow to seek, and modes that imitate one are well damped.
-        if modal.is_far_closer_than(best) and np.median(modal.model.modes().damping) < _SHARP:
+        if (
+            modal.is_far_closer_than(best)
+            and np.median(modal.model.modes().damping) < SHARP_DAMPING
+        ):
             return modal
     best = _pruned(search, best)
     is_simple = best.is_adequate and all(block.order.poles < 2 for block in best.model.blocks)
     if finds_delay and not is_simple and (longest := _longest_delay(search.criterion.records)):
         delayed = _climbed(search, channels.with_delay((0.0, float(f"{longest:.2g}"))))
         delayed = _pruned(search, delayed)
-        best = delayed if _is_preferred(search, delayed, best) else best
+        best = delayed if search.criterion.prefers(delayed, best) else best
     if modal and not best.is_adequate and modal.is_far_closer_than(best):
         return modal
     search.note = ""
     return best
-
-
-def _is_preferred(search: Search, challenger: Attempt, holder: Attempt) -> bool:
-    if challenger.converged != holder.converged:
-        sound, failed = (challenger, holder) if challenger.converged else (holder, challenger)
-        sound_wins = sound.is_adequate or not failed.is_far_closer_than(sound)
-        return sound_wins == challenger.converged
-    percents = [search.criterion.fit_percent(attempt) for attempt in (challenger, holder)]
-    if min(percents) > EXACT_PERCENT:
-        return challenger.unknowns < holder.unknowns
-    return search.criterion.beats(challenger, holder)
 
 
 def _climbed(search: Search, channels: Channels) -> Attempt:
@@ -59,7 +51,9 @@ def _climbed(search: Search, channels: Channels) -> Attempt:
     best, misses = search.fit(*next(rungs)), 0
     while not best.is_adequate and misses < _PATIENCE and (rung := next(rungs, None)):
         attempt = search.fit(*rung)
-        best, misses = (attempt, 0) if _is_preferred(search, attempt, best) else (best, misses + 1)
+        best, misses = (
+            (attempt, 0) if search.criterion.prefers(attempt, best) else (best, misses + 1)
+        )
     return best
 
 
@@ -69,7 +63,7 @@ def _pruned(search: Search, best: Attempt) -> Attempt:
             last = best
             while lower := _lowered(Structure.of(last.model), block, **change):
                 last = search.fit(lower, best.capacity)
-                if _is_preferred(search, last, best):
+                if search.criterion.prefers(last, best):
                     best = last
                 # A close fit that fails may only have one more term to spare.
                 elif last.converged or best.is_far_closer_than(last):

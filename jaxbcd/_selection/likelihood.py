@@ -23,6 +23,14 @@ class Likelihood(Criterion):
     def of_model(self, model: Any, least: float, unknowns: float, percent: float) -> Attempt:
         return Attempt(model, None, least, unknowns, np.zeros(1), percent=percent)
 
+    def of_trial(
+        self, model: Any, capacity: Structure, cost: float, unknowns: float, residuals: Any
+    ) -> Attempt:
+        return self.of_model(model, cost, unknowns, math.nan)
+
+    def with_result(self, trial: Attempt, result: Result) -> Attempt:
+        return trial._replace(model=result.model, result=result, percent=float(result.fit_percent))
+
     def fit_percent(self, attempt: Attempt) -> float:
         return attempt.percent
 
@@ -42,7 +50,7 @@ class Likelihood(Criterion):
 
     def _score(self, attempt: Attempt, reference: Attempt) -> float:
         samples = observed_samples(self.fresh or self.records)
-        least, price = attempt.cost, attempt.unknowns * math.log(samples)
+        least, price = attempt.cost, attempt.unknowns * (math.log(samples) + self.surcharge)
         if self.fresh:
             least, price = self._on_fresh(attempt.model), 2 * len(attempt.model.param_names)
         return samples * math.log(max(least, 1e-300)) + price if least < math.inf else math.inf

@@ -1,6 +1,8 @@
 """The table of the structures that were tried."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 from jaxbcd._models.modes import Modes
@@ -11,7 +13,7 @@ from jaxbcd._results.status import Status
 
 
 class Candidate(NamedTuple):
-    """One row of a `Selection`. A count of modes that was not fitted to the end has no `status`.
+    """One row of a `Selection`. A structure that was not fitted to the end has no `status`.
 
     The chosen one is first, and the rest are ranked by `score`, lowest first. For white noise that
     differs from `bic` by a constant; a gain where the noise is strong counts for less. On
@@ -39,8 +41,26 @@ class Selection:
     stages: tuple[Modes, ...] = ()
     _note: str = ""
     _in_turn: tuple[Candidate, ...] = ()
+    _paths: tuple["Selection", ...] = ()  # of each output, if they share no block
+
+    @classmethod
+    def of_paths(cls, parts: Sequence["Selection"], best: Result) -> "Selection":
+        """Its one row is the sum of the choices for all outputs."""
+        firsts = [part.rows[0] for part in parts]
+        fresh = [row.validation_percent for row in firsts if row.validation_percent is not None]
+        row = Candidate(
+            *Structure.of(best.model),
+            float(best.fit_percent),
+            sum(row.bic for row in firsts),
+            fmean(fresh) if fresh else None,
+            sum(row.score for row in firsts),
+            Status(int(best.status)),
+        )
+        return cls((row,), best, _in_turn=(row,), _paths=tuple(parts))
 
     def __repr__(self) -> str:
+        if self._paths:
+            return "\n\n".join(f"Output {i}\n{part}" for i, part in enumerate(self._paths))
         validated = self.rows[0].validation_percent is not None
         table = [["structure", "fit %", "BIC", *["validation %"] * validated, "score", "status"]]
         for row in self.rows:

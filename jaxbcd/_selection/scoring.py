@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxbcd._models.model import Model
 from jaxbcd._models.structure import Structure
-from jaxbcd._objective import Known, predict
+from jaxbcd._objective import InitialState, Known, predict
 from jaxbcd._records.measurements import Records, observed_samples, observed_values, output_variance
 from jaxbcd._results.result import Result
 from jaxbcd._results.status import Status
@@ -24,6 +24,13 @@ _CAP = 6.0
 EXACT_PERCENT = 99.95
 
 
+class Conditions(NamedTuple):
+    """How each record starts, and how many powers of time its output has of its own."""
+
+    initial_state: InitialState
+    trend: int
+
+
 class Attempt(NamedTuple):
     """A model that was tried, in a `capacity`. Only one that was fitted to the end has a `result`.
 
@@ -32,6 +39,7 @@ class Attempt(NamedTuple):
         unknowns: How many numbers were fitted to get that.
         residual: On the records that are scored.
         percent: Its fit, where that does not follow from `cost`.
+        conditions: Those that it was fitted under, if they were part of the choice.
     """
 
     model: Any
@@ -41,6 +49,7 @@ class Attempt(NamedTuple):
     residual: Float[np.ndarray, " samples"]
     result: Result | None = None
     percent: float = math.nan
+    conditions: Conditions | None = None
 
     @property
     def converged(self) -> bool:
@@ -53,19 +62,23 @@ class Attempt(NamedTuple):
             return False
         return not self.result._evidence.depends or float(self.result.fit_percent) > EXACT_PERCENT
 
-    def is_far_closer_than(self, other: "Attempt") -> bool:
-        """Whether it halves the residual."""
-        return bool(4 * self.cost < other.cost)
+    def is_far_closer_than(self, other: "Attempt", times: int = 1) -> bool:
+        """Whether it halves the residual, so many `times`."""
+        return bool(4.0**times * self.cost < other.cost)
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """BIC on the fitted `records`, discounted for coloured noise; or the fit to `fresh` ones."""
+    """BIC on the fitted `records`, discounted for coloured noise; or the fit to `fresh` ones.
+
+    On the fitted records, each unknown costs a `surcharge` too.
+    """
 
     records: Records
     fresh: Records | None
     trend: int
     robust: bool = False
+    surcharge: float = 0.0
 
     def attempt(
         self,
@@ -94,14 +107,42 @@ class Criterion:
         cost, unknowns = float(result.cost), float(result._evidence.unknowns)
         return self.attempt(result.model, capacity, cost, unknowns, outputs)._replace(result=result)
 
+    def of_trial(
+        self, model: Model, capacity: Structure, cost: float, unknowns: float, residuals: Any
+    ) -> Attempt:
+        """`residuals` are those of the fitted records."""
+        outputs = [
+            np.asarray(d.y) - error for d, error in zip(self.records, residuals, strict=True)
+        ]
+        # From an estimated state, an integrator's balance can only come as a drift.
+        scorer = replace(self, trend=2) if self.trend and model._integrates else self
+        return scorer.attempt(model, capacity, cost, unknowns, outputs)
+
+    def with_result(self, trial: Attempt, result: Result) -> Attempt:
+        """The whole fit of a trial. Its score stays comparable with those of other trials."""
+        return trial._replace(model=result.model, cost=float(result.cost), result=result)
+
+    def prefers(self, challenger: Attempt, holder: Attempt) -> bool:
+        """As `beats`, but a fit that converged wins, unless it misses what the other explains."""
+        if challenger.converged != holder.converged:
+            sound, failed = (challenger, holder) if challenger.converged else (holder, challenger)
+            sound_wins = sound.is_adequate or not failed.is_far_closer_than(sound)
+            return sound_wins == challenger.converged
+        if min(map(self.fit_percent, (challenger, holder))) > EXACT_PERCENT:
+            return challenger.unknowns < holder.unknowns
+        return self.beats(challenger, holder)
+
     def beats(self, challenger: Attempt, holder: Attempt) -> bool:
         return self._score(challenger, holder) < self._score(holder, holder) or (
             math.isinf(self._score(holder, holder)) and np.isfinite(challenger.residual).all()
         )
 
-    def rows(self, attempts: Sequence[Attempt]) -> list[Candidate]:
-        """A row for each, scored against the one with the least residual."""
+    def scores(self, attempts: Sequence[Attempt]) -> list[float]:
+        """Each against the one with the least residual. Lower is better."""
         closest = min(attempts, key=lambda a: np.nan_to_num(a.residual @ a.residual, nan=np.inf))
+        return [self._score(attempt, closest) for attempt in attempts]
+
+    def rows(self, attempts: Sequence[Attempt]) -> list[Candidate]:
         samples = observed_samples(self.records)
         return [
             Candidate(
@@ -110,10 +151,10 @@ class Criterion:
                 samples * math.log(max(attempt.cost, 1e-300))
                 + attempt.unknowns * math.log(samples),
                 self._validation_percent(attempt),
-                self._score(attempt, closest),
+                score,
                 Status(int(attempt.result.status)) if attempt.result else None,
             )
-            for attempt in attempts
+            for attempt, score in zip(attempts, self.scores(attempts), strict=True)
         ]
 
     def fit_percent(self, attempt: Attempt) -> float:
@@ -129,8 +170,8 @@ class Criterion:
     def _score(self, attempt: Attempt, reference: Attempt) -> float:
         if not np.isfinite(attempt.residual + reference.residual).all():
             return math.inf
-        floor = 1e3 * float(np.finfo(attempt.model.params.dtype).eps) * self._variance
-        price = math.log(len(attempt.residual)) * attempt.unknowns
+        floor = 1e3 * float(np.finfo(attempt.model._params.dtype).eps) * self._variance
+        price = (math.log(len(attempt.residual)) + self.surcharge) * attempt.unknowns
         if self.fresh:
             price = 2 * len(attempt.model.param_names)
         return (

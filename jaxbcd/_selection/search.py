@@ -1,9 +1,8 @@
-"""The search among structures: a process model if one will do, or else as many modes as help."""
+"""What every search shares: it fits structures to the same data, and keeps what it tried."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,32 +21,28 @@ from jaxbcd._models.structure import Structure, capacity_for
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import places_by_name
 from jaxbcd._records.data import Data
-from jaxbcd._records.measurements import Measured, time_scales
+from jaxbcd._records.measurements import Measured, has_reference, observed_samples, of_output
 from jaxbcd._results.result import Result
 from jaxbcd._results.wording import counted
 from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.mode_counting import are_resolved, growing_models
-from jaxbcd._selection.pruning import (
-    RESONANT_DAMPING,
-    with_delays_for_poles,
-    with_fewer_zeros,
-    with_lower_orders,
-)
+from jaxbcd._selection.pruning import with_fewer_zeros
 from jaxbcd._selection.ranking import Candidate, Fitting, Selection
-from jaxbcd._selection.scoring import Attempt, Criterion, structure_of
+from jaxbcd._selection.scoring import Attempt, Conditions, Criterion, structure_of
 from jaxbcd._solvers import Joint, Solver
-from jaxbcd._validation import validate, without_outliers
+from jaxbcd._validation import without_outliers
 
 # The count of modes stops growing after this many in a row that do not help.
 _PATIENCE = 3
-_CLOSE_FIT_PERCENT = 95.0
-_LONG_DELAY, _LONGEST_DELAY = 0.05, 0.2  # As shares of the record.
+# BIC rests on many samples. With fewer than this, it favours whatever has most unknowns.
+_SAMPLES_AN_UNKNOWN = 4
 # A capacity that is this many times larger than its largest structure costs more than it saves.
 _MOST_WASTE = 2
 _AT_LIMIT = "The search ended at its limit, so there may be more modes. " + Message(
     "Raise max_modes.", "Raise --max-modes."
 )
+_INTERRUPTED = "The search was interrupted, so a better structure may exist."
 _HURRIED = Joint(steps=20)
 
 
@@ -80,26 +75,14 @@ class Search:
             self._run(replace(plan, capacity=capacity if shares else None), task)
         return self._best()
 
-    def automatic(
-        self, channels: Channels, most_modes: int, zeros: int | None, finds_delay: bool
-    ) -> Attempt:
-        """Two poles and a delay on each input; modes, if the inputs explain what that leaves."""
-        process = self._process(channels, finds_delay)
-        if self._leaves_room_for_modes(process):
-            leaders = self._count_modes(channels, most_modes, zeros)
-            if self.criterion.beats(leaders[-1], process):
-                modal = self._polished(leaders, zeros)
-                if modal.converged or modal.is_far_closer_than(process):
-                    return modal
-        period, duration = map(float, time_scales(self.criterion.records)[:2])
-        self.note, simpler = "", partial(with_lower_orders, period=period, finds_delay=finds_delay)
-        best = self._simplest(process, simpler)
-        brief = (0.0, float(f"{_LONG_DELAY * duration:.2g}"))
-        if finds_delay and (traded := with_delays_for_poles(best.model, brief)):
-            rival = self._simplest(self.fit(traded, process.capacity), simpler)
-            if rival.converged and self.criterion.beats(rival, best):
-                return rival
-        return best
+    def modes_if_better(
+        self, channels: Channels, most: int, zeros: int | None, process: Attempt
+    ) -> Attempt | None:
+        leaders = self._count_modes(channels, most, zeros)
+        if not self.criterion.beats(leaders[-1], process):
+            return None
+        modal = self._polished(leaders, zeros)
+        return modal if modal.converged or modal.is_far_closer_than(process) else None
 
     def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
         return self._polished(self._count_modes(channels, most, zeros), zeros)
@@ -121,19 +104,57 @@ class Search:
 
     def best_so_far(self) -> Attempt:
         """For a search that was cut short. A model that is not yet fitted gets a few steps."""
-        self.note = "The search was interrupted, so a better structure may exist."
+        self.note = _INTERRUPTED
         best = self._best()
-        return best if best.result else self.fit(best.model, best.capacity, _HURRIED)
+        search = self.under(best.conditions) if best.conditions else self
+        return best if best.result else search.fit(best.model, best.capacity, _HURRIED)
 
     def selection(self, chosen: Attempt) -> Selection:
-        """A row for each structure, from its last attempt: `chosen`, and then the rest by score."""
+        """A row for each structure, from its best attempt: `chosen`, and then the rest by score."""
         assert chosen.result is not None
-        rows = self.criterion.rows([*self.attempts, chosen])
-        latest = {_kind(row): row for row in rows}
-        first = latest.pop(_kind(rows[-1]))
-        ranked = (first, *sorted(latest.values(), key=lambda row: row.score))
-        stages = tuple(attempt.model.modes() for attempt in self.attempts if not attempt.result)
-        return Selection(ranked, chosen.result, stages, self.note, tuple(rows[:-1]))
+        self._require_names_used()
+        *rows, first = self.criterion.rows([*self.attempts, chosen])
+        best = dict.fromkeys(map(_kind, rows), first)
+        worst_first = sorted(rows, key=lambda row: (row.status is not None, -row.score))
+        best |= {_kind(row): row for row in (*worst_first, first)}
+        rivals = sorted((row for row in best.values() if row is not first), key=lambda r: r.score)
+        stages = tuple(a.model.modes() for a in self.attempts if not (a.result or a.conditions))
+        return Selection((first, *rivals), chosen.result, stages, self.note, tuple(best.values()))
+
+    @property
+    def is_whitened(self) -> bool:
+        return self.noise is not None or has_reference(self.criterion.records)
+
+    def under(self, conditions: Conditions) -> "Search":
+        """The same search, which adds to the same attempts, with other conditions."""
+        criterion = replace(self.criterion, trend=conditions.trend)
+        return replace(self, criterion=criterion, initial_state=conditions.initial_state)
+
+    def of_output(self, output: int, blocks: int) -> "Search":
+        """A new search, on one of several outputs that each have this many blocks."""
+        whole = self.criterion
+        records, fresh = (
+            given and tuple(of_output(data, output) for data in given)
+            for given in (whole.records, whole.fresh)
+        )
+        kind = Likelihood if self.is_whitened else Criterion
+        fixed, bounds = (
+            _of_blocks(given, output, blocks, whole.records[0]._shape[0])
+            for given in (self.fixed, self.bounds)
+        )
+        return replace(
+            self,
+            data=records if isinstance(self.data, list | tuple) else records[0],
+            criterion=kind(records, fresh, whole.trend, whole.robust),
+            fixed=fixed,
+            bounds=bounds,
+            attempts=[],
+        )
+
+    def can_determine(self, structure: Structure) -> bool:
+        """Whether there are enough samples for a score to mean something."""
+        unknowns = sum(order._degree + order.zeros + 1 for order in structure.orders)
+        return observed_samples(self.criterion.records) >= _SAMPLES_AN_UNKNOWN * unknowns
 
     def plan(self, start: Any, inputs: Sequence[int] | None) -> tuple[Plan, Task]:
         """`start` and `inputs` are as `fit` takes them."""
@@ -154,9 +175,12 @@ class Search:
         fixed, bounds = (_among(given, known) for given in (self.fixed, self.bounds))
         return plan_fit(self.data, start, fixed=fixed, bounds=bounds, **options)
 
-    def require_names_used(self) -> None:
+    def _require_names_used(self) -> None:
         """A name that no fitted structure has is most likely a slip."""
-        known = {name for a in self.attempts if a.result for name in places_by_name(a.model)}
+        if not (self.fixed or self.bounds) or self.note == _INTERRUPTED:
+            return
+        fitted = (a.model for a in self.attempts if a.result or a.conditions)
+        known = {name for model in fitted for name in places_by_name(model)}
         for name in (*(self.fixed or ()), *(self.bounds or ())):
             if name not in known:
                 raise ValueError(
@@ -174,43 +198,26 @@ class Search:
         solver = solver or self.solver or Joint()
         return self._run(replace(plan, solver=solver, capacity=capacity, guesses=True), task)
 
+    def completed(self, trial: Attempt, plan: Plan, task: Task) -> Attempt:
+        """The whole fit of a trial."""
+        self.attempts.append(self.criterion.with_result(trial, self._estimate(plan, task)))
+        return self.attempts[-1]
+
     def _run(self, plan: Plan, task: Task) -> Attempt:
+        self.attempts.append(self.criterion.of_result(self._estimate(plan, task), plan.capacity))
+        return self.attempts[-1]
+
+    def _estimate(self, plan: Plan, task: Task) -> Result:
         self.progress(Fitting.of(structure_of(task.start)))
         result = estimate(plan, task)
-        self.attempts.append(self.criterion.of_result(result, plan.capacity))
         self.progress(f"  fit {float(result.fit_percent):.2f} %, {result.status}")
-        return self.attempts[-1]
+        return result
 
     def _tell_count(self, modes: int, percent: float) -> None:
         self.progress(f"  {counted(modes, 'mode')}: fit {percent:.2f} %")
 
     def _best(self) -> Attempt:
-        return self.attempts[np.argmin([row.score for row in self.criterion.rows(self.attempts)])]
-
-    def _process(self, channels: Channels, finds_delay: bool) -> Attempt:
-        prompt = channels.with_process_models()
-        if not finds_delay:
-            return self.fit(prompt, prompt)
-        duration = float(time_scales(self.criterion.records)[1])
-        longest = float(f"{_LONGEST_DELAY * duration:.2g}")
-        capacity = channels.with_delay((0.0, longest)).with_process_models()
-        delayed = self.fit(capacity, capacity)
-        if max(float(block.delay) for block in delayed.model.blocks) < _LONG_DELAY * duration:
-            return delayed
-        # With a free initial state, a long delay can imitate a slow pole: it must earn its place.
-        plain = self.fit(prompt, capacity)
-        is_close = plain.converged and self.criterion.fit_percent(plain) >= _CLOSE_FIT_PERCENT
-        wins = Attempt.is_far_closer_than if is_close else self.criterion.beats
-        return delayed if wins(delayed, plain) else plain
-
-    def _leaves_room_for_modes(self, process: Attempt) -> bool:
-        """Beside a close fit with no resonance, modes would only imitate drift or non-linearity."""
-        resonates = np.any(np.asarray(process.model.modes().damping) < RESONANT_DAMPING)
-        if self.criterion.fit_percent(process) >= _CLOSE_FIT_PERCENT and not resonates:
-            return False
-        assert process.result is not None
-        found = validate(process.result, self.data)
-        return found.independence.p_value < found.level
+        return self.attempts[np.argmin(self.criterion.scores(self.attempts))]
 
     def _count_modes(self, channels: Channels, most: int, zeros: int | None) -> list[Attempt]:
         """The models that were each the best so far."""
@@ -246,7 +253,8 @@ class Search:
         """For a robust search, the records less the outputs that a process model leaves out."""
         if not self.criterion.robust:
             return self.criterion.records
-        pilot = self.attempts[0] if self.attempts else self._process(channels, finds_delay=False)
+        prompt = channels.with_process_models()
+        pilot = next((a for a in self.attempts if a.result), None) or self.fit(prompt, prompt)
         assert pilot.result is not None
         return without_outliers(pilot.result, self.criterion.records)
 
@@ -279,6 +287,19 @@ def _among(constraints: Any, names: Mapping[str, int]) -> Any:
     if isinstance(constraints, Mapping):
         return {name: value for name, value in constraints.items() if name in names}
     return constraints and [name for name in constraints if name in names]
+
+
+def _of_blocks(constraints: Any, output: int, blocks: int, outputs: int) -> Any:
+    """Those on the blocks of one output, which are then counted from 0. Slips go to the last."""
+    if not isinstance(constraints, Mapping):
+        return constraints
+    own = {}
+    for name, value in constraints.items():
+        stem, _, number = str(name).removesuffix("]").partition("[")
+        block = int(number) if number.isdigit() else blocks * outputs
+        if min(block // blocks, outputs - 1) == output:
+            own[f"{stem}[{block - blocks * output}]" if block < blocks * outputs else name] = value
+    return own
 
 
 def _kind(row: Candidate) -> frozenset[tuple[tuple[Order, int], int]]:

@@ -19,8 +19,11 @@ from jaxbcd._records.measurements import (
     with_auto_weight,
 )
 from jaxbcd._selection.channels import Channels, Delay
+from jaxbcd._selection.explanations import Family
 from jaxbcd._selection.ladder import climb
 from jaxbcd._selection.likelihood import Likelihood
+from jaxbcd._selection.paths import choose_paths
+from jaxbcd._selection.process import choose_for_one_output
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._selection.scoring import Criterion
 from jaxbcd._selection.search import Search
@@ -42,14 +45,14 @@ def select(
     max_modes: int = 20,
     zeros: int | None = None,
     delay: Delay | list[Delay] | None = None,
-    integrators: int | list[int] = 0,
+    integrators: int | list[int] | None = None,
     validation: Measured | None = None,
     progress: bool | Callable[[str], None] | None = None,
     inputs: Iterable[int] | None = None,
     solver: Solver | None = None,
     offset: bool | None = None,
     initial_state: InitialState | None = None,
-    drift: bool = False,
+    drift: bool | None = None,
     robust: bool = False,
     noise: NoiseOrders = None,
     stable: bool = True,
@@ -101,7 +104,10 @@ def select(
     if is_auto and spectral:
         data = records = with_auto_weight(records)
         fresh = fresh and with_auto_weight(fresh)
-    trend = trend_terms(is_auto and not spectral if offset is None else offset, drift)
+    given = dict(delay=delay, integrators=integrators, initial_state=initial_state, drift=drift)
+    seeks: Any = {name for name, value in given.items() if value is None}
+    offset = is_auto and not spectral if offset is None else offset
+    trend = trend_terms(offset, False if drift is None else drift)
     if initial_state is None:
         initial_state = "estimate" if is_auto and not spectral else "zero"
     shares = records[0]._shape[0] > 1 or any(isinstance(c, Modal) for c in [candidates, *listed])
@@ -117,22 +123,27 @@ def select(
                 # All are checked before the first is fitted.
                 chosen = search.among([search.plan(orders, inputs) for orders in listed])
             else:
-                channels = Channels.of(inputs or range(records[0]._shape[1]), delay, integrators)
+                columns = inputs or range(records[0]._shape[1])
+                channels = Channels.of(columns, delay, 0 if integrators is None else integrators)
                 zeros = 1 if zeros is None and candidates is None else zeros
+                is_process = is_auto and not spectral and stable
+                family = is_process and Family.of(search, channels, seeks=seeks, most_zeros=zeros)
+                if family and shares and (paths := choose_paths(search, family)):
+                    warn_unless_converged(paths.best)
+                    return paths
                 if shares or (is_whitened and not is_auto):
                     modal = candidates if isinstance(candidates, Modal) else channels.as_modal()
                     chosen = search.shared_modes(modal, most)
-                elif is_auto and kind is Likelihood:
-                    chosen = climb(search, channels, most, finds_delay=delay is None)
+                elif family:
+                    chosen = choose_for_one_output(search, family, most)
                 elif is_auto:
-                    chosen = search.automatic(channels, most, zeros, finds_delay=delay is None)
+                    chosen = climb(search, channels, most, finds_delay=delay is None)
                 else:
                     chosen = search.modes(channels, most, zeros)
         except KeyboardInterrupt:
             if not search.attempts:
                 raise
             raise Interrupted(search.selection(search.best_so_far())) from None
-    search.require_names_used()
     selection = search.selection(chosen)
     warn_unless_converged(selection.best)
     return selection

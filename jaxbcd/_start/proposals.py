@@ -35,7 +35,8 @@ class Proposer:
     """Proposes denominators and delays for the blocks of one problem. None is an empty block."""
 
     def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order | None]) -> None:
-        self.xp, self.limits, self.scorer = namespace(limits), limits, Scorer(problem)
+        self.xp, self.limits = namespace(limits), limits
+        self.scorer = Scorer(problem, pairs=any(order and order.poles > 1 for order in orders))
         atoms, wanted = self.scorer.atoms, [order or Order(0) for order in orders]
         self.suits = atoms.poles == np.array([max(o.poles, 1) if o else 0 for o in orders])[:, None]
         # Taking the integrators out of a block leaves a fraction that has a zero.

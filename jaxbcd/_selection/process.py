@@ -1,0 +1,219 @@
+"""The automatic choice for one output in time: from a lag and a delay, step by step to the best."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxbcd._selection.channels import Channels
+from jaxbcd._selection.colour import is_white
+from jaxbcd._selection.explanations import Explanation, Family
+from jaxbcd._selection.pruning import RESONANT_DAMPING, SHARP_DAMPING
+from jaxbcd._selection.ranking import Fitting
+from jaxbcd._selection.scoring import Attempt, Conditions
+from jaxbcd._selection.search import Search
+from jaxbcd._selection.trials import Trial, Trials
+from jaxbcd._validation import validate
+
+# A block of more poles than this is better written as a sum of modes.
+_MOST_POLES = 4
+# A model that leaves less than a twentieth is as good as a linear model of a real plant gets.
+_CLOSE_FIT_PERCENT = 95.0
+# A step picks the best of about ten, so chance gains more than BIC allows for. The extended BIC
+# charges twice the logarithm of that number. A spare term then wins in about one step of a hundred.
+_SURCHARGE = 2 * np.log(10)
+# So many explanations are fitted to the end, at most, to find one that converges.
+_MOST_FINISHED = 4
+
+
+@dataclass
+class Stepwise:
+    """Moves to the best explanation that differs in one term, for as long as the score falls."""
+
+    search: Search
+    family: Family
+    tried: dict[Explanation, Trial] = field(default_factory=dict)
+    has_tried_general: bool = False
+
+    def __post_init__(self) -> None:
+        self._trials = Trials(self.search, self.family)
+        self.criterion = replace(self.search.criterion, surcharge=_SURCHARGE)
+
+    def settle(self) -> Attempt:
+        """The fit of the best explanation that converges, once they are explored."""
+        chosen = self.finish()
+        if not (chosen.is_adequate or self.has_tried_general):
+            self._from_general()
+            chosen = self.finish()
+        return chosen
+
+    def explore(self) -> Trial:
+        """From a lag; and unless that ends with nothing but white noise, from two poles too."""
+        if self.criterion.robust:
+            # What a lag cannot follow must not be taken for outliers.
+            self._from_general()
+        anchors = [self.family.lag()]
+        if self.family.under_feedback and self.family.seeks_integrators:
+            anchors.append(self.family.lag(integrators=1))
+        self.descend(self._best_of(map(self.searched, anchors)))
+        if not (self.has_tried_general or is_white(self.best.residuals)):
+            self._from_general()
+        while not self.best.is_searched:
+            before = self.best
+            after = self.searched(before.explanation, before)
+            if after.attempt.cost < before.attempt.cost * (1 - 1 / len(after.attempt.residual)):
+                self.descend(after)
+        return self.best
+
+    def finish(self) -> Attempt:
+        """In the order of their scores. A simpler one may converge where a larger one does not."""
+        chosen, count = None, 0
+        for trial in self._ranked(self.tried.values()):
+            is_larger = chosen and trial.attempt.unknowns > chosen.unknowns
+            if chosen and is_larger and self.criterion.beats(chosen, trial.attempt):
+                continue
+            if not trial.attempt.result:
+                trial = trial._replace(attempt=self._trials.finished(trial))
+                self.tried[trial.explanation] = trial
+            attempt, count = trial.attempt, count + 1
+            if chosen is None or (attempt.converged and self.criterion.prefers(attempt, chosen)):
+                chosen = attempt
+            if attempt.converged or count == _MOST_FINISHED:
+                break
+        assert chosen is not None
+        return chosen
+
+    def searched(self, explanation: Explanation, earlier: Trial | None = None) -> Trial:
+        self.search.progress(Fitting.of(self.family.structure(explanation)))
+        trial = self._trials.searched(explanation, earlier or self.tried.get(explanation))
+        return self._noted(trial)
+
+    def descend(self, trial: Trial) -> Trial:
+        """The conditions and each block take turns, until none of them has a better step."""
+        turns, idle, turn = 1 + len(trial.explanation.orders), 0, 0
+        visited = {trial.explanation}
+        while idle < turns:
+            now, block = trial.explanation, turn % turns - 1
+            others = (
+                self.family.other_conditions(now)
+                if block < 0
+                else self.family.other_blocks(now, block)
+            )
+            rivals = [self._near(other, trial) for other in others if other not in visited]
+            best = self._best_of([trial, *filter(None, rivals)])
+            idle, turn = (idle + 1 if best is trial else 0), turn + 1
+            trial = best
+            visited.add(trial.explanation)
+        return trial
+
+    def with_more_poles(self) -> "Stepwise":
+        """Goes on from the best so far, with blocks of a higher order and their larger programs."""
+        larger = Stepwise(self.search, self.family.with_poles(_MOST_POLES))
+        larger.descend(larger._noted(self.best))
+        return larger
+
+    def under(self, conditions: Conditions) -> "Stepwise":
+        """Goes on from the best so far, with these conditions and no others."""
+        tried = {key: trial for key, trial in self.tried.items() if key.conditions == conditions}
+        held = Stepwise(self.search, self.family.under(conditions), tried, self.has_tried_general)
+        if (best := self.best).explanation.conditions != conditions:
+            moved = Explanation(best.explanation.orders, conditions)
+            held.descend(held._noted(held._trials.near(moved, best)))
+        return held
+
+    @property
+    def best(self) -> Trial:
+        return self._ranked(self.tried.values())[0]
+
+    def _from_general(self) -> None:
+        self.has_tried_general = True
+        if self.search.can_determine(self.family.structure(general := self.family.general())):
+            self.descend(self.searched(general))
+
+    def _near(self, explanation: Explanation, origin: Trial) -> Trial | None:
+        if not self.search.can_determine(self.family.structure(explanation)):
+            return None
+        return self._noted(self._trials.near(explanation, origin))
+
+    def _noted(self, trial: Trial) -> Trial:
+        """The better of this and any earlier trial of the same explanation."""
+        earlier = self.tried.get(trial.explanation)
+        if earlier and not trial.is_searched:
+            if not self.criterion.beats(trial.attempt, earlier.attempt):
+                return earlier
+            trial = trial._replace(is_searched=earlier.is_searched)
+        self.tried[trial.explanation] = trial
+        self.search.attempts.append(trial.attempt)
+        return trial
+
+    def _best_of(self, trials: Iterable[Trial]) -> Trial:
+        return self._ranked(trials)[0]
+
+    def _ranked(self, trials: Iterable[Trial]) -> list[Trial]:
+        """By score, but with any close and plainer fits first, unless the best leaves white noise.
+
+        A real plant is not quite linear. A score takes that for evidence, and buys it off with a
+        drift, a free start, a zero or complex poles, at the cost of the gain. So beside a close fit,
+        each such feature must halve the residual.
+        """
+        listed = list(trials)
+        scores = self.criterion.scores([trial.attempt for trial in listed])
+        best, *_ = ranked = [listed[place] for place in np.argsort(scores, kind="stable")]
+
+        def features_spared(trial: Trial) -> int:
+            spared = best.features - trial.features
+            is_close = self.criterion.fit_percent(trial.attempt) >= _CLOSE_FIT_PERCENT
+            suffices = is_close and not best.attempt.is_far_closer_than(trial.attempt, spared)
+            return max(spared, 0) * suffices
+
+        plainest = sorted(ranked, key=features_spared, reverse=True)
+        return ranked if plainest[0] is best or is_white(best.residuals) else plainest
+
+
+def choose_for_one_output(search: Search, family: Family, most_modes: int) -> Attempt:
+    """Up to two poles on each input; if the inputs explain what those leave, modes or more poles."""
+    stepwise = Stepwise(search, family)
+    criterion = stepwise.criterion
+    stepwise.explore()
+    best = stepwise.settle()
+    is_close = criterion.fit_percent(best) >= _CLOSE_FIT_PERCENT
+    if not _leaves_dynamics(search, stepwise.best, best, is_close):
+        return best
+    if not search.is_whitened and (modal := _modes(search, family, best, most_modes)):
+        if np.median(modal.model.modes().damping) < SHARP_DAMPING:
+            return modal
+        best = modal
+    note, larger = search.note, stepwise.with_more_poles().finish()
+    # Beside a close fit, further poles would mostly imitate a drift or a non-linearity.
+    is_earned = not is_close or larger.is_adequate or larger.is_far_closer_than(best)
+    if larger.converged and is_earned and criterion.prefers(larger, best):
+        best, note = larger, ""
+    search.note = note
+    return best
+
+
+def _leaves_dynamics(search: Search, trial: Trial, attempt: Attempt, is_close: bool) -> bool:
+    """Beside a close fit with no resonance, what is left is put down to non-linearity."""
+    if is_close and attempt.converged and trial.damping >= RESONANT_DAMPING:
+        return False
+    assert attempt.result is not None
+    if attempt.is_adequate and not search.is_whitened:
+        # The test of `validate` is the keener one, but it takes longer.
+        found = validate(attempt.result, search.data)
+        return found.independence.p_value < found.level
+    return not attempt.is_adequate
+
+
+def _modes(search: Search, family: Family, process: Attempt, most: int) -> Attempt | None:
+    """A sum of modes, beside any integrators of the `process` model, if it is the better one."""
+    channels, blocks = family.known, process.model.blocks
+    conditions = Conditions(family.initial_states[-1], family.trends[0])
+    if process.converged and any(block.integrators for block in blocks):
+        assert process.conditions is not None
+        rows = zip(channels.known.items(), blocks, strict=True)
+        channels = Channels({c: replace(o, integrators=b.integrators) for (c, o), b in rows})
+        conditions = conditions._replace(trend=max(family.trends))
+    counting = search.under(conditions)
+    modal = counting.modes_if_better(channels, most, family.most_zeros, process)
+    search.note = counting.note if modal else ""
+    return modal
