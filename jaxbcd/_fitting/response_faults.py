@@ -1,4 +1,4 @@
-"""Faults of a measured response that explain a poor fit. Each is named only if its own fit is better.
+"""Faults of a measured response that explain a poor fit. Each is named if its own fit is better.
 
 Those fits happen outside a transform only, and only where the first one gives cause.
 """
@@ -27,8 +27,9 @@ def with_faults_of_responses(
     is_poor, noted = bool(evidence.depends or result.status), partial(_noted, result)
     if is_poor and result._stable and sum(map(_area, records)) > 0:
         other = refit(tuple(frf._replace(response=frf.response.conj()) for frf in records))
-        # Far closer: it leaves under half as much.
-        if 2 * (100 - float(other.fit_percent)) < 100 - float(result.fit_percent):
+        is_far_closer = 2 * (100 - float(other.fit_percent)) < 100 - float(result.fit_percent)
+        # A plant with poles on both sides is unstable under either sign.
+        if is_far_closer and other.status is not Status.UNSTABLE:
             return noted(conjugate_percent=other.fit_percent)
     if not result._is_separable or records[0]._shape == (1, 1):
         return result
@@ -48,7 +49,7 @@ def _noted(result: Result, **fields: object) -> Result:
 
 
 def _area(frf: FrequencyData) -> float:
-    """Within the Nyquist curves, each scaled to its size. A stable plant's runs clockwise: below 0."""
+    """Within the Nyquist curves, each scaled to 1. A stable plant's runs clockwise: below zero."""
     curves = np.asarray(frf._matrix, complex)[np.argsort(frf.omega)]
     curves = curves / np.maximum(abs(curves).max(axis=0), np.finfo(float).tiny)
     return float((curves.conj() * np.roll(curves, -1, axis=0)).imag.sum() / 2)

@@ -78,7 +78,7 @@ def test_a_phase_of_the_other_sign_is_named(tmp_path):
     lag, delayed = 1 / (1 + S / 2000) ** 2, jb.Order(2, delay=(0, 0.3))
     assert says(fitted(lag.conj(), delayed), "conjugate")
     # This curve also runs anticlockwise, but its conjugate is no more stable.
-    assert not says(fitted(1 / (1 - S / 2000) / (1 + S / 20) * S, delayed), "conjugate")
+    assert not says(fitted(1 / (1 - S / 1000) / (1 + S / 9000), delayed), "conjugate")
 
 
 @pytest.mark.parametrize("modes", [[130, 180, 320, 440], [180, 320]])
