@@ -86,12 +86,12 @@ def magnitudes(spectra: Complex[Array, "inputs lines"]) -> tuple[Array, Array]:
     return magnitude, magnitude + 1e-3 * magnitude.mean(axis=1, keepdims=True)
 
 
-def are_beyond_chance(summed: Correlations) -> Bool[Array, ""]:
+def are_beyond_chance(summed: Correlations, most: float = _MOST_DEVIATIONS) -> Bool[Array, ""]:
     """By Wilson and Hilferty's normal approximation to χ²."""
     xp = namespace(summed)
     lags = xp.maximum(summed.lags, 1)
     deviations = (xp.cbrt(summed.squares / lags) - 1 + 2 / (9 * lags)) * xp.sqrt(4.5 * lags)
-    return (deviations > _MOST_DEVIATIONS).any() | (summed.peaks > 0)
+    return (deviations > most).any() | (summed.peaks > 0)
 
 
 def shows_feedback(summed: Correlations, records: int) -> Bool[Array, ""]:

@@ -21,6 +21,8 @@ from jaxbcd._objective.autoregression import ridged
 from jaxbcd._objective.physical.problem import PhysicalProblem
 from jaxbcd._objective.physical.slopes import signals_of
 
+# The residual has failed once, so this test is milder: a sound one passes 49 times in 50.
+_STILL_DEVIATES = 2.5
 # Correlations with the present input and the next eight: χ² in nine exceeds the first once in
 # 100,000 trials. Each further record adds its mean, nine.
 _BY_CHANCE, _LEADS = 40.0, 9
@@ -43,7 +45,7 @@ def rechecked(
     following, preceding = tested.ahead.T
     by_chance = _BY_CHANCE + 2 * _LEADS * (problem.layout.records - 1)
     follows = (following > by_chance) & (following > _ONE_SIDED * preceding)
-    return are_beyond_chance(tested), follows.any()
+    return are_beyond_chance(tested, _STILL_DEVIATES), follows.any()
 
 
 def _after_a_step(

@@ -90,9 +90,12 @@ def test_notices_name_the_flags_that_mend_the_record(tmp_path, capsys):
 
 
 def test_text_shows_the_model_and_the_verdicts(file, capsys):
-    assert main(["fit", file, "--modes", "1", "--zeros", "0", "--validate", ".25", "--quiet"]) == 0
+    command = ["fit", file, "--modes", "1", "--zeros", "0", "--validate", ".25", "--quiet"]
+    assert main([*command, "--details"]) == 0
+    assert "Independence of the inputs: passed" in capsys.readouterr().out
+    assert main(command) == 0
     out, err = capsys.readouterr()
-    assert "Status: converged" in out and "Independence of the inputs: passed" in out and not err
+    assert "Status: converged" in out and "Independence" not in out and not err
     _, values, structure, *_ = out.split("\n\n")
     assert values.startswith("From 'Force' to 'Travel'")
     assert structure == "Structure: 2 poles, as given."
@@ -100,14 +103,14 @@ def test_text_shows_the_model_and_the_verdicts(file, capsys):
     mode = re.search(r"mode 0 +(\S+) ± \S+ cycles per time unit +damping (\S+) ± \S+ %", values)
     assert abs(float(gain[1]) - 2) < 3 * float(gain[2]) < 0.05
     assert [float(mode[1]), float(mode[2])] == pytest.approx([1 / np.pi, 25], rel=0.02)
-    assert " ".join(out.split()).endswith("so the values above can be used.")
+    assert "Verdict: The values can be used." in out and out.split()[-1] == "noise."
 
 
 def test_a_close_fit_that_fails_its_tests_says_how_much_that_matters(tmp_path, capsys):
     u = np.random.default_rng(3).normal(size=N)
     slow = signal.lfilter([0, 0.02], [1, -0.98], u)
     file = write(tmp_path / "close.csv", u, signal.lfilter(B[0], A, u) + 0.3 * slow)
-    assert main(["fit", file, "--orders", "2,0", "--rate", "10"]) == 0
+    assert main(["fit", file, "--orders", "2,0", "--rate", "10", "--details"]) == 0
     out = " ".join(capsys.readouterr().out.split())
     share, fit = re.search(r"leaves (\S+) %", out)[1], re.search(r"Fit: (\S+) %", out)[1]
     assert float(share) == pytest.approx(100 - float(fit), abs=0.06)

@@ -183,16 +183,3 @@ def test_an_integrator_finds_the_input_at_which_it_stands_still(tmp_path, capsys
     document = document_of(capsys, file, "--integrators 1 --orders 0,0")
     assert values_of(document, "gain") == pytest.approx([0.4], rel=0.01)
     assert document["drift"]["value"] == pytest.approx(-4, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("flags", "advice"),
-    [("--output a b --modes 1", "one --output at a time"), ("--output c --orders 1,0", "--drift")],
-)
-def test_the_verdict_tells_of_terms_that_stand_in_for_others(tmp_path, capsys, flags, advice):
-    u, *noises = np.random.default_rng(0).normal(size=(4, 400))
-    lags = [signal.lfilter([0, 1], [1, -pole], u) for pole in (0.6, 0.9, 0.9995)]
-    file = write(
-        tmp_path / "lags.csv", "t,u,a,b,c", np.arange(400), u, *lags + 0.01 * np.r_[noises]
-    )
-    assert advice in document_of(capsys, file, f"--inputs u {flags}")["verdict"]

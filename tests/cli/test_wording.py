@@ -23,7 +23,7 @@ from jaxbcd._selection.ranking import Fitting
 PACKAGE = Path(jb.__file__).parent
 SPEAKERS = """
     _results/status _results/notices _results/rivals _results/spare_terms
-    _validation/verdicts _fitting/noise _models/modal _objective/lines
+    _validation/verdicts _validation/judgement _fitting/noise _models/modal _objective/lines
     _records/estimate _records/local_polynomial _selection/search _selection/channels
     _selection/selection _files/records/choosing _files/records/frequency_record
     _files/records/time_record _files/records/tidying _files/text/dialects
