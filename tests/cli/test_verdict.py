@@ -46,14 +46,13 @@ def test_the_text_has_one_doubt_and_the_rest_on_request(record, tmp_path, capsys
     assert all(whole.count(notice) == 1 for notice in document["notices"])
 
 
-def test_the_error_and_the_title_agree_with_the_verdict(tmp_path, capsys, monkeypatch):
+def test_the_title_agrees_with_the_verdict(tmp_path, capsys, monkeypatch):
     pytest.importorskip("matplotlib")
     titles = []
     monkeypatch.setattr(files, "write_picture", lambda _, page: titles.append(page.get_suptitle()))
     flags = "--output", "flow", "--plot", str(tmp_path / "a.png")
-    err = run(tmp_path / "a.csv", capsys, {"valve": Y, "flow": U}, *flags).err
-    assert titles[0].startswith("a.csv: not reliable")
-    assert "swapped" in err and "--unstable" not in err
+    out = run(tmp_path / "a.csv", capsys, {"valve": Y, "flow": U}, *flags).out
+    assert titles[0].startswith("a.csv: not reliable") and "Verdict: Do not rely" in out
 
 
 @pytest.mark.slow
