@@ -112,7 +112,7 @@ def _independent(problem: PhysicalProblem, free: Array, information: Array) -> A
 def null_directions(
     problem: PhysicalProblem, free: Array, found: Statistics
 ) -> Float[Array, "unknowns unknowns"]:
-    """A row for each redundant unknown: a change of it and of others that leaves the fit as it is."""
+    """A row for each redundant unknown: a change of it and others that leaves the fit as it is."""
     xp, (information, inverse) = namespace(found), constant((found.sums.information, found.inverse))
     redundant, sizes = free & (inverse.diagonal() == 0), root(information.diagonal())
     imitations = matmul(information, inverse) * visible(problem, information.diagonal())[:, None]

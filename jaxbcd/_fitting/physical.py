@@ -32,7 +32,7 @@ _ROUGH, _MOST_COEFFICIENTS = Stopping(30, 1e-6, 1e-4), 150
 
 
 def with_longest_delay(model: Physical, constraints: Constraints) -> Physical:
-    """At the ends of the ranges. A guess that has no bound is taken to be within a factor of two."""
+    """At the ends of the ranges. A guess with no bound is taken to be within a factor of two."""
     xp, limits = namespace(model, constraints), constraints.on(model)
     ends = (
         xp.where(xp.isfinite(side), side, k * model._params)
@@ -65,7 +65,9 @@ def physical_start(plan: Plan, posed: Posed) -> tuple[Float[Array, " unknowns"],
         return starts[0], limits, minima
     first, count, region = constant(starts[0]), problem.layout.plant, constant(limits)
     points = map_rows(lambda x: set_at(first, slice(count), x[:count]), minima.x)
-    best = polished(problem, points, region, no_minima(first))
+    best = polished(
+        problem, points, namespace(first).isfinite(minima.error), region, no_minima(first)
+    )
     return best.x[0], limits, best._replace(x=map_rows(problem.without_noise, best.x))
 
 

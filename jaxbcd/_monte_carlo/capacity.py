@@ -32,7 +32,7 @@ def bytes_per_sample(design: Design) -> int:
     """A generous estimate. Every block is padded to the largest, and has a row for each unknown."""
     start = design.task.start
     if design.is_physical:
-        # Each slope passes through the states and the outputs, for each input and the initial state.
+        # Each slope passes through the states and the outputs, for each input and the start.
         slopes, (outputs, inputs) = len(start.param_names) + start._states + 1, start._shape
         return _COPIES * slopes * (inputs + 3) * (outputs + 1) * design.dtype.itemsize
     blocks = (start.to_blocks() if isinstance(start, ModalModel) else start).blocks

@@ -29,16 +29,23 @@ _POWERS, _MOST_FACTORS, _MOST_INVOLVED = (1, -1, 2, -2), 4, 10
 _CANCELLED = 0.1
 
 MESSAGES = {
-    Status.STALLED: "The steps became small away from a stationary point. Narrow the ranges, or use float64.",
-    Status.NOT_EXCITED: "The input does not excite the model enough to determine its parameters. Use a richer one, or fix some.",
-    Status.UNIDENTIFIABLE: "The data do not determine all the parameters. The notices say which, and what they do give.",
+    Status.STALLED: (
+        "The steps became small away from a stationary point. Narrow the ranges, or use float64."
+    ),
+    Status.NOT_EXCITED: (
+        "The input does not excite the model enough to determine its parameters. Use a richer "
+        "one, or fix some."
+    ),
+    Status.UNIDENTIFIABLE: (
+        "The data do not determine all the parameters. The notices say which, and what they give."
+    ),
     Status.UNSTABLE: (
-        "The model that fits best is unstable. Check the signs in its equations. If the plant is unstable, "
-        'pass stable=False; a time record then needs a reference, or noise="auto".'
+        "The model that fits best is unstable. Check the signs in its equations. If the plant is "
+        'unstable, pass stable=False; a time record then needs a reference, or noise="auto".'
     ),
     Status.NOT_FINITE: (
-        "The data or the model's output holds NaN or infinity at every start. Check the data, the guesses "
-        "and the ranges, and leave out a line at 0 Hz where the model has no value."
+        "The data, or the model's output at every start, holds NaN or infinity. Check the data, "
+        "the guesses and the ranges, and leave out a line at 0 Hz where the model has no value."
     ),
 }
 
@@ -120,9 +127,9 @@ def doubts(
         cancels = abs(products @ nulls.T) <= eps**0.45 * (abs(products) @ abs(nulls.T))
         changes = ", or if ".join(_change(names, row, eps**0.3) for row in _echelon(nulls))
         yield (
-            f"The data do not determine {in_words(names[involved])}: the fit stays the same if "
-            f"{changes}.{given(products[cancels.all(axis=1)])} The values shown are one choice of "
-            f"many. Hold {len(nulls)} of them with fixed=, or measure another output."
+            f"The data do not determine {in_words(names[involved])}: the fit is the same if "
+            f"{changes}.{given(products[cancels.all(axis=1)])} The values shown are one choice "
+            f"of many. Hold {len(nulls)} of them with fixed=, or measure another output."
         )
     lower, upper = np.asarray(model._limits)
     # A parameter whose range holds zero may simply be zero.
@@ -136,9 +143,9 @@ def doubts(
         apart = abs(products) @ np.sqrt(abs(np.diag(spread)))
         is_known = errors(products) < np.minimum(_POORLY_DETERMINED, _CANCELLED * apart)
         yield (
-            f"The data hardly determine {in_words(names[is_poor])}: the standard error is over half "
-            f"the value, and only a rough guide.{given(products[is_known])} Fix what is known, or "
-            "measure over a wider band."
+            f"The data hardly determine {in_words(names[is_poor])}: the standard error is over "
+            f"half the value, and only a rough guide.{given(products[is_known])} Fix what is "
+            "known, or measure over a wider band."
         )
     yield from _rivals(names, params, std, evidence)
 
@@ -180,7 +187,7 @@ def _change(names: np.ndarray, row: np.ndarray, slack: float) -> str:
         factors = (
             f"{n} by {_product(['k'], [p])}" for n, p in zip(names, powers, strict=True) if p
         )
-        return f"you multiply {in_words(factors)}, so {_product(names, powers)} can be anything"
+        return f"you multiply {in_words(factors)}, so {_product(names, powers)} is open"
     pairs = ((name, power) for name, power in zip(names, row, strict=True) if abs(power) > slack)
     return in_words(f"{name} changes by {power:+.2g} %" for name, power in pairs)
 

@@ -163,11 +163,13 @@ def _levenberg_marquardt(
         found = _projected(problem, tried.x, evaluated, linear)
         gain = old.error - found.normal.error
         as_good = gain >= found.normal.rounding - 3 * old.rounding
-        accepted = tried.refreshes | (as_good & problem.domain.contains(found.x, limits))
-        judged = ~accepted | (tried.promised > 2 * old.rounding)
+        slopes, is_tiny = (old.descent, found.normal.descent), ~(tried.promised > 2 * old.rounding)
+        # Under a large residual, steps swing ever wider. Their slopes show it when V cannot.
+        swings = is_tiny & (xp.sum((slopes[0] + slopes[1]) * (found.x - x)) < 0)
+        accepted = tried.refreshes | (as_good & ~swings & problem.domain.contains(found.x, limits))
+        judged = (~accepted & ~swings) | ~is_tiny
         point = choose(accepted, found, state.point)
 
-        slopes = old.descent, found.normal.descent
         radius = next_radius(problem, state.radius, x, found.x - x, *slopes)
         ratio = xp.where(judged, gain / xp.where(judged, tried.promised, 1), 1)
         keeps_damping = tried.refreshes | xp.any(radius < state.radius)

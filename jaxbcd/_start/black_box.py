@@ -1,4 +1,4 @@
-"""The response of a record at a few points of the right half-plane, from a linear fit of high order.
+"""A record's response at a few points of the right half-plane, from a linear fit of high order.
 
 There a resonance is a gentle slope, so a model can be matched to it from far away. The fit is
 A y = B u in a fixed basis, which needs no start. It also gives the error of each value.

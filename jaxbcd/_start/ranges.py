@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbcd._base.arrays import namespace, varying_alike
 from jaxbcd._base.compiling import compiled
-from jaxbcd._base.control import choose, for_loop, scan, set_at, while_loop
+from jaxbcd._base.control import choose, scan, set_at, when, while_loop
 from jaxbcd._base.linear import gram, solve_where
 from jaxbcd._objective import Limits, Problem
 from jaxbcd._objective.physical.problem import LONGEST_STEP, PhysicalProblem, Plant, systems_at
@@ -27,7 +27,9 @@ from jaxbcd._start.restarts import Minima
 
 # The effort of a round, and the most rounds. `benchmarks/physical.py` shows what they solve. A
 # response costs the cube of the states, so large models get the fewest starts.
-_FEWEST_STARTS, _MOST_STARTS, _CANDIDATES, _ROUNDS = 24, 96, 6, 4
+_FEWEST_STARTS, _MOST_STARTS, _CANDIDATES, _ROUNDS = 24, 96, 7, 4
+# The search ends after this many rounds in a row that found nothing better.
+_PATIENCE = 2
 _MATCHING_STEPS, _POLISHING_STEPS = 40, 60
 # A match only ranks its ends, so it stops when a step gains less than this share.
 _MATCHED = 1e-3
@@ -36,15 +38,24 @@ _MATCHED = 1e-3
 _FAR = 0.3
 # Ends are one if no parameter differs by this share, and match alike if their misfits do not.
 _ALIKE = 0.05
+# An end with more than this many times the least misfit is no rival of an adequate fit.
+_CLOSE = 3.0
 # Among ranges, a guess is tried up to a decade away.
 _AROUND_A_GUESS = np.log(10)
 # In noise variances: a tenth of a standard error. Rivals are told apart by several variances.
 _UNNOTICED = 0.01
 
 
-class _Round(NamedTuple):
+class _Candidates(NamedTuple):
+    x: Float[Array, "candidates parameters"]
+    is_close: Bool[Array, " candidates"]
+
+
+class _Turn(NamedTuple):
     index: Any
+    picked: _Candidates
     minima: Minima
+    improved: Any  # the last round that lowered the least error
     goes_on: Any
 
 
@@ -66,19 +77,28 @@ def search_ranges(
     # The black box of a response may mislead where the lines do not, so half the starts skip it.
     first_stages = np.arange(starts.shape[1], dtype=np.int32) % 2 * problem.is_spectral
 
-    def advance(last: _Round) -> _Round:
-        ends, misfits = _matched(plant, targets, own, starts[last.index], first_stages)
+    def candidates(round_: Any) -> _Candidates:
+        picked = _best(*_matched(plant, targets, own, starts[round_], first_stages))
         # Should the black box be wrong, later rounds also try some starts as they are.
-        is_raw = (last.index > 0) & (np.arange(_CANDIDATES) >= _CANDIDATES // 2)
-        picked = xp.where(is_raw[:, None], starts[last.index, :_CANDIDATES], _best(ends, misfits))
-        points = xp.concatenate([picked, xp.tile(x[count:], (_CANDIDATES, 1))], axis=1)
-        minima = polished(problem, points, limits, last.minima)
-        before, least = last.minima.error[0], minima.error[0]
-        improves = (last.index < 2) | ~(least > before * (1 - 1 / problem.count))
-        is_found = xp.isfinite(least) & is_adequate(problem, minima.x[0])
-        return _Round(last.index + 1, minima, (last.index + 1 < _ROUNDS) & improves & ~is_found)
+        is_raw = (round_ > 0) & ~picked.is_close & (np.arange(_CANDIDATES) >= _CANDIDATES // 2)
+        return picked._replace(x=xp.where(is_raw[:, None], starts[round_, :_CANDIDATES], picked.x))
 
-    first = _Round(xp.asarray(0), no_minima(x), xp.array(True))
+    def advance(last: _Turn) -> _Turn:
+        """A round has two turns: for the ends that match about as well as any, and for the rest."""
+        round_, is_first = last.index // 2, last.index % 2 == 0
+        picked = when(is_first, lambda: candidates(round_), last.picked)
+        points = xp.concatenate([picked.x, xp.tile(x[count:], (_CANDIDATES, 1))], axis=1)
+        minima = polished(problem, points, picked.is_close == is_first, limits, last.minima)
+        least = minima.error[0]
+        improved = xp.where(
+            least < last.minima.error[0] * (1 - 1 / problem.count), round_, last.improved
+        )
+        is_found = xp.isfinite(least) & is_adequate(problem, minima.x[0])
+        has_hope = is_first | ((round_ + 1 < _ROUNDS) & (round_ < improved + _PATIENCE))
+        return _Turn(last.index + 1, picked, minima, improved, has_hope & ~is_found)
+
+    none, zero = _Candidates(starts[0, :_CANDIDATES], xp.zeros(_CANDIDATES, bool)), xp.asarray(0)
+    first = _Turn(zero, none, no_minima(x), zero, xp.array(True))
     return while_loop(lambda last: last.goes_on, advance, first).minima
 
 
@@ -88,12 +108,16 @@ def no_minima(x: Float[Array, " unknowns"]) -> Minima:
 
 
 def polished(
-    problem: Problem, points: Float[Array, "points unknowns"], limits: Limits, known: Minima
+    problem: Problem,
+    points: Float[Array, "points unknowns"],
+    wanted: Bool[Array, " points"],
+    limits: Limits,
+    known: Minima,
 ) -> Minima:
-    """The best of the `known` minima, and of those to which the points lead."""
+    """The best of the `known` minima, and of those to which the `wanted` points lead."""
     xp, count = namespace(problem, points), problem.layout.plant
 
-    def add(minima: Minima, point: Array) -> tuple[Minima, tuple]:
+    def add(minima: Minima, point: Array) -> Minima:
         stopping = Stopping(_POLISHING_STEPS, 1e-7, _UNNOTICED / problem.count, minima.error[0])
         run, error, *_ = minimise(
             problem, with_best_states(problem, point, limits.free), limits, stopping
@@ -103,9 +127,12 @@ def polished(
         errors = xp.append(xp.where(is_same, np.inf, minima.error), error)
         order = xp.argsort(errors, stable=True)[:-1]
         joined = Minima(xp.concatenate([minima.x, run.x[None]])[order], errors[order])
-        return choose(is_known, minima, joined), ()
+        return choose(is_known, minima, joined)
 
-    return scan(add, known, points)[0]
+    def turn(minima: Minima, row: tuple[Array, Array]) -> tuple[Minima, tuple]:
+        return when(row[1], lambda: add(minima, row[0]), minima), ()
+
+    return scan(turn, known, (points, wanted))[0]
 
 
 def _starts(plant: Plant, x: Array, limits: Limits) -> Float[Array, "rounds starts parameters"]:
@@ -122,20 +149,19 @@ def _starts(plant: Plant, x: Array, limits: Limits) -> Float[Array, "rounds star
     return set_at(xp.clip(low + shares * (high - low), *limits), (0, 0), x).astype(x.dtype)
 
 
-def _best(ends: Array, misfits: Array) -> Float[Array, "candidates parameters"]:
+def _best(ends: Array, misfits: Array) -> _Candidates:
     """Rivals match alike at different points. A valley would fill all places with such ends."""
     xp = namespace(ends, misfits)
-    ranks = xp.argsort(xp.argsort(misfits))
+    ranks, is_close = xp.argsort(xp.argsort(misfits)), misfits <= _CLOSE * (misfits.min() + 1)
 
-    def pick(index: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        picked, repeats, ties = state
-        passed_over = 2 * repeats + (ties & (index >= _CANDIDATES // 2))
-        best = xp.argmin(ranks + len(ranks) * passed_over)
+    def pick(passed: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], _Candidates]:
+        repeats, ties = passed
+        best = xp.argmin(ranks + len(ranks) * (2 * repeats + (ties & (index > RUNNERS_UP))))
+        picked = _Candidates(ends[best], is_close[best] & (repeats[best] == 0))
         repeats = repeats + (abs(ends - ends[best]).max(axis=1) < _ALIKE)
-        ties = ties | (abs(misfits - misfits[best]) < _ALIKE * misfits[best])
-        return set_at(picked, index, ends[best]), repeats, ties
+        return (repeats, ties | (abs(misfits - misfits[best]) < _ALIKE * misfits[best])), picked
 
-    return for_loop(0, _CANDIDATES, pick, (ends[:_CANDIDATES], 0 * ranks, ranks < 0))[0]
+    return scan(pick, (0 * ranks, ranks < 0), np.arange(_CANDIDATES))[1]
 
 
 @compiled(to_host=True, on_one_core=True)
@@ -146,7 +172,7 @@ def _matched(
     starts: Array,
     first_stages: Int[Array, " starts"],
 ) -> tuple[Float[Array, "starts parameters"], Float[Array, " starts"]]:
-    """Levenberg-Marquardt on the logarithm of the response, in which gains and delays are linear."""
+    """Levenberg-Marquardt on the logarithm of the response, where gains and delays are linear."""
 
     def products(x: Array, stage: Array) -> Float[Array, "parameters+1 parameters+1"]:
         s, values, weights = (part[:, stage] for part in targets)

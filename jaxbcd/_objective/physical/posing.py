@@ -65,7 +65,7 @@ def pose_physical(
 
 
 def _released_when_seen(group: Any) -> Any:
-    """The state is that at the first output that counts, since an earlier one may have died away."""
+    """The state is that at the first output that counts: an earlier one may have died away."""
     first = namespace(group).argmax(group.seen, axis=1) - group.clock.first
     return group._replace(onset=first.astype(np.int32))
 

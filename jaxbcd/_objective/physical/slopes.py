@@ -168,7 +168,7 @@ def _instruments(plain: PhysicalProblem, x: Array, record: Record) -> Rows:
 
 
 def balance(problem: PhysicalProblem, errors: tuple[Array, ...], counts: Array) -> tuple[Any, ...]:
-    """From the stacked `errors`: Σe² of all outputs, its slope in that of each, and its rounding."""
+    """From the stacked `errors`: the total Σe², its slope in that of each output, its rounding."""
     xp, outputs = namespace(errors, counts), problem.layout.outputs
     each = summed(tuple((e.reshape(len(e), outputs, -1) ** 2).sum(axis=2) for e in errors))
     eps, total, weights = np.finfo(each.dtype).eps, each.sum(), xp.ones_like(each)
