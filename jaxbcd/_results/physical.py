@@ -185,7 +185,7 @@ def _change(names: np.ndarray, row: np.ndarray, slack: float) -> str:
     """A direction whose powers are whole or halves holds for any factor, and names a product."""
     if np.allclose(powers := np.round(2 * row) / 2, row, 0, slack):
         factors = (
-            f"{n} by {_product(['k'], [p])}" for n, p in zip(names, powers, strict=True) if p
+            f"{n} by {_product(['λ'], [p])}" for n, p in zip(names, powers, strict=True) if p
         )
         return f"you multiply {in_words(factors)}, so {_product(names, powers)} is open"
     pairs = ((name, power) for name, power in zip(names, row, strict=True) if abs(power) > slack)
