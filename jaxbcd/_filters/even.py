@@ -41,7 +41,7 @@ def by_chunks(
     """One system, or one input, may serve all blocks. Its `unstable` part runs backwards."""
     count, samples, inputs = len(lags.whole), held.shape[1], cut(held, CHUNK)
     states = first_states(lags, inputs, unstable)
-    inputs = jnp.broadcast_to(inputs, (count, *inputs.shape[1:]))
+    inputs = jnp.broadcast_to(inputs, (max(count, len(inputs)), *inputs.shape[1:]))
     known = jnp.concatenate([inputs, states.swapaxes(0, 1)], axis=-1)
     to_output = jnp.concatenate([toeplitz(lags.markov), lags.observed.swapaxes(1, 2)], 1)
     # Without the barrier XLA transposes the long factor, and then the product again.

@@ -226,7 +226,7 @@ def misses_something(model: Physical, evidence: Evidence) -> str:
     seen = "The residual still depends on the input, so the physics misses something"
     if share < 1:
         seen = (
-            f"A black box of the same order leaves {100 * share:.2g} % of this residual's variance, "
+            f"A black box of the same order leaves {100 * share:.2g} % of this mean square error, "
             "so the physics misses something"
         )
     has_ranges = np.isfinite(np.asarray(model._limits)).any()
