@@ -73,14 +73,19 @@ def _heading(outcome: Trial) -> Iterator[str]:
 
 
 def _values(outcome: Outcome) -> Iterator[str]:
-    """Shared modes belong to all inputs, and everything else to one."""
+    """Shared modes belong to all inputs, and everything else to one; a path, to one output too."""
     reading, result = outcome.reading, outcome.result
     outputs = _listed(reading.outputs, "outputs")
     note = ", ± one standard error" + ", NOT CONVERGED" * (not result.converged)
-    for column in dict.fromkeys(one.input for one, _ in outcome.quantities):
+    is_path = bool(result._paths)
+    groups: dict[tuple[int | None, int | None], list[tuple[Quantity, str]]] = {}
+    for one, unit in outcome.quantities:
+        key = one.input, one.output if is_path else None
+        groups.setdefault(key, []).append((one._replace(output=None) if is_path else one, unit))
+    for (column, output), own in groups.items():
         inputs = reading.inputs if column is None else [reading.inputs[column]]
-        yield f"From {_listed(inputs, 'inputs')} to {outputs}{note}"
-        own = [(one, unit) for one, unit in outcome.quantities if one.input == column]
+        ends = outputs if output is None else quoted(reading.outputs[output])
+        yield f"From {_listed(inputs, 'inputs')} to {ends}{note}"
         yield from _table(_row(outcome, one, unit) for one, unit in own if one.mode is None)
         yield from _modes(outcome, [one for one, _ in own if one.mode is not None])
         note = ""

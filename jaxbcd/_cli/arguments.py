@@ -249,7 +249,8 @@ def _add_time_records(fit: argparse.ArgumentParser, is_fit: bool = True) -> None
     add(
         "--initial-state",
         choices=("zero", "steady", "estimate"),
-        help="at rest, settled at the first input, or estimated (default: chosen, or with --orders or --modes estimated)",
+        help="at rest, settled at the first input, or estimated (default: chosen with the "
+        "structure, and otherwise estimated)",
     )
     add(
         "--spectral",

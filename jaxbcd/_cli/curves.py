@@ -23,7 +23,7 @@ def write_curves(path: Path, trial: Trial) -> None:
     if split is not None:
         found = compare(found.result, whole, "fitted", None)  # type: ignore[arg-type]
     if isinstance(whole, Data):
-        columns = list(_of_samples(trial, whole, found.simulated[0]))
+        columns = list(_of_samples(trial, whole, found.scored[0]))
     else:
         columns = list(_of_lines(trial, whole, found.simulated[0]))
     if split is not None:

@@ -15,7 +15,8 @@ from jaxbcd._fitting.implausible import Masks
 from jaxbcd._fitting.noise import noise_model
 from jaxbcd._fitting.outliers import as_given
 from jaxbcd._fitting.task import Plan, Posed, Task
-from jaxbcd._objective import Limits, Problem, WarmUp
+from jaxbcd._objective import Limits, Problem, Record, WarmUp, residual
+from jaxbcd._objective.following import followed_error, integrators_by_output
 from jaxbcd._records.measurements import weighs_itself
 from jaxbcd._results.evidence import Evidence
 from jaxbcd._results.result import Result
@@ -50,6 +51,8 @@ def as_result(
     if fitted.is_whitened:
         # The first samples, and those after a gap, have no innovation.
         error, stretch = _total(task, problem, errors), fitted.count / found.sums.samples
+        if plan.stable and any(counts := integrators_by_output(task.start)):
+            errors = xp.where(is_finite, _followed(fitted, run.x, counts[0]), np.nan)[None]
     mean_percent, percents = problem.fit_percents(errors)
     trends, trend_std = (
         v if plan.several and not problem.is_spectral else v[0] for v in values[3:5]
@@ -91,6 +94,16 @@ def as_result(
     )
     # NumPy widens float32 wherever it meets an array of integers.
     return jax.tree.map(lambda v: v.astype(run.x.dtype) if v.dtype.kind == "f" else v, result)
+
+
+def _followed(fitted: Problem, x: Array, integrators: int) -> Float[Array, ""]:
+    plain, plain_x = fitted.plain, fitted.without_noise(x)
+
+    def of_record(record: Record) -> Array:
+        error = residual(plain, plain_x, record)
+        return (followed_error(record.y, error, record.seen, integrators) ** 2).sum()
+
+    return plain.total(of_record)
 
 
 def _total(task: Task, problem: Problem, errors: Float[Array, " outputs"]) -> Float[Array, ""]:

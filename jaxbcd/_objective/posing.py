@@ -76,6 +76,9 @@ def pose(
     groups, members, points, (time, inputs, output) = grouped(records, used, layout, padding)
     if not stable and not are_responses(records):
         groups = with_bounded_clocks(groups)
+    if layout.states and layout.delayed:
+        # Fits with a warm-up and without then share their programs.
+        groups = tuple(group._replace(onset=xp.zeros_like(group.number)) for group in groups)
     count, energy, variation = sums_of_squares(groups)
     sizes = count, energy, variation, duration_of(groups)
     problem = Problem(groups, poles, integrators, *sizes, members, columns, layout, stable)

@@ -68,7 +68,7 @@ class Family:
         search: Search,
         known: Channels,
         *,
-        seeks: Collection[Literal["delay", "integrators", "initial_state", "drift"]],
+        seeks: Collection[Literal["delay", "integrators", "state", "drift"]],
         most_zeros: int | None,
     ) -> "Family":
         """What it `seeks` was not given. The rest is as in `search` and `known`."""
@@ -76,7 +76,7 @@ class Family:
         longest = float(f"{_LONGEST_DELAY * float(time_scales(records)[1]):.2g}")
         states = (search.initial_state,)
         # A prefilter forgets how a record began.
-        if "initial_state" in seeks and not search.is_whitened:
+        if "state" in seeks and not search.is_whitened:
             states = _testable_states(records, list(known.known))
         trends = (1, 2) if "drift" in seeks and trend == 1 else (trend,)
         degree = _FIRST_POLES + max(order.integrators for order in known.known.values())
@@ -97,6 +97,13 @@ class Family:
         degree = self.capacity.degree + most - self.capacity.poles
         capacity = self.capacity._replace(poles=most, terms=degree + 1, degree=degree)
         return replace(self, capacity=capacity)
+
+    @property
+    def largest(self) -> Structure:
+        """The capacity, as a structure that holds every explanation."""
+        poles, terms, degree, delayed, *_ = self.capacity
+        order, columns = Order(poles, terms - 1, degree - poles, float(delayed)), self.known.known
+        return Structure((order,) * len(columns), tuple(columns))
 
     def structure(self, explanation: Explanation) -> Structure:
         return Structure(explanation.orders, tuple(self.known.known))

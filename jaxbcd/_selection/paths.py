@@ -25,9 +25,9 @@ def choose_paths(search: Search, family: Family) -> Selection | None:
             return None
         each.append(Stepwise(own, family))
         best = each[-1].explore()
-        if best.damping < RESONANT_DAMPING and not is_white(best.residuals):
-            if not each[-1].finish().is_adequate:
-                return None
+        may_miss_modes = best.damping < RESONANT_DAMPING and not is_white(best.residuals)
+        if may_miss_modes and not each[-1].finish().is_adequate:
+            return None
     each = _under_common_conditions(each)
     parts = [stepwise.search.selection(stepwise.settle()) for stepwise in each]
     results = on_host([part.best for part in parts])

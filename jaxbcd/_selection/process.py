@@ -153,8 +153,8 @@ class Stepwise:
         """By score, but with any close and plainer fits first, unless the best leaves white noise.
 
         A real plant is not quite linear. A score takes that for evidence, and buys it off with a
-        drift, a free start, a zero or complex poles, at the cost of the gain. So beside a close fit,
-        each such feature must halve the residual.
+        drift, a free start, a zero, an integrator or complex poles, at the cost of the gain. So
+        beside a close fit, each such feature must halve the residual.
         """
         listed = list(trials)
         scores = self.criterion.scores([trial.attempt for trial in listed])
@@ -164,14 +164,14 @@ class Stepwise:
             spared = best.features - trial.features
             is_close = self.criterion.fit_percent(trial.attempt) >= _CLOSE_FIT_PERCENT
             suffices = is_close and not best.attempt.is_far_closer_than(trial.attempt, spared)
-            return max(spared, 0) * suffices
+            return max(spared, 0) * suffices * (trial.attempt.unknowns <= best.attempt.unknowns)
 
         plainest = sorted(ranked, key=features_spared, reverse=True)
         return ranked if plainest[0] is best or is_white(best.residuals) else plainest
 
 
 def choose_for_one_output(search: Search, family: Family, most_modes: int) -> Attempt:
-    """Up to two poles on each input; if the inputs explain what those leave, modes or more poles."""
+    """Up to two poles on each input; and if those miss something, modes or more poles."""
     stepwise = Stepwise(search, family)
     criterion = stepwise.criterion
     stepwise.explore()

@@ -158,10 +158,14 @@ class Criterion:
         ]
 
     def fit_percent(self, attempt: Attempt) -> float:
-        return _percent(attempt.cost, output_variance(self.records))
+        return _percent(attempt.cost, self._fitted_variance)
 
     def _validation_percent(self, attempt: Attempt) -> float | None:
         return _percent(np.mean(attempt.residual**2), self._variance) if self.fresh else None
+
+    @cached_property
+    def _fitted_variance(self) -> float:
+        return output_variance(self.records)
 
     @cached_property
     def _variance(self) -> float:

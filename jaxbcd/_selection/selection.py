@@ -104,7 +104,7 @@ def select(
     if is_auto and spectral:
         data = records = with_auto_weight(records)
         fresh = fresh and with_auto_weight(fresh)
-    given = dict(delay=delay, integrators=integrators, initial_state=initial_state, drift=drift)
+    given = {"delay": delay, "integrators": integrators, "state": initial_state, "drift": drift}
     seeks: Any = {name for name, value in given.items() if value is None}
     offset = is_auto and not spectral if offset is None else offset
     trend = trend_terms(offset, False if drift is None else drift)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from jaxbcd._assessment import is_adequate
 from jaxbcd._base.arrays import on_host
 from jaxbcd._fitting.outliers import find_outliers
-from jaxbcd._fitting.task import Plan, Posed, Task, posed
+from jaxbcd._fitting.task import Posed, posed
+from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
 from jaxbcd._objective import LONGEST_WARM_UP, Limits, Problem, prediction, prepared
 from jaxbcd._selection.explanations import Explanation, Family
@@ -31,6 +32,8 @@ _STEPS, _TOL = 30, 1e-7
 _APART = 4.0
 # In samples. A hold hides lags and delays that are much shorter.
 _BRIEFEST = 0.5
+# Fewer periods than this cannot be told from a bend in a trend.
+_FEWEST_PERIODS = 3
 
 
 class _Block(NamedTuple):
@@ -39,10 +42,6 @@ class _Block(NamedTuple):
     lags: Any
     lead: float
     delay: float
-
-    @property
-    def damping(self) -> float:
-        return float(np.min(np.cos(np.angle(self.lags)), initial=1))
 
 
 class Trial(NamedTuple):
@@ -53,27 +52,31 @@ class Trial(NamedTuple):
     blocks: tuple[_Block, ...]
     minima: Minima
     residuals: list[Float[np.ndarray, " samples"]]
+    duration: float
     is_searched: bool
 
     @property
     def damping(self) -> float:
-        """The least of any pole."""
-        return min((block.damping for block in self.blocks), default=1.0)
+        """The least of any pair of poles that the record is long enough to show ringing."""
+        lags = np.concatenate([block.lags for block in self.blocks])
+        shown = lags[2 * np.pi * _FEWEST_PERIODS * abs(lags) < self.duration]
+        return float(np.min(np.cos(np.angle(shown)), initial=1))
 
     @property
     def features(self) -> int:
-        """How many it has beyond lags, delays and integrators that start from a settled state."""
+        """How many it has beyond lags and delays that start from a settled state."""
         orders, (state, trend), warms_up = self.explanation
-        pairs = sum(block.damping < 1 for block in self.blocks)
+        lags = np.concatenate([block.lags for block in self.blocks])
+        # A lag that outlasts the record is an integrator in all but name.
+        of_poles = np.sum((lags.imag > 0) | (lags.real > self.duration))
         of_record = (state == "estimate") + warms_up + (trend > 1)
-        return pairs + sum(order.zeros for order in orders) + of_record
+        return int(of_poles + sum(o.zeros + o.integrators for o in orders) + of_record)
 
 
 class _Posed(NamedTuple):
     """A fit, and the plain problem that stands for it, with a start and limits in that."""
 
-    plan: Plan
-    task: Task
+    start: Model
     whole: Posed
     wide: Widened
     x: Float[Array, " wide"]
@@ -128,7 +131,7 @@ class Trials:
         return self._trial(explanation, setting, rest, found, is_searched=False)
 
     def finished(self, trial: Trial) -> Attempt:
-        """The whole fit, with its result. Its score stays comparable with those of trials."""
+        """The whole fit, with its result."""
         search = self.search.under(trial.explanation.conditions)
         plan, task = search.plan(*self.family.structure(trial.explanation))
         solver = search.solver or JointWithin(capacity=self.family.capacity)
@@ -146,7 +149,7 @@ class Trials:
         plain = prefiltered(problem) if search.is_whitened else problem
         wide = Widened.of(plain, self.family.capacity)
         x, *limits = map(problem.without_noise, (whole.x, *whole.limits))
-        return _Posed(plan, task, whole, wide, wide.vector(x), wide.limits(Limits(*limits)))
+        return _Posed(task.start, whole, wide, wide.vector(x), wide.limits(Limits(*limits)))
 
     def _trial(
         self,
@@ -160,7 +163,7 @@ class Trials:
         problem, x, places = setting.wide.problem, found.x[0], setting.wide.places
         own = setting.whole.x.copy()
         own[setting.whole.problem.without_noise(np.arange(len(own)))] = x[places]
-        model = setting.task.start._with_params(units.params(own))
+        model = setting.start._with_params(units.params(own))
         # Outliers are scored like the rest, up to a cap. A warm-up is not, and has its price.
         scored = problem if search.is_whitened else setting.whole.problem
         errors = tuple(
@@ -179,19 +182,13 @@ class Trials:
         unknowns = float(setting.limits.free.sum() + problem.count - fitted.count)
         # A step from zero at the very first sample is a guess, where a steady start is the rule.
         unknowns += explanation.conditions.initial_state == "zero"
-        attempt = search.criterion.of_trial(model, self._largest, cost, unknowns, residuals)
+        attempt = search.criterion.of_trial(model, self.family.largest, cost, unknowns, residuals)
         parts = problem.layout.split(x)
         blocks = tuple(map(_as_block, explanation.orders, parts.a, parts.b, parts.delay))
         minima = Minima(found.x[:, places], found.error)
         attempt = attempt._replace(conditions=explanation.conditions)
-        return Trial(explanation, attempt, blocks, minima, residuals, is_searched)
-
-    @property
-    def _largest(self) -> Any:
-        """The capacity, as a structure."""
-        poles, terms, degree, delayed = self.family.capacity[:4]
-        order = Order(poles, terms - 1, degree - poles, float(delayed))
-        return self.family.structure(Explanation((order,) * len(self.family.known.known), None))
+        duration = float(problem.duration)
+        return Trial(explanation, attempt, blocks, minima, residuals, duration, is_searched)
 
 
 def _after_delay(problem: Problem, explanation: Explanation, delay: Any) -> Problem:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxbcd._base.messages import Message
 from jaxbcd._models.any_model import LinearModel, as_any_model
 from jaxbcd._models.realisation import as_blocks, concrete_model, longest_delay
 from jaxbcd._objective import InitialState, check_options, pose_outputs, trend_terms
+from jaxbcd._objective.following import followed_error, integrators_by_output
 from jaxbcd._objective.physical.posing import pose_physical
 from jaxbcd._objective.predicting import Known, predict
 from jaxbcd._records.data import Data
@@ -23,6 +24,7 @@ from jaxbcd._records.measurements import (
     are_responses,
     as_measurements,
     has_auto_weight,
+    has_reference,
     observed_samples,
     observed_values,
     of_output,
@@ -47,6 +49,7 @@ class Comparison:
         initial_state: What was assumed of each record's state, or "estimate".
         trend: How many powers of time were estimated in the simulated outputs.
         output: Which one this is, if it is one of several.
+        integrators: For each output, how many follow the measured one; see `following.py`.
     """
 
     result: Result | None
@@ -56,6 +59,7 @@ class Comparison:
     initial_state: Start
     trend: int
     output: int | None = None
+    integrators: tuple[int, ...] = ()
 
     @property
     def is_spectral(self) -> bool:
@@ -85,6 +89,7 @@ class Comparison:
                 records=tuple(of_output(data, output) for data in records),
                 simulated=tuple(simulated[:, output] for simulated in self.simulated),
                 output=output,
+                integrators=self.integrators[output : output + 1],
             )
             for output in range(count)
         ]
@@ -109,8 +114,36 @@ class Comparison:
         ]
 
     @cached_property
+    def scored(self) -> tuple[np.ndarray, ...]:
+        """The simulated outputs, in which under feedback any integrators follow the measured."""
+        if not any(self.integrators):
+            return self.simulated
+        if len(self.outputs) > 1:
+            each = zip(*(one.scored for one in self.outputs), strict=True)
+            return tuple(np.stack(outputs, axis=1) for outputs in each)
+
+        def followed(data: Data, error: Any, warm_up: int) -> np.ndarray:
+            y: Any = np.asarray(data.y, float)
+            seen: Any = data._observed & (np.arange(len(y)) >= warm_up)
+            return np.where(
+                data._observed, y - followed_error(y, error, seen, *self.integrators), np.nan
+            )
+
+        return tuple(map(followed, self.records, self.residuals, self._warm_ups))
+
+    @property
+    def _warm_ups(self) -> list[int]:
+        """How many outputs of each record the fit took as they are."""
+        result = self.result if self.initial_state == "fitted" else None
+        if result is not None and result._paths:
+            result = result._paths[self.output or 0]
+        if result is None or result._warm_up is None:
+            return [0] * len(self.records)
+        return np.asarray(result._warm_up.lengths).tolist()
+
+    @cached_property
     def rmse(self) -> float:
-        both = observed_values(self.records), observed_values(self.records, self.simulated)
+        both = observed_values(self.records), observed_values(self.records, self.scored)
         return _root_mean_square(list(map(np.subtract, *both)))
 
     @property
@@ -190,7 +223,8 @@ def compare(
         trend = result._trend_terms(offset)
     else:
         outputs = predict(model, records, trend, mode, Known(), None)
-    return Comparison(result, records, _on_host(outputs), False, mode, trend)
+    followers = _followers(model, result, records)
+    return Comparison(result, records, _on_host(outputs), False, mode, trend, None, followers)
 
 
 def single_model(source: Source) -> LinearModel:
@@ -233,7 +267,14 @@ def _as_seen(result: Result, records: tuple[Data, ...]) -> tuple[Data, ...]:
 
 def _as_fitted(result: Result, records: tuple[Data, ...], offset: bool | None) -> Comparison:
     outputs = _on_host(result.simulate(records, offset=offset))
-    return Comparison(result, records, outputs, False, "fitted", result._trend_terms(offset))
+    trend, followers = result._trend_terms(offset), _followers(result.model, result, records)
+    return Comparison(result, records, outputs, False, "fitted", trend, None, followers)
+
+
+def _followers(model: Any, result: Result | None, records: Records) -> tuple[int, ...]:
+    """As in a fit, a reference or a noise model says that the loop may be closed."""
+    is_closed = has_reference(records) or (result is not None and result._noise is not None)
+    return integrators_by_output(model) if is_closed and (not result or result._stable) else ()
 
 
 def _could_be_fitted(result: Result | None, records: Records) -> bool:

@@ -85,6 +85,8 @@ class Validation:
         extent = "lines" if found.is_spectral else f"samples, {_STARTS[self.initial_state]}"
         if not (found.is_stable or found.is_spectral):
             extent += "; any unstable modes run backwards from an estimated final state"
+        if any(found.integrators):
+            extent += "; the integrators follow the measured output"
         lines = [f"Fit: {self.fit_percent:.2f} %, RMSE {self.rmse:.4g}, {self.samples} {extent}"]
         if len(self.rmses) > 1:
             each = ", ".join(f"{percent:.1f}" for percent in self.fit_percents)

@@ -85,7 +85,7 @@ def draw_outputs(ax: Axes, below: Axes, found: Comparison, window: slice = slice
     pairs = zip(found.records, found.observed, strict=True)
     whole = joined([np.where(seen, data.y, np.nan) for data, seen in pairs])
     t, measured = timeline(found.records)[window], whole[window]
-    simulated, residual = (joined(part)[window] for part in (found.simulated, found.residuals))
+    simulated, residual = (joined(part)[window] for part in (found.scored, found.residuals))
     short, gappy = len(t) <= _MOST_DOTS, np.isnan(measured).sum() > np.isnan(t).sum()
     # A line would hide the samples that stand alone between gaps.
     form, size = "." if short else ".-" if gappy else "-", 4 if short else 2
