@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbcd._base.linear import diagonal, gram, matmul, transposed
+from jaxbcd._base.linear import diagonal, matmul, transposed
 from jaxbcd._filters.bank import Blocks, Channels, state_space
 from jaxbcd._filters.chunks import cut, over_lags
 from jaxbcd._filters.clock import Clock
@@ -59,17 +59,17 @@ class Factored(NamedTuple):
     def sampled_products(self, first: Int[Array, ""] | int) -> Float[Array, "signals signals"]:
         """An estimate of `products` from the sample `first` on, by the start of each chunk."""
         at_starts = matmul(transposed(self.maps[:, 0]), self.known_by_row)
-        return CHUNK * gram(at_starts * (self._starts >= first), at_starts)
+        return CHUNK * matmul(at_starts * (self._starts >= first), transposed(at_starts))
 
     def sums_before(self, ends: Int[Array, " ends"]) -> Float[Array, "signals ends"]:
         """Of each signal, over the samples before each of the `ends`."""
         chunk, lag = divmod(ends - self._starts[0], CHUNK)
         is_before = np.arange(len(self.known))[:, None] < chunk
         by_chunk = matmul(transposed(self.maps.sum(axis=1)), self.known_by_row)
-        last = self.known[jnp.minimum(chunk, len(self.known) - 1)]
-        part = last[:, :, None] * (np.arange(CHUNK) < lag[:, None, None])
+        last = self.known_by_row[:, jnp.minimum(chunk, len(self.known) - 1)]
+        part = last[:, None] * (np.arange(CHUNK)[:, None] < lag)
         whole = matmul(by_chunk, is_before.astype(by_chunk.dtype))
-        return whole + transposed(matmul(part.reshape(len(ends), -1), self._stacked))
+        return whole + matmul(transposed(self._stacked), part.reshape(-1, len(ends)))
 
     @property
     def _count(self) -> int:

@@ -84,7 +84,7 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
     tangents = (kind == np.arange(layout.poles + layout.delayed)[:, None]).astype(x.dtype)
     curved, same_block = ~layout.linear, layout.owner == layout.owner[:, None]
 
-    def of_record(record: Record) -> tuple[Array, Array]:
+    def by_signals(record: Record) -> tuple[Array, Array]:
         def along(tangent: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             return jax.jvp(lambda x: linearised(problem, x, record), (x,), (tangent,))
 
@@ -101,11 +101,10 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
         # Side by side, the tangents would make the filter's loop too large for one kernel.
         return slopes.careful_products(), lax.map(jax.linearize(with_error, x)[1], tangents)
 
-    information, curvature = problem.total(
-        lambda record: (by_factors if has_factored_slopes(problem, x, record) else of_record)(
-            record
-        )
-    )
+    def of_record(record: Record) -> tuple[Array, Array]:
+        return (by_factors if has_factored_slopes(problem, x, record) else by_signals)(record)
+
+    information, curvature = problem.total(of_record)
     rows = jnp.where(curved[:, None] & same_block, curvature[kind], 0)
     return information - jnp.where(curved[:, None], rows, rows.T)
 

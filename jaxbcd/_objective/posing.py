@@ -158,9 +158,13 @@ def _normalised(raw: list[Record]) -> tuple[tuple[Record, ...], Array, Array, Ar
         peak = constant(xp.stack(peaks).max(0))
         return xp.where(peak > 0, peak, 1)
 
+    def peak_of(signals: Array) -> Array:
+        # XLA is several times faster along one axis than along several.
+        return xp.abs(signals.ravel()).max()
+
     time = constant(xp.concatenate([group.clock.dt for group in raw]).min())
-    inputs = largest([xp.abs(group.u).max((0, 2)) for group in raw])
-    output = largest([xp.abs(group.y).max() for group in raw])
+    inputs = largest([xp.stack([peak_of(u) for u in g.u.swapaxes(0, 1)]) for g in raw])
+    output = largest([peak_of(group.y) for group in raw])
     groups = tuple(
         group._replace(
             u=group.u / inputs[:, None],

@@ -112,7 +112,7 @@ class Data(Frozen, leaves=("u", "y", "mask", "dt", "t", "reference"), static=("h
         """The checks on values that the constructor cannot make while they are traced."""
         xp = namespace(self)
         y = self.y if self.mask is None else xp.where(self.mask, self.y, 0)
-        signals = (y, self.u) if self.reference is None else (y, self.u, self.reference)
+        signals = [y.ravel(), *self.u.T, *(() if self.reference is None else self.reference.T)]
         periods = self.dt if self.t is None else xp.diff(self.t)
         # Zero times what is not finite is NaN, and XLA adds numbers far faster than truth values.
         with np.errstate(invalid="ignore"):
