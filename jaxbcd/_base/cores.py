@@ -4,11 +4,8 @@ There the rule for `vmap` sees the numbers of the whole batch. So threads can sh
 calling one program that takes a few members in turn.
 """
 
-import contextlib
-import os
-import sys
-import threading
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -21,19 +18,13 @@ from jaxtyping import Array, Int
 
 from jaxbcd._base.arrays import is_traced, on_device, on_host
 from jaxbcd._base.compiling import is_staged
+from jaxbcd._base.threads import core_count, on_threads
 
 # A call costs about a tenth of a small fit, so this many members make that cost negligible. Large
 # members go fewer at a time, so that a call's copy of them stays within the second.
 _MEMBERS_A_CALL, _BYTES_A_CALL = 16, 2**22
 # A batch that is over in less than this many seconds shows no progress bar.
 _QUIET_SECONDS = 2.0
-
-
-def core_count() -> int:
-    """The number of cores that this process may use."""
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def retain_freed_memory() -> None:
@@ -116,54 +107,24 @@ def _shared_out(program: Callable[..., Any], size: int, varies: Any, argument: A
     )
     member_bytes = sum(leaf[0].nbytes for leaf in jax.tree.leaves(rows))
     capacity = int(np.clip(_BYTES_A_CALL // max(member_bytes, 1), 1, _MEMBERS_A_CALL))
-    step, x64 = min(capacity, -(-size // core_count())), jax.config.read("jax_enable_x64")
+    step = min(capacity, -(-size // core_count()))
 
     def call(first: int, count: int) -> Any:
         places = np.minimum(first + np.arange(capacity), size - 1)
         return program(np.int32(count), jax.tree.map(lambda leaf: leaf[places], rows), shared)
 
-    def work(first: int) -> None:
+    def work(first: int) -> int:
         count = min(step, size - first)
-        # A setting made with a context manager holds only in the caller's thread.
-        with jax.enable_x64(x64):
-            for whole, part in zip(outputs, jax.tree.leaves(call(first, count)), strict=True):
-                whole[first : first + count] = np.asarray(part)[:count]
-        bar.update(count)
+        for whole, part in zip(outputs, jax.tree.leaves(call(first, count)), strict=True):
+            whole[first : first + count] = np.asarray(part)[:count]
+        return count
 
     retain_freed_memory()
     # An empty call compiles the program once, where each thread would compile it.
     blanks, structure = jax.tree.flatten(call(0, 0))
     outputs = [np.empty((size, *blank.shape[1:]), blank.dtype) for blank in blanks]
-    with tqdm(total=size, unit="fit", disable=None, leave=False, delay=_QUIET_SECONDS) as bar:
-        _on_threads(work, list(range(0, size, step)))
+    bar = tqdm(total=size, unit="fit", disable=None, leave=False, delay=_QUIET_SECONDS)
+    with bar, closing(on_threads(work, range(0, size, step), core_count())) as counts:
+        for count in counts:
+            bar.update(count)
     return on_device(jax.tree.unflatten(structure, outputs))
-
-
-def _on_threads(work: Callable[[int], None], pending: list[int]) -> None:
-    """The caller works too. A pool would refuse work from a thread that outlives the main one."""
-    lock = threading.Lock()
-    errors: list[BaseException] = []
-
-    def run() -> None:
-        try:
-            while True:
-                with lock:
-                    if errors or not pending:
-                        return
-                    item = pending.pop()
-                work(item)
-        except BaseException as error:
-            errors.append(error)
-
-    threads = []
-    for _ in range(min(core_count(), len(pending)) - 1):
-        thread = threading.Thread(target=run, name="jaxbcd")
-        # Some releases of Python start no thread once the main one has ended.
-        with contextlib.suppress(RuntimeError):
-            thread.start()
-            threads.append(thread)
-    run()
-    for thread in threads:
-        thread.join()
-    if errors:
-        raise errors[0]

@@ -5,7 +5,6 @@ import functools
 import gc
 import pickle
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
@@ -17,6 +16,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from jaxbcd._base.store import Store, current_store
+from jaxbcd._base.threads import started
 
 _MESSAGE = "jaxbcd: compiling ..."
 _JAX_CACHE_SETTINGS = ("jax_enable_compilation_cache", "jax_compilation_cache_dir")
@@ -63,7 +63,6 @@ def silently() -> Iterator[None]:
 
 
 def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
-    """Run on a new thread. A pool would refuse work from a thread that outlives the main one."""
     future: Future[Compiled] = Future()
 
     def run() -> None:
@@ -72,10 +71,7 @@ def _in_background(work: Callable[[], Compiled]) -> Future[Compiled]:
         except BaseException as error:
             future.set_exception(error)
 
-    try:
-        threading.Thread(target=run, name="jaxbcd-compile", daemon=False).start()
-    except RuntimeError:
-        # Some releases of Python start no thread once the main one has ended.
+    if not started(run, "jaxbcd-compile"):
         run()
     return future
 

@@ -1,8 +1,8 @@
 """Dealing batches to hosts and threads."""
 
-from collections import deque
+import threading
 from collections.abc import Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Int
 
-from jaxbcd._base.cores import core_count, retain_freed_memory
+from jaxbcd._base.cores import retain_freed_memory
+from jaxbcd._base.threads import core_count, on_threads
 from jaxbcd._monte_carlo.batch import Outcome, run_batch
 from jaxbcd._monte_carlo.capacity import runs_per_device
-from jaxbcd._monte_carlo.design import Design, is_partitionable
+from jaxbcd._monte_carlo.design import Design
 from jaxbcd._monte_carlo.ledger import Entry
 
 
@@ -36,9 +37,7 @@ def own_share(pending: Bool[np.ndarray, "sizes runs"]) -> list[Int[np.ndarray, "
 def finished_batches(
     design: Design, mesh: Mesh, share: list[np.ndarray], batch_size: int | None
 ) -> Generator[Entry, None, None]:
-    """Make the runs. Threads compile the lengths side by side, and then keep each core busy."""
-    lengths, x64 = design.lengths, jax.config.read("jax_enable_x64")
-    partitionable = is_partitionable()
+    """Make the runs, with a thread to keep each core busy."""
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     workers = -(-core_count() // mesh.size) if on_cpu else 2
     rows = sorted(range(len(share)), key=lambda row: -design.sizes[row])
@@ -50,34 +49,35 @@ def finished_batches(
         each = fitting[design.sizes[row]]
         return mesh.size * (each if batch_size is None else -(-batch_size // mesh.size))
 
-    def run(row: int, indices: np.ndarray, after: Future | None = None) -> Entry:
-        if after is not None:
-            after.result()
+    def run(row: int, indices: np.ndarray) -> Entry:
         places = np.full(capacity(row), -1, np.int32)
         # Dealt like cards, so that a batch that is not full still loads all devices.
         dealt = np.arange(len(places)).reshape(mesh.size, -1).T.ravel()[: len(indices)]
         places[dealt] = indices
-        # A setting made with a context manager holds only in the caller's thread.
-        with jax.enable_x64(x64), jax.threefry_partitionable(partitionable):
-            outcome = run_batch(design, mesh, design.sizes[row], design.key, places)
+        outcome = run_batch(design, mesh, design.sizes[row], design.key, places)
         kept = Outcome(*(np.asarray(part)[dealt] for part in outcome))
         return Entry(np.full(len(indices), row), indices, kept)
 
+    # An empty batch compiles a length once, where several threads would each compile it.
+    first_rows = {design.lengths[design.sizes[row]]: row for row in reversed(rows)}
+    locks, compiled = {length: threading.Lock() for length in first_rows}, set()
+
+    def work(batch: tuple[int, np.ndarray]) -> Entry | None:
+        row, indices = batch
+        with locks[length := design.lengths[design.sizes[row]]]:
+            if length not in compiled:
+                run(row, indices[:0])
+                compiled.add(length)
+        return run(row, indices) if len(indices) else None
+
+    # Lengths compile a little ahead of their use, while other threads still have runs to make.
+    ahead = [(row, share[row][:0]) for row in rows if row in first_rows.values()]
+    batches, ahead = ahead[: workers - 1], ahead[workers - 1 :]
+    for row in rows:
+        if ahead and row in first_rows.values():
+            batches.append(ahead.pop(0))
+        step = min(batch_size or capacity(row), -(-sum(map(len, share)) // workers))
+        batches += [(row, share[row][at : at + step]) for at in range(0, len(share[row]), step)]
     retain_freed_memory()
-    pool = ThreadPoolExecutor(workers, "jaxbcd")
-    try:
-        # An empty batch compiles a length once, where several threads would each compile it.
-        examples = {lengths[design.sizes[row]]: row for row in rows}
-        ready = {n: pool.submit(run, row, share[row][:0]) for n, row in examples.items()}
-        queue: deque[Future[Entry]] = deque()
-        for row in rows:
-            step = min(batch_size or capacity(row), -(-sum(map(len, share)) // workers))
-            for first in range(0, len(share[row]), step):
-                indices = share[row][first : first + step]
-                queue.append(pool.submit(run, row, indices, ready[lengths[design.sizes[row]]]))
-                while queue and (queue[0].done() or len(queue) > 64 * workers):
-                    yield queue.popleft().result()
-        while queue:
-            yield queue.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with closing(on_threads(work, batches, workers)) as entries:
+        yield from (entry for entry in entries if entry is not None)
