@@ -57,18 +57,18 @@ class Direction(NamedTuple):
 
 
 def may_run_backwards(problem: Problem) -> Bool[Array, ""]:
-    """A quick look for what even a close fit can hide: a stepped output, or one in step."""
-    if problem.layout.outputs > 1:
-        return namespace(problem).array(False)
+    """A quick look for what even a close fit can hide: one output, stepped or in step."""
 
     def of_record(record: Record) -> Array:
-        xp, y = namespace(record), record.y.ravel()
-        signals = xp.concatenate([record.u, y[None]])
-        paired = record.seen[1:] & record.seen[:-1]
-        products = gram((signals[:, 1:] - signals[:, :-1]) * paired)
+        signals, seen = (
+            namespace(record).concatenate([record.u, record.y.reshape(1, -1)]),
+            record.seen,
+        )
+        paired = seen[1:] & seen[:-1]
+        products = gram(changes := (signals[:, 1:] - signals[:, :-1]) * paired)
         squares = products.diagonal()
         in_step = products[-1, :-1] ** 2 > _IN_STEP**2 * squares[-1] * squares[:-1]
-        return in_step.any() | _rests(record, y)
+        return in_step.any() | ((changes[-1] != 0).sum() < (1 - _RESTS) * paired.sum())
 
     return problem.total(of_record) > 0
 

@@ -71,4 +71,4 @@ def _without_trend(problem: Problem, record: Record, signal: Array) -> Float[Arr
 
 
 def _by_segment(running: Float[Array, "rows segments"]) -> Float[Array, "rows segments"]:
-    return namespace(running).diff(running, axis=1, prepend=0 * running[:, :1])
+    return running - namespace(running).concatenate([0 * running[:, :1], running[:, :-1]], axis=1)

@@ -64,6 +64,7 @@ def evidence(
         drift_share=diagnosis.drift_share,
         black_box_share=black_box_share(fitted, run.x, limits, found, of_residual["depends"]),
         flaws=diagnosis.flaws,
+        spoilt_share=diagnosis.spoilt_share,
         smooth_outliers=xp.zeros_like(period) if outliers is None else outliers.smooth,
         conjugate_percent=xp.zeros_like(period) if problem.is_spectral else None,
         disagreement=xp.zeros(3, period.dtype) if problem.is_spectral else None,
@@ -91,8 +92,11 @@ def _of_time_records(
         structured = problem.by_output(tuple(r.colour.order for r in found.residuals)) > 0
     way = Direction(no, no, no)
     if not problem.is_instrumented:
-        look = partial(direction, problem, depends | is_poor)
-        way = when(is_suspect | may_run_backwards(problem), look, way)
+        # Several outputs cannot be swapped with an input, so only feedback is in question.
+        is_suspect = (
+            follows if problem.layout.outputs > 1 else is_suspect | may_run_backwards(problem)
+        )
+        way = when(is_suspect, partial(direction, problem, depends | is_poor), way)
     inputs = [data.u for data in task.records]
     is_constant = xp.stack([(u == u[-1]).all(axis=0) & (u[-1] != 0) for u in inputs]).all(axis=0)
     return {

@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
         black_box_share: Of Σe², what a black box of its order leaves, if clearly less; or 1.
         lines: The frequencies to which a function of s was fitted.
         stand_ins: Which modes lie outside the band, or at the limits of what the data resolve.
+        spoilt_share: Of Σe², what is at spikes and frozen samples.
         reversed: Whether the output leads an input, and no input leads the output.
         controlled: Whether the output alone determines an input, within the same sample.
         constant_inputs: Which columns of u stay at one value other than zero.
@@ -81,6 +82,7 @@ class Evidence(NamedTuple):
     null_directions: Float[Array, "parameters parameters"] | None = None
     black_box_share: Float[Array, ""] | None = None
     lines: Float[Array, " lines"] | None = None
+    spoilt_share: Float[Array, ""] | None = None
     reversed: Bool[Array, ""] | None = None
     controlled: Bool[Array, ""] | None = None
     constant_inputs: Bool[Array, " columns"] | None = None

@@ -28,6 +28,8 @@ from jaxbcd._results.wording import in_words
 _HALF_PERCENT, _POOR_PERCENT, _DEAD_PERCENT = 50.0, 20.0, 2.0
 # An offset or a transient is named once it is this share of Σe², and so would move the estimates.
 _OFFSET_SHARE, _TRANSIENT_SHARE = 0.1, 0.3
+# Spikes that hold this share of Σe² move the estimates as a seventh of the noise would.
+_SLIGHT_SHARE = 0.02
 # In standard errors. A parameter that is truly zero stays below this 997 times in 1,000.
 _STANDS_OUT = 3.0
 # Noise alone leaves out far fewer samples than the larger of this count and this share.
@@ -107,7 +109,9 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     if evidence.conjugate_percent:
         return [reversed_phase(evidence)]
 
-    causes = [*_dead_outputs(percents), *_unseen_steps(result, evidence), *flaws]
+    remarks = [flaw for flaw in flaws if gravity_of(flaw) is Gravity.REMARK]
+    causes = [*_dead_outputs(percents), *_unseen_steps(result, evidence)]
+    causes += [flaw for flaw in flaws if flaw not in remarks]
     # The bias that feedback brings would pass for an offset or a drift.
     causes += _feedback(result, model, evidence, numbers) or _missing_options(result, evidence)
     wandering = [_WANDERS] if evidence.wanders and not (causes or evidence.depends) else []
@@ -132,7 +136,13 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
         with np.errstate(all="ignore"):
             found += rival_notices(model, spread, evidence, numbers)
             found += spare_terms(model, spread, evidence, result._spectral, numbers)
-    return [*disagreeing_channels(evidence), *found, *_unexplained(percents, evidence), *wandering]
+    return [
+        *disagreeing_channels(evidence),
+        *found,
+        *_unexplained(percents, evidence),
+        *wandering,
+        *remarks,
+    ]
 
 
 def _shows_a_controller(result: Any, model: AnyModel, evidence: Evidence) -> bool:
@@ -274,7 +284,9 @@ def _flaws(evidence: Evidence, outputs: int) -> Iterator[str]:
         ]
         if places:
             others = f"; and in {len(places) - 3} more signal(s)" * (len(places) > 3)
-            yield _OF_FLAW[kind].format("; ".join(places[:3]) + others)
+            notice = _OF_FLAW[kind].format("; ".join(places[:3]) + others)
+            is_slight = kind == "spikes" and 0 < (evidence.spoilt_share or 0) < _SLIGHT_SHARE
+            yield graded(notice, Gravity.REMARK) if is_slight else notice
     if evidence.smooth_outliers > max(_FEW_OUTLIERS, _FEW_OUTLIERS_SHARE * float(evidence.samples)):
         yield (
             f"{evidence.smooth_outliers:.0f} of the outliers that were left out lie in smooth "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbcd._base.messages import Message, setting
+from jaxbcd._base.messages import Message
 from jaxbcd._models.modal_model import AnyModel, ModalModel
 from jaxbcd._models.model import Model
 from jaxbcd._results.evidence import Evidence
@@ -107,7 +107,7 @@ def _of_block(
                 f"{where}, beyond the Nyquist frequency of {nyquist:.4g}. "
                 + _fewer_poles_or("sample faster", evidence)
             )
-        elif abs(pole) * evidence.duration < _TOO_SLOW:
+        elif abs(pole) * evidence.duration < _TOO_SLOW and may_be_spare:
             yield (
                 f"{where}, too slow for this record to show. "
                 + Message("Use Order(..., integrators=1)", "Use --integrators 1")
@@ -115,9 +115,8 @@ def _of_block(
             )
         elif abs(pole) * evidence.duration < 1 and not spectral:
             yield (
-                f"{where}, whose time constant is longer than the record. So the gain is an "
-                "extrapolation, and the pole may stand in for a drift. "
-                + Message(f"Record for longer, or compare with {setting('drift', True)}.")
+                f"{where}, whose time constant is longer than the record, so the gain is an "
+                "extrapolation. Record for longer."
             )
         else:
             continue

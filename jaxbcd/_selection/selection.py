@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
 from jaxbcd._base.arrays import as_count
@@ -130,7 +131,7 @@ def select(
                 family = is_process and Family.of(search, channels, seeks=seeks, most_zeros=zeros)
                 if family and shares and (paths := choose_paths(search, family)):
                     warn_unless_converged(paths.best)
-                    return paths
+                    return _as_chosen(paths)
                 if shares or (is_whitened and not is_auto):
                     modal = candidates if isinstance(candidates, Modal) else channels.as_modal()
                     chosen = search.shared_modes(modal, most)
@@ -146,7 +147,14 @@ def select(
             raise Interrupted(search.selection(search.best_so_far())) from None
     selection = search.selection(chosen)
     warn_unless_converged(selection.best)
-    return selection
+    is_least = is_list and all(chosen.unknowns <= other.unknowns for other in search.attempts)
+    return selection if is_least else _as_chosen(selection)
+
+
+def _as_chosen(selection: Selection) -> Selection:
+    """Simpler structures were fitted and lost, so no notice may call a term of this one spare."""
+    best = selection.best
+    return replace(selection, best=best._as_chosen()) if best.converged else selection
 
 
 def _check(candidates: Any, zeros: Any, has_idle_options: bool) -> None:
