@@ -29,7 +29,7 @@ def compare(pairs):
         return jb.fit(jb.FrequencyData(response, hertz=HERTZ), (2 * pairs, 2 * pairs))
 
     jax.clear_caches()
-    first_alone, batched = timing.seconds(lambda: fit(batch[0])), jax.jit(jax.vmap(fit))
+    first_alone, batched = timing.seconds(lambda: fit(batch[0])), jax.vmap(fit)
     entries = {
         "peer": lambda: [vector_fit(HERTZ, response[:, None, None], pairs) for response in batch],
         "alone": lambda: list(map(fit, batch)),

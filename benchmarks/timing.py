@@ -1,12 +1,10 @@
-"""What the benchmarks share. Import it first: it confines the process to one core."""
+"""What the benchmarks share. Import it first: BLAS threads would slow the peers' small matrices."""
 
 import os
 import platform
 import statistics
 import time
 
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import baseline  # noqa: E402
@@ -52,7 +50,8 @@ def baseline_fits(us, ys):
 
 def header(*columns):
     device = jax.devices()[0].device_kind
-    print(f"\njax {jax.__version__}, Python {platform.python_version()}, {device}, float64\n")
+    versions = f"jax {jax.__version__}, Python {platform.python_version()}"
+    print(f"\n{versions}, {device}, {os.cpu_count()} cores, float64\n")
     row(*columns)
     row(*["---"] * len(columns))
 
