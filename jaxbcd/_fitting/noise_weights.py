@@ -64,7 +64,9 @@ def settle_weights(
         return _Round(last.index + 1, run.x, weights, abs(change).max(), exhausted)
 
     def goes_on(last: _Round) -> Any:
-        has_time = (last.index < _MOST_ROUNDS) & (last.exhausted < _MOST_EXHAUSTED)
+        # A choice among structures has no use for the exact weights of the wrong ones.
+        most = _FULL_ROUNDS if plan.guesses else _MOST_ROUNDS
+        has_time = (last.index < most) & (last.exhausted < _MOST_EXHAUSTED)
         return has_time & (last.change > settled)
 
     logs, zero = _logs_of(problem)[0], xp.asarray(0)

@@ -233,7 +233,7 @@ class ModalModel(Frozen, leaves=("_shared", "_own"), static=("_options", "_width
 
     @property
     def _params(self) -> Float[Array, " parameters"]:
-        own = self._own.reshape(*self._own.shape[:-2], -1)
+        own = on_host(self._own).reshape(*self._own.shape[:-2], -1)
         return namespace(self).concatenate([self._shared, own], axis=-1)
 
     @property

@@ -99,6 +99,6 @@ def line_factors(problem: Problem) -> Float[Array, "records outputs inputs lines
 def resolving_time(clock: Clock) -> Any:
     """The duration of a time record that resolves these lines, of one record or a stack."""
     assert clock.omega is not None
-    xp, gaps = namespace(clock), namespace(clock).diff(clock.omega, prepend=0)
-    highest = clock.omega.max()
+    xp, highest = namespace(clock), clock.omega.max()
+    gaps = xp.diff(clock.omega, prepend=0 * highest)
     return 2 * np.pi / xp.where(gaps > _CLOSEST * highest, gaps, highest).min()

@@ -9,7 +9,7 @@ from jaxbcd._models.structure import Structure
 from jaxbcd._objective.cost import cost
 from jaxbcd._records.measurements import are_responses, observed_samples
 from jaxbcd._results.result import Result
-from jaxbcd._selection.scoring import Attempt, Criterion
+from jaxbcd._selection.scoring import EXACT_PERCENT, Attempt, Criterion
 
 
 class Likelihood(Criterion):
@@ -18,7 +18,14 @@ class Likelihood(Criterion):
     def of_result(self, result: Result, capacity: Structure | None) -> Attempt:
         unknowns, percent = float(result._evidence.unknowns), float(result.fit_percent)
         attempt = self.of_model(result.model, float(result._history[-1]), unknowns, percent)
-        return attempt._replace(capacity=capacity, result=result)
+        return attempt._replace(capacity=capacity, result=result, has_floor=self._has_floor(result))
+
+    def _has_floor(self, result: Result) -> bool:
+        if (levels := result._evidence.noise_levels) is None:
+            return False
+        sizes = abs(np.concatenate([frf.response for frf in self.records]))
+        floor = np.asarray(levels)[:, 1].max() * sizes.max(axis=0)
+        return bool(np.any(floor > (1 - EXACT_PERCENT / 100) * sizes))
 
     def of_model(self, model: Any, least: float, unknowns: float, percent: float) -> Attempt:
         return Attempt(model, None, least, unknowns, np.zeros(1), percent=percent)

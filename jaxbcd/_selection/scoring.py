@@ -40,6 +40,8 @@ class Attempt(NamedTuple):
         residual: On the records that are scored.
         percent: Its fit, where that does not follow from `cost`.
         conditions: Those that it was fitted under, if they were part of the choice.
+        has_floor: Whether some lines lie near an estimated floor of noise. A fit can then be all
+            but exact, and still miss those.
     """
 
     model: Any
@@ -50,6 +52,7 @@ class Attempt(NamedTuple):
     result: Result | None = None
     percent: float = math.nan
     conditions: Conditions | None = None
+    has_floor: bool = False
 
     @property
     def converged(self) -> bool:
@@ -60,7 +63,8 @@ class Attempt(NamedTuple):
         """Whether it converged, and leaves nothing for the inputs to explain."""
         if self.result is None or not self.converged:
             return False
-        return not self.result._evidence.depends or float(self.result.fit_percent) > EXACT_PERCENT
+        is_exact = float(self.result.fit_percent) > EXACT_PERCENT and not self.has_floor
+        return is_exact or not self.result._evidence.depends
 
     def is_far_closer_than(self, other: "Attempt", times: int = 1) -> bool:
         """Whether it halves the residual, so many `times`."""
@@ -128,7 +132,9 @@ class Criterion:
             sound, failed = (challenger, holder) if challenger.converged else (holder, challenger)
             sound_wins = sound.is_adequate or not failed.is_far_closer_than(sound)
             return sound_wins == challenger.converged
-        if min(map(self.fit_percent, (challenger, holder))) > EXACT_PERCENT:
+        if all(
+            self.fit_percent(a) > EXACT_PERCENT and not a.has_floor for a in (challenger, holder)
+        ):
             return challenger.unknowns < holder.unknowns
         return self.beats(challenger, holder)
 

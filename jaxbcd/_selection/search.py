@@ -169,7 +169,7 @@ class Search:
             "stable": self.stable,
         }
         plan, task = plan_fit(self.data, start, fixed=None, bounds=None, **options)
-        if not (self.fixed or self.bounds) or isinstance(start, Modal):
+        if not (self.fixed or self.bounds) or (isinstance(start, Modal) and not start.modes):
             return plan, task
         known = places_by_name(task.start)
         fixed, bounds = (_among(given, known) for given in (self.fixed, self.bounds))

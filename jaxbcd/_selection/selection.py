@@ -21,7 +21,7 @@ from jaxbcd._records.measurements import (
 )
 from jaxbcd._selection.channels import Channels, Delay
 from jaxbcd._selection.explanations import Family
-from jaxbcd._selection.ladder import climb
+from jaxbcd._selection.ladder import climb, with_faults_named
 from jaxbcd._selection.likelihood import Likelihood
 from jaxbcd._selection.paths import choose_paths
 from jaxbcd._selection.process import choose_for_one_output
@@ -138,14 +138,14 @@ def select(
                 elif family:
                     chosen = choose_for_one_output(search, family, most)
                 elif is_auto:
-                    chosen = climb(search, channels, most, finds_delay=delay is None)
+                    chosen = climb(search, channels, most, seeks)
                 else:
                     chosen = search.modes(channels, most, zeros)
         except KeyboardInterrupt:
             if not search.attempts:
                 raise
             raise Interrupted(search.selection(search.best_so_far())) from None
-    selection = search.selection(chosen)
+    selection = search.selection(with_faults_named(search, chosen, most) if spectral else chosen)
     warn_unless_converged(selection.best)
     is_least = is_list and all(chosen.unknowns <= other.unknowns for other in search.attempts)
     return selection if is_least else _as_chosen(selection)

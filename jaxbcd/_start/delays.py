@@ -45,7 +45,7 @@ class DelayGrid(NamedTuple):
         width = self.step * self.most / top_of_band(lines, omega)
 
         def around_peak() -> Range:
-            peak = strongest_delay(lines, omega, low, high + (1 - _BEFORE_PEAK) * width)
+            peak = impulse_peak(lines, omega, low, high + (1 - _BEFORE_PEAK) * width)[0]
             first = xp.clip(peak - _BEFORE_PEAK * width, low, high - width).astype(omega.dtype)
             return first, (first + width).astype(omega.dtype)
 
@@ -74,10 +74,10 @@ def top_of_band(lines: Complex[Array, " lines"], omega: Float[Array, " lines"]) 
     return xp.where(top > 0, top, omega[-1])
 
 
-def strongest_delay(
+def impulse_peak(
     lines: Complex[Array, " lines"], omega: Float[Array, " lines"], low: Any, high: Any
-) -> Float[Array, ""]:
-    """Where in a range the impulse response peaks. The lines may have any spacing."""
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """When in a range the impulse response peaks, and its power there. Lines may have any spacing."""
     xp, step = namespace(lines, omega, low, high), 1 / top_of_band(lines, omega)
     band = xp.clip(xp.floor(-xp.log2(omega * step + 4.0**-_BANDS) / 2), 0, _BANDS - 1)
     # The root of the magnitude keeps one resonance, which rings long, from deciding alone.
@@ -94,4 +94,4 @@ def strongest_delay(
 
     passes = xp.clip(xp.nan_to_num(xp.ceil((high - low) / (_AT_ONCE * step))), 1, _MOST_PASSES)
     none = xp.asarray(low, omega.dtype), xp.zeros_like(step)
-    return for_loop(0, passes.astype(int), scanned, none)[0]
+    return for_loop(0, passes.astype(int), scanned, none)
