@@ -26,7 +26,7 @@ _PATIENCE = 2
 _LONGEST_DELAY = 0.05  # As a share of a time record.
 # In radians at the top of the band: more than the most poles could lag, at a quarter turn each.
 _LONG_DELAY = _CAPACITIES[-1] * np.pi / 2
-# In power. Beats between modes also make late peaks, but none twice as high as the first.
+# In the odds of its power. Beats between modes also make late peaks, but none twice as high.
 _STANDS_OUT = 4.0
 
 
@@ -203,7 +203,7 @@ def _longest_delay(records: Records) -> tuple[float, bool]:
     def of_channel(lines: np.ndarray) -> tuple[float, bool]:
         top = top_of_band(lines, omega)
         early, late = (impulse_peak(lines, omega, 0, end) for end in (_LONG_DELAY / top, unaliased))
-        is_long = bool(late[1] > _STANDS_OUT * early[1])
+        is_long = bool(late[1] * (1 - early[1]) > _STANDS_OUT * early[1] * (1 - late[1]))
         # Zeros can bring the peak forward, by less than half a turn.
         return float(1.1 * (late if is_long else early)[0] + np.pi / top), is_long
 

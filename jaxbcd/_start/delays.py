@@ -77,11 +77,17 @@ def top_of_band(lines: Complex[Array, " lines"], omega: Float[Array, " lines"]) 
 def impulse_peak(
     lines: Complex[Array, " lines"], omega: Float[Array, " lines"], low: Any, high: Any
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """When in a range the impulse response peaks, and its power there. Lines may have any spacing."""
+    """When in a range the impulse response peaks, and its power there, which is 1 for a pure delay.
+
+    The lines may have any spacing.
+    """
     xp, step = namespace(lines, omega, low, high), 1 / top_of_band(lines, omega)
     band = xp.clip(xp.floor(-xp.log2(omega * step + 4.0**-_BANDS) / 2), 0, _BANDS - 1)
     # The root of the magnitude keeps one resonance, which rings long, from deciding alone.
     terms = lines / xp.where(lines == 0, 1, abs(lines)) ** 0.5 * (band == np.c_[:_BANDS])
+    terms = terms / xp.maximum(
+        (abs(terms).sum(axis=1) ** 2).sum() ** 0.5, np.finfo(step.dtype).tiny
+    )
     offsets = step * np.arange(_AT_ONCE, dtype=omega.dtype)
     turns = xp.exp(1j * omega[:, None] * offsets)
 
