@@ -80,9 +80,10 @@ def excitation_notices(
             raise ValueError(f"The input {name!r} is zero throughout the {where}. Check --inputs.")
         if not len(changes) and (state == "steady" or (state != "zero" and arguments["offset"])):
             raise ValueError(
-                f"The input {name!r} is constant throughout the {where}, so its gain cannot be "
-                "told from the offset and the initial state. If it is a step from rest, pass "
-                "--initial-state zero; if it was idle, leave it out of --inputs."
+                f"The input {name!r} is constant throughout the {where}, as when the step came "
+                "before the log, so its gain cannot be told from the offset and the initial state. "
+                "If it stepped from rest at the first sample, pass --initial-state zero; if it was "
+                "idle, leave it out of --inputs."
             )
         if len(changes) and changes[-1] < 0.05 * len(u) and state == "estimate":
             yield (
