@@ -15,8 +15,9 @@ from jaxbcd._selection.scoring import Conditions
 from jaxbcd._selection.search import Search
 from jaxbcd._selection.widening import Capacity
 
-# As a share of the record. A longer delay would leave little to tell the dynamics by.
-_LONGEST_DELAY = 0.2
+# As shares of the record. A delay is sought up to the second only if the first is too little, since
+# it leaves little to tell the dynamics by.
+_LONG_DELAY, _LONGEST_DELAY = 0.2, 0.5
 # With an integrator among them, these serve most processes, and compile in little time.
 _FIRST_POLES = 2
 # A free mass has two.
@@ -73,7 +74,6 @@ class Family:
     ) -> "Family":
         """What it `seeks` was not given. The rest is as in `search` and `known`."""
         records, trend = search.criterion.records, search.criterion.trend
-        longest = float(f"{_LONGEST_DELAY * float(time_scales(records)[1]):.2g}")
         states = (search.initial_state,)
         # A prefilter forgets how a record began.
         if "state" in seeks and not search.is_whitened:
@@ -83,7 +83,7 @@ class Family:
         delayed = "delay" in seeks or any(order.delay for order in known.known.values())
         return cls(
             known,
-            (0.0, longest) if "delay" in seeks else 0.0,
+            _delays_up_to(_LONG_DELAY, records) if "delay" in seeks else 0.0,
             # A gain that is held or bounded would change its meaning.
             "integrators" in seeks and not (search.fixed or search.bounds),
             most_zeros,
@@ -92,6 +92,9 @@ class Family:
             search.is_whitened,
             Capacity(_FIRST_POLES, degree + 1, degree, delayed, trends[-1], states[-1]),
         )
+
+    def with_longest_delay(self, records: Records) -> "Family":
+        return replace(self, sought_delay=_delays_up_to(_LONGEST_DELAY, records))
 
     def with_poles(self, most: int) -> "Family":
         degree = self.capacity.degree + most - self.capacity.poles
@@ -176,6 +179,10 @@ class Family:
         return explanation.conditions.trend == max(self.trends) or not (
             self.under_feedback and integrates
         )
+
+
+def _delays_up_to(share: float, records: Records) -> tuple[float, float]:
+    return 0.0, float(f"{share * float(time_scales(records)[1]):.2g}")
 
 
 def _testable_states(records: Records, columns: list[int]) -> tuple[InitialState, ...]:

@@ -22,6 +22,10 @@ _CLOSE_FIT_PERCENT = 95.0
 # A step picks the best of about ten, so chance gains more than BIC allows for. The extended BIC
 # charges twice the logarithm of that number. A spare term then wins in about one step of a hundred.
 _SURCHARGE = 2 * np.log(10)
+# A fit below this explains less than half of the variance.
+_POOR_FIT_PERCENT = 29.0
+# A delay beyond this share of its range may be held back by it.
+_AT_BOUND = 0.95
 # So many explanations are fitted to the end, at most, to find one that converges.
 _MOST_FINISHED = 4
 
@@ -58,6 +62,8 @@ class Stepwise:
         self.descend(self._best_of(map(self.searched, anchors)))
         if not (self.has_tried_general or is_white(self.best.residuals)):
             self._from_general()
+        if self.family.sought_delay and self._may_need_longer_delay():
+            self._from_longer_delay()
         while not self.best.is_searched:
             before = self.best
             after = self.searched(before.explanation, before)
@@ -109,7 +115,11 @@ class Stepwise:
     def with_more_poles(self) -> "Stepwise":
         """Goes on from the best so far, with blocks of a higher order and their larger programs."""
         larger = Stepwise(self.search, self.family.with_poles(_MOST_POLES))
-        larger.descend(larger._noted(self.best))
+        reached = larger.descend(larger._noted(self.best))
+        if not is_white(reached.residuals):
+            # One pole at a time does not lead to a resonance.
+            orders = tuple(replace(o, poles=o.poles + 2) for o in self.best.explanation.orders)
+            larger._from(self.best.explanation._replace(orders=orders))
         return larger
 
     def under(self, conditions: Conditions) -> "Stepwise":
@@ -127,8 +137,30 @@ class Stepwise:
 
     def _from_general(self) -> None:
         self.has_tried_general = True
-        if self.search.can_determine(self.family.structure(general := self.family.general())):
-            self.descend(self.searched(general))
+        self._from(self.family.general())
+
+    def _from(self, explanation: Explanation) -> None:
+        if self.search.can_determine(self.family.structure(explanation)):
+            self.descend(self.searched(explanation))
+
+    def _may_need_longer_delay(self) -> bool:
+        best = self.best.attempt
+        ranged = [block for block in best.model.blocks if block.delay_range]
+        is_held = any(block.delay >= _AT_BOUND * block.delay_range[1] for block in ranged)
+        return is_held or self.criterion.fit_percent(best) < _POOR_FIT_PERCENT
+
+    def _from_longer_delay(self) -> None:
+        family, best = self.family.with_longest_delay(self.criterion.records), self.best
+        self.search.progress(Fitting.of(family.structure(family.lag())))
+        trial = self._trials.searched(family.lag())
+        is_longer = max(b.delay for b in trial.attempt.model.blocks) > np.max(
+            self.family.sought_delay
+        )
+        # It is the best of many more delays, and so must be ahead by the price of one.
+        dearer = trial.attempt._replace(unknowns=trial.attempt.unknowns + 1)
+        if is_longer and self.criterion.beats(dearer, best.attempt):
+            self.family = family
+            self.descend(self._noted(trial))
 
     def _near(self, explanation: Explanation, origin: Trial) -> Trial | None:
         if not self.search.can_determine(self.family.structure(explanation)):
@@ -176,10 +208,14 @@ def choose_for_one_output(search: Search, family: Family, most_modes: int) -> At
     criterion = stepwise.criterion
     stepwise.explore()
     best = stepwise.settle()
-    is_close = criterion.fit_percent(best) >= _CLOSE_FIT_PERCENT
-    if not _leaves_dynamics(search, stepwise.best, best, is_close):
+    is_close = best.converged and criterion.fit_percent(best) >= _CLOSE_FIT_PERCENT
+    # Beside a close fit with no resonance, what is left is put down to non-linearity. But an
+    # integrator fills most of the output, and so makes any fit close.
+    is_plain = is_close and stepwise.best.damping >= RESONANT_DAMPING
+    if (is_plain and not best.model._integrates) or not _leaves_dynamics(search, best):
         return best
-    if not search.is_whitened and (modal := _modes(search, family, best, most_modes)):
+    counts_modes = not (is_plain or search.is_whitened)
+    if counts_modes and (modal := _modes(search, family, best, most_modes)):
         if np.median(modal.model.modes().damping) < SHARP_DAMPING:
             return modal
         best = modal
@@ -192,10 +228,7 @@ def choose_for_one_output(search: Search, family: Family, most_modes: int) -> At
     return best
 
 
-def _leaves_dynamics(search: Search, trial: Trial, attempt: Attempt, is_close: bool) -> bool:
-    """Beside a close fit with no resonance, what is left is put down to non-linearity."""
-    if is_close and attempt.converged and trial.damping >= RESONANT_DAMPING:
-        return False
+def _leaves_dynamics(search: Search, attempt: Attempt) -> bool:
     assert attempt.result is not None
     if attempt.is_adequate and not search.is_whitened:
         # The test of `validate` is the keener one, but it takes longer.

@@ -64,25 +64,27 @@ def select(
 
     Args:
         data: The record or records to fit.
-        candidates: `"auto"` chooses as the command does: two poles and a delay on each input if
-            that will do, or else modes, less the terms that the data do not miss. `"modes"` or
-            None adds modes one at a time, on whichever input gains most, until three in a row do
-            not help. Or a list of structures, each as `fit` takes it. With several outputs, a
-            noise model or a reference, the modes are shared, as by `Modal()`, and a `Modal` gives
-            the options for counting them. For one output with a response, a noise model or a
-            reference, `"auto"` raises the order of one block on each input.
+        candidates: `"auto"` chooses as the command does. On time records it compares poles,
+            zeros, integrators, delays, starts and a drift, and then modes; several outputs get
+            shared modes if they ring, and else a model for each path. On a response, or with
+            `stable=False`, it raises the order of one block on each input. `"modes"` or None adds
+            modes one at a time, on whichever input gains most, until three in a row do not help.
+            With several outputs, a noise model or a reference, those are shared, and a `Modal`
+            gives the options for counting them. Or a list of structures, each as `fit` takes it.
         max_modes: The most modes on one input.
         zeros: The zeros of each mode, 0 or 1. With 2, each input also gets a direct term. By
-            default it is chosen from the data, but is 1 if `candidates` is None.
+            default it is chosen from the data, but is 1 if `candidates` is None. For `"auto"` on
+            time records, no block has more.
         delay: Without a list of candidates: as in `Order`, or a list with one for each input. By
-            default `"auto"` seeks one of up to a fifth of the record.
-        integrators: Likewise, the poles at the origin.
+            default `"auto"` seeks one.
+        integrators: Likewise, the poles at the origin. By default `"auto"` chooses them on time
+            records, unless `fixed` or `bounds` are given.
         validation: Rank by the fit to this data, whose initial state is estimated, not by BIC.
         progress: Show progress, by default only on a terminal; or a function to call with it.
         inputs: As for `fit`. Without a list of candidates, the columns that may get blocks.
-        solver: As for `fit`, like `drift`, `robust`, `noise` and `stable`.
+        solver: As for `fit`, like `robust`, `noise` and `stable`.
         offset: As for `fit`, but True by default for `"auto"` on time records.
-        initial_state: As for `fit`, but `"estimate"` by default for `"auto"` on time records.
+        initial_state: As for `fit`, like `drift`. By default `"auto"` chooses both on time records.
         fixed: As for `fit`, like `bounds`. Each name holds in every candidate that has it.
 
     Raises:

@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbcd._assessment import is_adequate
+from jaxbcd._assessment.confounding import input_periods
 from jaxbcd._base.arrays import on_host
 from jaxbcd._fitting.outliers import find_outliers
 from jaxbcd._fitting.task import Posed, posed
 from jaxbcd._models.model import Model
 from jaxbcd._models.order import Order
+from jaxbcd._models.transfer_function import TransferFunction
 from jaxbcd._objective import LONGEST_WARM_UP, Limits, Problem, prediction, prepared
+from jaxbcd._records.measurements import Records
 from jaxbcd._selection.explanations import Explanation, Family
 from jaxbcd._selection.scoring import Attempt
 from jaxbcd._selection.search import Search
@@ -107,7 +110,9 @@ class Trials:
             delay = problem.layout.split(found.x[0]).delay.max()
             rest = _after_delay(problem, explanation, delay)
             found = _refined(rest, setting.limits, list(found.x[np.isfinite(found.error)]))
-        return self._trial(explanation, setting, rest, found, is_searched=True)
+        return self._trial(
+            explanation, setting, *_earliest(explanation, setting, rest, found), True
+        )
 
     @np.errstate(all="ignore")
     def near(self, explanation: Explanation, origin: Trial) -> Trial:
@@ -128,12 +133,16 @@ class Trials:
 
         rest = _after_delay(problem, explanation, max(block.delay for block in origin.blocks))
         found = _refined(rest, setting.limits, list(map(start, product(*choices))))
-        return self._trial(explanation, setting, rest, found, is_searched=False)
+        return self._trial(
+            explanation, setting, *_earliest(explanation, setting, rest, found), False
+        )
 
     def finished(self, trial: Trial) -> Attempt:
         """The whole fit, with its result."""
         search = self.search.under(trial.explanation.conditions)
-        plan, task = search.plan(*self.family.structure(trial.explanation))
+        records, columns = search.criterion.records, tuple(self.family.known.known)
+        orders = [_as_determined(block, records) for block in trial.attempt.model.blocks]
+        plan, task = search.plan(orders, columns)
         solver = search.solver or JointWithin(capacity=self.family.capacity)
         plan, task = replace(plan, solver=solver, guesses=True), task._replace(found=trial.minima)
         return search.completed(trial.attempt, plan, task)
@@ -191,10 +200,42 @@ class Trials:
         return Trial(explanation, attempt, blocks, minima, residuals, duration, is_searched)
 
 
+def _as_determined(block: TransferFunction, records: Records) -> Order:
+    """Its order; but behind a hold, the delay of a pure gain shows only in whole samples."""
+    order, period = block.order, float(records[0].dt)
+    is_even = all(d.t is None and d.hold == "zoh" and float(d.dt) == period for d in records)
+    if order._degree or not block.delay_range or not is_even:
+        return order
+    whole = np.ceil(float(block.delay) / period) * period
+    return replace(order, delay=float(np.clip(whole, *block.delay_range)))
+
+
 def _after_delay(problem: Problem, explanation: Explanation, delay: Any) -> Problem:
     if not explanation.warms_up:
         return problem
     return after_warm_up(problem, np.minimum(delay + 1, LONGEST_WARM_UP * problem.duration))
+
+
+def _earliest(
+    explanation: Explanation, setting: _Posed, fitted: Problem, found: Minima
+) -> tuple[Problem, Minima]:
+    """Under a periodic input, delays a period apart fit alike. The shortest is the likeliest."""
+    problem, layout, x = setting.wide.problem, fitted.layout, found.x[0]
+    is_mid_run = explanation.conditions.initial_state == "estimate"
+    if not (layout.delayed and (is_mid_run or problem.groups[0].clock.hold == "periodic")):
+        return fitted, found
+    periods = np.concatenate(problem.each(input_periods)).min(axis=0)[:, None]
+    parts, least = layout.split(x), layout.split(setting.limits.lower).delay
+    shifts = periods * ((parts.delay - least) // np.where(periods > 0, periods, np.inf))
+    if not shifts.any():
+        return fitted, found
+    start = layout.join(parts.a, parts.b, parts.delay - shifts, 0, 0).astype(x.dtype)
+    earlier = _refined(fitted, setting.limits, [start])
+    # By BIC's price of one unknown.
+    if not earlier.error[0] < found.error[0] * fitted.count ** (1 / fitted.count):
+        return fitted, found
+    fitted = _after_delay(problem, explanation, layout.split(earlier.x[0]).delay.max())
+    return fitted, _refined(fitted, setting.limits, [earlier.x[0]])
 
 
 def _refined(

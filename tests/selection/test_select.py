@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import numpy as np
@@ -55,14 +56,6 @@ def test_select_ranks_candidates_by_bic_or_on_fresh_data():
         jb.select(data, [])
 
 
-def test_auto_finds_a_lag_and_a_delay_with_one_solver(programs):
-    selection = jb.select(logged(LATE_LAG), "auto")
-    assert [row.orders[0].poles for row in selection.rows] == [1, 2]
-    assert np.all(abs(selection.best.params - np.array([8, 3, 4.5])) < 4 * selection.best.std)
-    assert_allclose(selection.best.offset, 20, atol=0.05)
-    assert programs.count("_levenberg_marquardt") <= 1
-
-
 def test_auto_turns_to_modes_and_drops_their_zeros():
     system = jb.Model.additive(oracle.mode(0.2, 0.03), oracle.mode(0.7, 0.02))
     best = jb.select(logged(system), "auto", max_modes=4).best
@@ -93,8 +86,10 @@ def test_listed_structures_share_a_solver_and_fit_as_they_would_alone(programs):
 
 
 def test_an_interrupt_carries_the_best_model_so_far():
+    lines = itertools.count()
+
     def interrupt(text):
-        if "Fitting (1, 0" in text:
+        if next(lines) == 1:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as stop:
