@@ -182,7 +182,7 @@ def servo(rng):
 
 def structure(rng):
     """A receptance or an accelerance, with up to three modes."""
-    omegas = np.cumprod([1, *rng.uniform(1.4, 2.2, rng.integers(3))])
+    omegas = np.cumprod([1.0, *rng.uniform(1.4, 2.2, rng.integers(3))])
     return Path(*sum_of_modes(rng, omegas, rng.choice([0, 2])), 0, (0.3, 1.4 * omegas[-1]))
 
 

@@ -87,7 +87,7 @@ def _of_time_records(
         still_depends, follows = when(depends | follows, recheck, (no, no))
         depends &= still_depends
         is_inexact = found.sums.error > problem.count * rounding_level(problem) ** 2
-        each = problem.each_output(partial(wanders, problem), found.residuals)
+        each = problem.each_output(partial(wanders, problem, found), found.residuals)
         wandering = is_inexact & (summed(each) > 0)
         structured = problem.by_output(tuple(r.colour.order for r in found.residuals)) > 0
     way = Direction(no, no, no)
