@@ -25,7 +25,7 @@ lint: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
-	for name in wait fits gradients search features scaling sharding responses modes intervals; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in wait fits gradients search features scaling sharding responses modes intervals physical; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 gpu-report: .venv-cuda/installed
 	.venv-cuda/bin/python benchmarks/gpu.py

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbcd._assessment import Statistics, is_adequate
 from jaxbcd._assessment.confounding import input_novelty
+from jaxbcd._assessment.diagnosis import rounding_level
 from jaxbcd._assessment.physical import null_directions
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant, map_rows, set_at
@@ -22,6 +23,7 @@ from jaxbcd._objective.physical.posing import PhysicalUnits
 from jaxbcd._objective.physical.problem import PhysicalProblem
 from jaxbcd._objective.physical.slopes import with_best_states
 from jaxbcd._solvers import Stopping, minimise
+from jaxbcd._solvers.unknown_past import slow_noise
 from jaxbcd._start import Minima
 from jaxbcd._start.coloured import prefiltered
 from jaxbcd._start.ranges import no_minima, polished, search_ranges
@@ -29,6 +31,9 @@ from jaxbcd._start.ranges import no_minima, polished, search_ranges
 # A black box is fitted only to see whether it is clearly better, which few steps show. With more
 # coefficients than this it would take longer than the fit.
 _ROUGH, _MOST_COEFFICIENTS = Stopping(30, 1e-6, 1e-4), 150
+# Ringing noise can flatter a black box. So unless the input explains some of the residual, it must
+# also leave less than this share.
+_FAR_BETTER = 0.5
 
 
 def with_longest_delay(model: Physical, constraints: Constraints) -> Physical:
@@ -141,21 +146,22 @@ def black_box_share(
 ) -> Any:
     """The share of Σe² that a black box of the same order leaves, if that is clearly less; or 1.
 
-    It is a second fit, made only if the residual `depends` on the input, and outside transforms.
+    It is a second fit, so it is made only outside transforms, for a residual that is not white.
     """
     if not isinstance(problem, PhysicalProblem):
         return None
     error, one = found.sums.error, namespace(x).ones_like(x[0])
-    if (
-        is_traced(problem, x)
-        or not (depends and problem.plant.model._is_rational)
-        or problem.is_instrumented
-    ):
+    if is_traced(problem, x) or problem.is_instrumented or not problem.plant.model._is_rational:
+        return one
+    is_inexact = problem.count * rounding_level(problem) ** 2 < error < np.inf
+    if not (is_inexact and (depends or any(r.colour.order.any() for r in found.residuals))):
         return one
     freed, start, region = as_black_box(problem, x, limits)
-    if freed.layout.plant > _MOST_COEFFICIENTS or not np.isfinite(error):
+    if freed.layout.plant > _MOST_COEFFICIENTS:
         return one
-    share = minimise(freed, start, region, _ROUGH).error / error
+    run, least, *_ = minimise(freed, start, region, _ROUGH)
+    colour = 1 if problem.is_spectral else slow_noise(output_errors(freed, run.x, freed))
     # By BIC, with every coefficient of the black box counted as a further one.
-    is_clear = -problem.count * np.log(share) > freed.layout.plant * np.log(problem.count)
-    return share if is_clear else one
+    gain = problem.count * np.log(error / least) / colour
+    is_clear = gain > freed.layout.plant * np.log(problem.count)
+    return least / error if is_clear and (depends or least < _FAR_BETTER * error) else one

@@ -117,7 +117,7 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     wandering = [_WANDERS] if evidence.wanders and not (causes or evidence.depends) else []
     for place in np.flatnonzero(evidence.at_bound):
         causes.append(_at_bound(_renumbered(model, model.param_names[place], numbers)))
-    if evidence.depends and isinstance(model, Physical):
+    if isinstance(model, Physical) and (evidence.depends or evidence.black_box_share < 1):
         causes.append(graded(misses_something(model, evidence), Gravity.MISFIT))
     elif evidence.depends and causes:
         causes[0] = _before_its_remedy(_DEPENDS, causes[0])

@@ -220,13 +220,13 @@ def _rivals(names: np.ndarray, params: np.ndarray, std: np.ndarray, evidence: An
             )
 
 
-def misses_something(model: Physical, evidence: Evidence) -> str:
-    """For a residual that depends on the input."""
-    share = 1 if evidence.black_box_share is None else float(evidence.black_box_share)
+def misses_something(model: Physical, evidence: Any) -> str:
+    """For a residual that depends on the input, or that a black box would lessen."""
+    share = float(evidence.black_box_share)
     seen = "The residual still depends on the input, so the physics misses something"
     if share < 1:
         seen = (
-            f"A black box of the same order leaves {100 * share:.2g} % of this mean square error, "
+            f"A black box of the same order leaves {100 * share:.2g} % of this squared error, "
             "so the physics misses something"
         )
     has_ranges = np.isfinite(np.asarray(model._limits)).any()

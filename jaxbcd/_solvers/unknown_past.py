@@ -69,7 +69,7 @@ def solve_with_unknown_past(
         misfit = problem.count * xp.log(error + eps**1.5 * problem.energy)
         start = xp.where(index < 2, 0, len(starts) - 1)
         this = _Pass(run, warm_up, start, constant(misfit), problem.count - rest.count)
-        colour = xp.where(_is_near(problem, run.x, best.run.x), 1, _colour(errors))
+        colour = xp.where(_is_near(problem, run.x, best.run.x), 1, slow_noise(errors))
         price = _price(this.left_out - best.left_out, problem.count, constant(colour))
         enough = rest.count > xp.maximum(problem.count / 2, 2 * limits.free.sum())
         # Where the delay has shrunk, the warm-up would hide outputs that the model must explain.
@@ -94,7 +94,7 @@ def _price(more: Array, count: Array, colour: Array) -> Float[Array, ""]:
     return xp.sign(more) * xp.minimum(colour * by_chance, abs(more) * xp.log(count))
 
 
-def _colour(errors: tuple[Array, ...]) -> Float[Array, ""]:
+def slow_noise(errors: tuple[Array, ...]) -> Float[Array, ""]:
     """(1 + ρ) / (1 − ρ), for the correlation ρ of neighbours: the noise at low frequencies."""
     xp = namespace(errors)
     power = sum(xp.sum(part**2) for part in errors)
