@@ -156,7 +156,7 @@ def from_nothing(seed):
     name, paths, data = experiment(seed)
     result = jb.select(data, "auto", progress=False).best
     error, flags = largest_rms(errors_of(result.model, paths)), flags_of(result)
-    is_lean = len(result.params) <= sum(path.parameters + 2 for path in paths)
+    is_lean = np.count_nonzero(result.std) <= sum(path.parameters + 2 for path in paths)
     if is_lean and error > TOLERANCE and not flags:
         _, std = result.derived(lambda model: errors_of(model, paths))
         flags = ["standard errors"] * bool(error < 3 * largest_rms(std))

@@ -128,9 +128,11 @@ def _climbed(search: Search, channels: Channels) -> Attempt:
 
 def _pruned(search: Search, best: Attempt, seeks: Collection[str]) -> Attempt:
     """Without the poles and zeros that are not missed, and with integrators for unseen poles."""
+    # The way to a simple model can lead through one that has not converged.
+    lowest = best
     for block in range(len(best.model.blocks)):
         for change in ((1, 1, 0), (0, 1, 0), (1, 0, 1)):
-            last = best
+            last = lowest
             while lower := _lowered(Structure.of(last.model), block, *change):
                 if change[-1] and not (
                     "integrators" in seeks and _may_integrate(search, last, block)
@@ -140,8 +142,9 @@ def _pruned(search: Search, best: Attempt, seeks: Collection[str]) -> Attempt:
                     a for a in search.attempts if a.capacity and structure_of(a.model) == lower
                 )
                 last = next(known, None) or search.fit(lower, best.capacity)
+                lowest = last if search.criterion.beats(last, lowest) else lowest
                 if search.criterion.prefers(last, best):
-                    best = last
+                    best = lowest = last
                 # One that fails, or that loses by chance, may only have one more term to spare.
                 elif (last.converged and not last.is_adequate) or best.is_far_closer_than(last):
                     break
