@@ -1,8 +1,7 @@
-"""How much a smaller residual is worth when the noise is not white."""
+"""Whether the noise is white, and how much a smaller residual is worth when it is not."""
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import uniform_filter1d
 
 from jaxbcd._validation.correlation import correlation, whiteness_p_value
 
@@ -32,6 +31,8 @@ def _colour(noise: Float[np.ndarray, " samples"], change: Float[np.ndarray, " sa
     """How far the noise exceeds its mean power at the frequencies of `change`; at least 1."""
     power, weight = (np.abs(np.fft.fft(signal)) ** 2 for signal in (noise, change))
     # Wide enough to bridge the notch that a fitted mode leaves in the noise.
-    smooth = uniform_filter1d(power, 2 * int(np.sqrt(len(power)) / 2) + 1, mode="wrap")
+    reach = int(np.sqrt(len(power)) / 2)
+    sums = np.r_[0, np.cumsum(np.r_[power[len(power) - reach :], power, power[:reach]])]
+    smooth = (sums[2 * reach + 1 :] - sums[: len(power)]) / (2 * reach + 1)
     whole = weight.sum() * power.mean()
     return max(float(weight @ smooth / whole), 1.0) if whole > 0 else 1.0

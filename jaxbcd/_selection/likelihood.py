@@ -59,5 +59,6 @@ class Likelihood(Criterion):
         samples = observed_samples(self.fresh or self.records)
         least, price = attempt.cost, attempt.unknowns * (math.log(samples) + self.surcharge)
         if self.fresh:
-            least, price = self._on_fresh(attempt.model), 2 * len(attempt.model.param_names)
+            least = self._on_fresh(attempt.model)
+            price = (2 + self.surcharge) * len(attempt.model.param_names)
         return samples * math.log(max(least, 1e-300)) + price if least < math.inf else math.inf

@@ -26,7 +26,7 @@ def choose_paths(search: Search, family: Family) -> Selection | None:
         each.append(Stepwise(own, family))
         best = each[-1].explore()
         may_miss_modes = best.damping < RESONANT_DAMPING and not is_white(best.residuals)
-        if may_miss_modes and not each[-1].finish().is_adequate:
+        if best.damping < SHARP_DAMPING or (may_miss_modes and not each[-1].finish().is_adequate):
             return None
     each = _under_common_conditions(each)
     parts = [stepwise.search.selection(stepwise.settle()) for stepwise in each]
@@ -51,8 +51,10 @@ def _rings_sharply(search: Search, family: Family) -> bool:
     trial = prompt.searched(pair)
     if trial.damping >= SHARP_DAMPING:
         return False
-    # A spare pair rings at some line of the noise, and the steps remove it.
-    return prompt.descend(trial).damping < SHARP_DAMPING
+    # A spare pair rings at some line of the noise, or imitates what a close fit leaves.
+    best = prompt.descend(trial)
+    plain = (other for other in prompt.tried.values() if other.damping >= RESONANT_DAMPING)
+    return best.damping < SHARP_DAMPING and not any(prompt.is_close(t.attempt) for t in plain)
 
 
 def _under_common_conditions(each: list[Stepwise]) -> list[Stepwise]:

@@ -22,6 +22,9 @@ _CLOSE_FIT_PERCENT = 95.0
 # A step picks the best of about ten, so chance gains more than BIC allows for. The extended BIC
 # charges twice the logarithm of that number. A spare term then wins in about one step of a hundred.
 _SURCHARGE = 2 * np.log(10)
+# A white residual is a sign that a few features are real, such as an integrator with a zero. Many
+# can make any short residual white.
+_EXCUSED_IF_WHITE = 2
 # A fit below this explains less than half of the variance.
 _POOR_FIT_PERCENT = 29.0
 # A delay beyond this share of its range may be held back by it.
@@ -75,14 +78,13 @@ class Stepwise:
         """In the order of their scores. A simpler one may converge where a larger one does not."""
         chosen, count = None, 0
         for trial in self._ranked(self.tried.values()):
-            is_larger = chosen and trial.attempt.unknowns > chosen.unknowns
-            if chosen and is_larger and self.criterion.beats(chosen, trial.attempt):
+            if chosen and not self._may_stand_in(trial.attempt, chosen):
                 continue
             if not trial.attempt.result:
                 trial = trial._replace(attempt=self._trials.finished(trial))
                 self.tried[trial.explanation] = trial
             attempt, count = trial.attempt, count + 1
-            if chosen is None or (attempt.converged and self.criterion.prefers(attempt, chosen)):
+            if chosen is None or attempt.converged:
                 chosen = attempt
             if attempt.converged or count == _MOST_FINISHED:
                 break
@@ -107,6 +109,9 @@ class Stepwise:
             )
             rivals = [self._near(other, trial) for other in others if other not in visited]
             best = self._best_of([trial, *filter(None, rivals)])
+            if block < 0 and best.attempt.is_far_closer_than(trial.attempt):
+                # The poles were bent to make up for the wrong conditions.
+                best = self.searched(best.explanation)
             idle, turn = (idle + 1 if best is trial else 0), turn + 1
             trial = best
             visited.add(trial.explanation)
@@ -131,9 +136,18 @@ class Stepwise:
             held.descend(held._noted(held._trials.near(moved, best)))
         return held
 
+    def is_close(self, attempt: Attempt) -> bool:
+        return self.criterion.fit_percent(attempt) >= _CLOSE_FIT_PERCENT
+
     @property
     def best(self) -> Trial:
         return self._ranked(self.tried.values())[0]
+
+    def _may_stand_in(self, attempt: Attempt, failed: Attempt) -> bool:
+        """A larger one that is no better would fail too, and a far worse one would hide a fault."""
+        if attempt.unknowns > failed.unknowns and self.criterion.beats(failed, attempt):
+            return False
+        return self.is_close(attempt) or not failed.is_far_closer_than(attempt)
 
     def _from_general(self) -> None:
         self.has_tried_general = True
@@ -153,9 +167,8 @@ class Stepwise:
         family, best = self.family.with_longest_delay(self.criterion.records), self.best
         self.search.progress(Fitting.of(family.structure(family.lag())))
         trial = self._trials.searched(family.lag())
-        is_longer = max(b.delay for b in trial.attempt.model.blocks) > np.max(
-            self.family.sought_delay
-        )
+        longest = max(block.delay for block in trial.attempt.model.blocks)
+        is_longer = longest > np.max(self.family.sought_delay)
         # It is the best of many more delays, and so must be ahead by the price of one.
         dearer = trial.attempt._replace(unknowns=trial.attempt.unknowns + 1)
         if is_longer and self.criterion.beats(dearer, best.attempt):
@@ -182,7 +195,7 @@ class Stepwise:
         return self._ranked(trials)[0]
 
     def _ranked(self, trials: Iterable[Trial]) -> list[Trial]:
-        """By score, but with any close and plainer fits first, unless the best leaves white noise.
+        """By score, but with any close and plainer fits first.
 
         A real plant is not quite linear. A score takes that for evidence, and buys it off with a
         drift, a free start, a zero, an integrator or complex poles, at the cost of the gain. So
@@ -190,16 +203,22 @@ class Stepwise:
         """
         listed = list(trials)
         scores = self.criterion.scores([trial.attempt for trial in listed])
-        best, *_ = ranked = [listed[place] for place in np.argsort(scores, kind="stable")]
+        order = np.lexsort([[trial.features for trial in listed], scores])
+        best, *_ = ranked = [listed[place] for place in order]
+
+        close = [trial for trial in ranked if self.is_close(trial.attempt)]
+        if all(trial.features >= best.features for trial in close):
+            return ranked
+        excused = _EXCUSED_IF_WHITE * is_white(best.residuals)
 
         def features_spared(trial: Trial) -> int:
-            spared = best.features - trial.features
-            is_close = self.criterion.fit_percent(trial.attempt) >= _CLOSE_FIT_PERCENT
-            suffices = is_close and not best.attempt.is_far_closer_than(trial.attempt, spared)
-            return max(spared, 0) * suffices * (trial.attempt.unknowns <= best.attempt.unknowns)
+            attempt, spared = trial.attempt, max(best.features - excused - trial.features, 0)
+            suffices = self.is_close(attempt) and not best.attempt.is_far_closer_than(
+                attempt, spared
+            )
+            return spared * suffices * (attempt.unknowns <= best.attempt.unknowns)
 
-        plainest = sorted(ranked, key=features_spared, reverse=True)
-        return ranked if plainest[0] is best or is_white(best.residuals) else plainest
+        return sorted(ranked, key=features_spared, reverse=True)
 
 
 def choose_for_one_output(search: Search, family: Family, most_modes: int) -> Attempt:
@@ -208,7 +227,7 @@ def choose_for_one_output(search: Search, family: Family, most_modes: int) -> At
     criterion = stepwise.criterion
     stepwise.explore()
     best = stepwise.settle()
-    is_close = best.converged and criterion.fit_percent(best) >= _CLOSE_FIT_PERCENT
+    is_close = best.converged and stepwise.is_close(best)
     # Beside a close fit with no resonance, what is left is put down to non-linearity. But an
     # integrator fills most of the output, and so makes any fit close.
     is_plain = is_close and stepwise.best.damping >= RESONANT_DAMPING

@@ -75,7 +75,7 @@ class Attempt(NamedTuple):
 class Criterion:
     """BIC on the fitted `records`, discounted for coloured noise; or the fit to `fresh` ones.
 
-    On the fitted records, each unknown costs a `surcharge` too.
+    Each unknown costs a `surcharge` too.
     """
 
     records: Records
@@ -183,7 +183,7 @@ class Criterion:
         floor = 1e3 * float(np.finfo(attempt.model._params.dtype).eps) * self._variance
         price = (math.log(len(attempt.residual)) + self.surcharge) * attempt.unknowns
         if self.fresh:
-            price = 2 * len(attempt.model.param_names)
+            price = (2 + self.surcharge) * len(attempt.model.param_names)
         return (
             discounted_fall(*self._capped(attempt.residual, reference.residual), floor=floor)
             + price

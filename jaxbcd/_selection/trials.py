@@ -189,8 +189,8 @@ class Trials:
         residuals = [error[-len(data) :] for error, data in rows]
         cost = float(found.error[0] * units.cost(problem))
         unknowns = float(setting.limits.free.sum() + problem.count - fitted.count)
-        # A step from zero at the very first sample is a guess, where a steady start is the rule.
-        unknowns += explanation.conditions.initial_state == "zero"
+        # A step from zero at the very first sample is a guess, and so is the end of a warm-up.
+        unknowns += (explanation.conditions.initial_state == "zero") + explanation.warms_up
         attempt = search.criterion.of_trial(model, self.family.largest, cost, unknowns, residuals)
         parts = problem.layout.split(x)
         blocks = tuple(map(_as_block, explanation.orders, parts.a, parts.b, parts.delay))

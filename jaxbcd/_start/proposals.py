@@ -20,6 +20,8 @@ _FINE_DELAYS = DelayGrid(step=1.0, most=_DELAYS_PER_RANGE)
 # Above this many blocks, time is better spent on revisits than on more proposals.
 _MANY_BLOCKS = 12
 _BROAD = 0.3
+# Every atom is scored at every delay, and those with less damping are nine in ten of them.
+_SHARPEST_IF_BRIEF = 0.06
 
 
 class Proposals(NamedTuple):
@@ -34,16 +36,20 @@ class Proposals(NamedTuple):
 class Proposer:
     """Proposes denominators and delays for the blocks of one problem. None is an empty block."""
 
-    def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order | None]) -> None:
+    def __init__(
+        self, problem: Problem, limits: Limits, orders: Sequence[Order | None], brief: bool
+    ) -> None:
         self.xp, self.limits = namespace(limits), limits
-        self.scorer = Scorer(problem, pairs=any(order and order.poles > 1 for order in orders))
+        self.seeks_delay = any(order and order._delay_range for order in orders)
+        sharpest = _SHARPEST_IF_BRIEF if brief and self.seeks_delay else 0.0
+        has_pairs = any(order and order.poles > 1 for order in orders)
+        self.scorer = Scorer(problem, sharpest if has_pairs else np.inf)
         atoms, wanted = self.scorer.atoms, [order or Order(0) for order in orders]
         self.suits = atoms.poles == np.array([max(o.poles, 1) if o else 0 for o in orders])[:, None]
         # Taking the integrators out of a block leaves a fraction that has a zero.
         self.has_zero = np.array(
             [o.poles == 2 and o.zeros + o.integrators > 0 for o in wanted], int
         )
-        self.seeks_delay = any(order._delay_range for order in wanted)
         self.count = (3 if len(orders) <= _MANY_BLOCKS else 2) + _DELAY_RANGES * self.seeks_delay
         # What is out of bounds or out of favour stays possible, for when nothing else is.
         possible = _within(problem, atoms, limits) & (atoms.shortest_record <= problem.duration)

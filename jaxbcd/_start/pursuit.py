@@ -47,10 +47,12 @@ class Pursuit:
     a block that stays empty.
     """
 
-    def __init__(self, problem: Problem, limits: Limits, orders: Sequence[Order | None]) -> None:
+    def __init__(
+        self, problem: Problem, limits: Limits, orders: Sequence[Order | None], brief: bool = False
+    ) -> None:
         self.problem, self.limits, self.orders = prepared(problem), limits, orders
         self.xp, self.blocks = namespace(limits), np.arange(len(orders))
-        self.proposer = Proposer(problem, limits, orders)
+        self.proposer = Proposer(problem, limits, orders, brief)
         self.is_local = len(orders) > _MANY_BLOCKS
         last_b = [
             max(o.zeros - o.poles, min(o.zeros, o.integrators - 1)) if o else -1 for o in orders

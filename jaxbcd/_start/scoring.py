@@ -51,14 +51,14 @@ class Atoms(NamedTuple):
         return self.signs * np.stack([first, pair / self.frequency**2], axis=1)
 
 
-def _atoms_for(problem: Problem, pairs: bool) -> Atoms:
+def _atoms_for(problem: Problem, sharpest: float) -> Atoms:
     """A grid as fine as the longest record of this size class can resolve."""
     if problem.is_spectral:
         longest = min(np.inf if is_traced(problem) else float(problem.duration), _FINEST_LINES)
-        return _atoms(1 << int(np.log2(max(longest, 64)) + 1), problem.stable, pairs)
+        return _atoms(1 << int(np.log2(max(longest, 64)) + 1), problem.stable, sharpest)
     samples = size_class(max(group.y.shape[-1] for group in problem.groups))
     # Other records may be sampled more slowly, and so last longer.
-    return _atoms(samples * (1 if problem.layout.records == 1 else 4), problem.stable, pairs)
+    return _atoms(samples * (1 if problem.layout.records == 1 else 4), problem.stable, sharpest)
 
 
 def _resolution(damping: Any, poles: Any) -> Any:
@@ -67,12 +67,12 @@ def _resolution(damping: Any, poles: Any) -> Any:
 
 
 @functools.lru_cache(8)
-def _atoms(longest: int, stable: bool, pairs: bool) -> Atoms:
+def _atoms(longest: int, stable: bool, sharpest: float) -> Atoms:
     rows, kinds = [], [(1, 1.0, (1, 1)), *((2, damping, (1, 1)) for damping in _DAMPINGS)]
     if not stable:
         kinds += [(poles, damping, (-1, 1)) for poles, damping, _ in kinds]
         kinds += [(2, damping, (sign, -1)) for damping in _SADDLES for sign in (1, -1)]
-    for poles, damping, signs in (kind for kind in kinds if pairs or kind[0] == 1):
+    for poles, damping, signs in (kind for kind in kinds if kind[0] == 1 or kind[1] >= sharpest):
         slowest = _resolution(damping, poles) / longest
         frequency = np.exp(np.arange(np.log(_FASTEST), np.log(slowest), -min(damping, 0.3)))
         width = min(damping, 0.7)
@@ -97,10 +97,10 @@ class _Spectra(NamedTuple):
 class Scorer:
     """Scores atoms against the residuals of one problem. What the inputs alone decide is kept."""
 
-    def __init__(self, problem: Problem, pairs: bool = True) -> None:
-        """Without `pairs` of poles there are about a hundredth as many atoms."""
+    def __init__(self, problem: Problem, sharpest: float = 0.0) -> None:
+        """No pair of poles has less damping than `sharpest`. Most atoms are sharp ones."""
         self.xp = xp = namespace(problem)
-        self.atoms, dtype = _atoms_for(problem, pairs), problem.count.dtype
+        self.atoms, dtype = _atoms_for(problem, sharpest), problem.count.dtype
         self.centres = centres = xp.asarray(self.atoms.centres, dtype)
         pair = (self.atoms.poles == 2)[:, None]
         slope = np.where(pair, 2 * self.atoms.damping[:, None], 1).astype(dtype)

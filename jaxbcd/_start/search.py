@@ -31,7 +31,7 @@ def find_minima(
     if suits(problem, orders):
         return linear_minima(problem, x, limits, orders, is_adequate, brief)
     sections = as_sections(problem, x, limits, orders, capacity)
-    pursuit = Pursuit(sections.problem, sections.limits, sections.orders)
+    pursuit = Pursuit(sections.problem, sections.limits, sections.orders, brief)
     count = sum(map(bool, sections.orders))
     # A lone block would meet the same proposals again.
     revisits = count if count > 1 else 0

@@ -1,7 +1,5 @@
 """The automatic choice on time records. SciPy simulates them, and they share one length."""
 
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -86,13 +84,12 @@ def test_the_start_and_the_drift_are_found():
 
 def test_options_that_were_given_hold():
     u = SWING[:N] * (TIME > 30)
-    data = logged(u, response(([0.04], [1, 0], 12.5), u) + 0.01 * TIME)
-    options = {"integrators": 0, "zeros": 0, "initial_state": "estimate", "delay": (2, 30)}
-    with warnings.catch_warnings(action="ignore", category=jb.FitWarning):
-        selection = jb.select(data, "auto", max_modes=1, **options)
-    assert selection.best.initial_state == "estimate"
+    data = logged(u, response(([0.04], [1, 0], 2.5), u))
+    given = {"initial_state": "estimate", "integrators": 1, "delay": 2.5, "zeros": 0}
+    selection = jb.select(data, "auto", drift=True, **given)
+    assert selection.best.initial_state == "estimate" and selection.best.drift_std > 0
     orders = {order for row in selection.rows for order in row.orders}
-    assert {(o.integrators, o.zeros, o.delay) for o in orders} == {(0, 0, (2, 30))}
+    assert {(o.integrators, o.zeros, o.delay) for o in orders} == {(1, 0, 2.5)} and len(orders) > 1
 
 
 def test_a_slight_curvature_buys_no_drift_zero_or_integrator():
@@ -114,8 +111,8 @@ def test_outputs_that_do_not_ring_get_a_model_for_each_path():
     for block, path in zip(best.model.blocks, paths, strict=True):
         assert_is(block, path)
     assert_allclose(jb.validate(best, data).fit_percents, best.fit_percents)
-    held = jb.select(data, "auto", fixed={"gain[1]": -1.01}).best
-    assert held.model.blocks[1].num[0] == -1.01 != held.model.blocks[0].num[0]
+    held = jb.select(data, "auto", fixed={"gain[1]": -1.0}).best
+    assert held.model.blocks[1].num.tolist() == [-1] and held.model.blocks[0].num[0] > 1.9
     with pytest.raises(ValueError, match=r"gain\[2\]"):
         jb.select(data, "auto", fixed={"gain[2]": 1})
 
@@ -171,7 +168,7 @@ def test_a_chirp_finds_a_rate_loop_and_its_fit_is_not_spoilt_by_the_gusts():
         assert_allclose(result.params, [0.02, 100, 0.006], rtol=0.1)
         assert jb.validate(result, data).fit_percent == pytest.approx(result.fit_percent)
     y, simulated = np.asarray(data.y), np.asarray(result.simulate(data))
-    assert np.std(y - simulated) > 0.5 * y.std()
+    assert np.std(y - simulated) > 3 * (1 - result.fit_percent / 100) * y.std()
     # The observer's error, by SciPy.
     pole, changes = np.exp(-np.diff(simulated).std() / y.std()), np.diff(y - simulated)
     error = signal.lfilter([1], [1, -pole], changes - changes.mean())
