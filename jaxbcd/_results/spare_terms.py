@@ -14,7 +14,7 @@ from jaxbcd._results.gravity import Gravity, graded
 from jaxbcd._results.wording import in_words
 
 # The squared number of standard errors that a search through pure noise can reach.
-_BY_CHANCE = 30.0
+BY_CHANCE = 30.0
 # A pole this many times above the band shifts the phase there by two degrees.
 _BEYOND_BAND = 30.0
 # A zero cancels a pole if it is within the first share of the pole's distance from the axis, which
@@ -94,7 +94,7 @@ def _of_block(
         slope = np.r_[np.polyval(np.polyder(num), pole) * shift, pole ** np.arange(len(b))]
         variance = np.abs(slope.conj() @ covariance @ slope)
         gap = np.abs(zeros - pole).min(initial=np.inf)
-        faint = not abs(np.polyval(num, pole)) ** 2 > _BY_CHANCE * variance
+        faint = not abs(np.polyval(num, pole)) ** 2 > BY_CHANCE * variance
         where = f"Block {number} has a pole at {abs(pole):.4g} rad per time unit"
         if gap < _COINCIDENT * abs(pole.real) or (
             may_be_spare and gap < _NEAR * abs(pole) and faint
@@ -144,7 +144,7 @@ def _is_chance(b: np.ndarray, covariance: np.ndarray) -> bool:
         return True
     free = std > 0
     scores, correlation = (b / std)[free], (covariance / np.outer(std, std))[np.ix_(free, free)]
-    return bool(scores @ np.linalg.pinv(correlation) @ scores < _BY_CHANCE)
+    return bool(scores @ np.linalg.pinv(correlation) @ scores < BY_CHANCE)
 
 
 def _twins(model: Model, numbers: Sequence[int]) -> Iterator[str]:

@@ -54,9 +54,6 @@ class Channels:
             return Modal(rigid=1, delay=known.delay, measured="velocity")
         return Modal(rigid=int(known.integrators > 0), delay=known.delay)
 
-    def with_process_models(self) -> Structure:
-        return self.with_blocks([(2, 0, column) for column in self.known])
-
     def with_modes(self, count: int, zeros: int) -> Structure:
         """Integrators are a rigid-body block of their own, and one mode has the direct term."""
         blocks = []

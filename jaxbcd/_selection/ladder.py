@@ -31,7 +31,7 @@ _STANDS_OUT = 4.0
 
 
 def climb(search: Search, channels: Channels, most_modes: int, seeks: Collection[str]) -> Attempt:
-    """The lowest order that leaves nothing to explain, with a delay or integrators if it `seeks` any.
+    """The lowest order that leaves nothing to explain, with any delay or integrator it `seeks`.
 
     A response gets shared modes if it rings on several inputs, or if those are far closer.
     """
@@ -67,7 +67,7 @@ def climb(search: Search, channels: Channels, most_modes: int, seeks: Collection
 
 
 def with_faults_named(search: Search, chosen: Attempt, most_modes: int) -> Attempt:
-    """Of responses. A structure that was chosen for a faulty one is no test, so it is chosen anew."""
+    """A structure that was chosen for a faulty response is no test, so it is chosen anew."""
 
     def refit(records: Records) -> Result:
         criterion = Likelihood(records, None, 0, search.criterion.robust)
@@ -152,7 +152,7 @@ def _pruned(search: Search, best: Attempt, seeks: Collection[str]) -> Attempt:
 
 
 def _may_integrate(search: Search, attempt: Attempt, block: int) -> bool:
-    """Whether a block has a pole below the lines of a response. A known gain would rule that out."""
+    """Whether a block has a pole below the lines of a response. A known gain rules that out."""
     if not are_responses(records := search.criterion.records) or search.fixed or search.bounds:
         return False
     poles = np.roots(np.trim_zeros(np.nan_to_num(attempt.model.blocks[block].den), "b"))

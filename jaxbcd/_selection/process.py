@@ -12,6 +12,7 @@ from jaxbcd._selection.pruning import RESONANT_DAMPING, SHARP_DAMPING
 from jaxbcd._selection.ranking import Fitting
 from jaxbcd._selection.scoring import Attempt, Conditions
 from jaxbcd._selection.search import Search
+from jaxbcd._selection.sums_of_modes import sum_of_modes
 from jaxbcd._selection.trials import Trial, Trials
 from jaxbcd._validation import validate
 
@@ -266,6 +267,8 @@ def _modes(search: Search, family: Family, process: Attempt, most: int) -> Attem
         channels = Channels({c: replace(o, integrators=b.integrators) for (c, o), b in rows})
         conditions = conditions._replace(trend=max(family.trends))
     counting = search.under(conditions)
-    modal = counting.modes_if_better(channels, most, family.most_zeros, process)
-    search.note = counting.note if modal else ""
-    return modal
+    modal = sum_of_modes(counting, channels, most, family.most_zeros)
+    is_sound = modal.converged or modal.is_far_closer_than(process)
+    is_better = is_sound and counting.criterion.beats(modal, process)
+    search.note = counting.note if is_better else ""
+    return modal if is_better else None

@@ -21,6 +21,15 @@ def _scores(result: Result) -> dict[str, float]:
     return dict(zip(result.model.param_names, scores.tolist(), strict=True))
 
 
+def gain_scores(result: Result) -> list[float]:
+    """For each block, the squared standard errors by which its numerator is from zero."""
+    scores = _scores(result)
+    return [
+        sum(scores[f"b{power}[{index}]"] ** 2 for power in range(block.order.zeros + 1))
+        for index, block in enumerate(result.model.blocks)
+    ]
+
+
 def with_fewer_zeros(result: Result) -> Model | None:
     """The modes without their highest zeros, if none of those stands out from the noise."""
     blocks, scores = result.model.blocks, _scores(result)

@@ -20,21 +20,14 @@ from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure, capacity_for
 from jaxbcd._objective import InitialState
 from jaxbcd._objective.constraints import places_by_name
-from jaxbcd._records.data import Data
 from jaxbcd._records.measurements import Measured, has_reference, observed_samples, of_output
 from jaxbcd._results.result import Result
 from jaxbcd._results.wording import counted
-from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.likelihood import Likelihood
-from jaxbcd._selection.mode_counting import are_resolved, growing_models
-from jaxbcd._selection.pruning import with_fewer_zeros
 from jaxbcd._selection.ranking import Candidate, Fitting, Selection
 from jaxbcd._selection.scoring import Attempt, Conditions, Criterion, structure_of
 from jaxbcd._solvers import Joint, Solver
-from jaxbcd._validation import without_outliers
 
-# The count of modes stops growing after this many in a row that do not help.
-_PATIENCE = 3
 # BIC rests on many samples. With fewer than this, it favours whatever has most unknowns.
 _SAMPLES_AN_UNKNOWN = 4
 # A capacity that is this many times larger than its largest structure costs more than it saves.
@@ -75,20 +68,12 @@ class Search:
             self._run(replace(plan, capacity=capacity if shares else None), task)
         return self._best()
 
-    def modes_if_better(
-        self, channels: Channels, most: int, zeros: int | None, process: Attempt
-    ) -> Attempt | None:
-        leaders = self._count_modes(channels, most, zeros)
-        if not self.criterion.beats(leaders[-1], process):
-            return None
-        modal = self._polished(leaders, zeros)
-        return modal if modal.converged or modal.is_far_closer_than(process) else None
-
-    def modes(self, channels: Channels, most: int, zeros: int | None) -> Attempt:
-        return self._polished(self._count_modes(channels, most, zeros), zeros)
-
     def shared_modes(self, modal: Modal, most: int) -> Attempt:
         """Modes that all inputs and outputs share, for as long as they stand out."""
+        return self._run(*self.plan(self.counted_modes(modal, most), None))
+
+    def counted_modes(self, modal: Modal, most: int) -> ModalModel:
+        """The start of that fit. With validation data, it is the stage that fits those best."""
         likelihood = self.criterion
         assert isinstance(likelihood, Likelihood)
 
@@ -97,10 +82,14 @@ class Search:
             self._tell_count(model.structure.modes or 0, percent)
 
         self.progress("Counting modes")
-        _, task = with_counted_modes(*self.plan(modal, None), most, note)
-        if task.start.structure.modes >= most:
+        first = len(self.attempts)
+        model = with_counted_modes(*self.plan(modal, None), most, note)[1].start
+        if likelihood.fresh:
+            stages = self.attempts[first:]
+            model = stages[np.argmin(likelihood.scores(stages))].model
+        if model.structure.modes >= most:
             self.note = _AT_LIMIT
-        return self._run(*self.plan(task.start, None))
+        return model
 
     def best_so_far(self) -> Attempt:
         """For a search that was cut short. A model that is not yet fitted gets a few steps."""
@@ -218,69 +207,6 @@ class Search:
 
     def _best(self) -> Attempt:
         return self.attempts[np.argmin(self.criterion.scores(self.attempts))]
-
-    def _count_modes(self, channels: Channels, most: int, zeros: int | None) -> list[Attempt]:
-        """The models that were each the best so far."""
-        self.progress("Counting modes")
-        records, options = (
-            self._without_outliers(channels),
-            (self.criterion.trend, self.initial_state, self.stable),
-        )
-        leaders: list[Attempt] = []
-        misses = 0
-        for stage in growing_models(
-            records, channels, most, 2 if zeros is None else zeros, *options
-        ):
-            attempt = self.criterion.attempt(*stage)
-            # Any drift or non-linearity is imitated by a second mode on top of the first.
-            helps = not leaders or (
-                (
-                    are_resolved(stage.model, records)
-                    or attempt.is_far_closer_than(self.attempts[-1])
-                )
-                and self.criterion.beats(attempt, leaders[-1])
-            )
-            self.attempts.append(attempt)
-            self._tell_count(len(stage.model.modes()), self.criterion.fit_percent(attempt))
-            leaders, misses = ([*leaders, attempt], 0) if helps else (leaders, misses + 1)
-            if misses == _PATIENCE:
-                break
-        if not misses:
-            self.note = _AT_LIMIT
-        return leaders
-
-    def _without_outliers(self, channels: Channels) -> tuple[Data, ...]:
-        """For a robust search, the records less the outputs that a process model leaves out."""
-        if not self.criterion.robust:
-            return self.criterion.records
-        prompt = channels.with_process_models()
-        pilot = next((a for a in self.attempts if a.result), None) or self.fit(prompt, prompt)
-        assert pilot.result is not None
-        return without_outliers(pilot.result, self.criterion.records)
-
-    def _polished(self, leaders: list[Attempt], zeros: int | None) -> Attempt:
-        """The last leader's fit; if that fails, an earlier one's that is nearly as close."""
-        best = self.fit(leaders[-1].model, leaders[-1].capacity)
-        for earlier in leaders[-2::-1][:_PATIENCE]:
-            if best.converged or leaders[-1].is_far_closer_than(earlier):
-                break
-            if (smaller := self.fit(earlier.model, earlier.capacity)).converged:
-                best = smaller
-        return self._simplest(best, with_fewer_zeros) if zeros is None else best
-
-    def _simplest(
-        self, best: Attempt, simpler: Callable[[Result], Structure | Model | None]
-    ) -> Attempt:
-        """Drop terms for as long as the data do not miss them."""
-        last = best
-        while last.result and (start := simpler(last.result)) is not None:
-            last = self.fit(start, last.capacity)
-            mends = last.is_adequate and not best.converged
-            if mends or not self.criterion.beats(best, last):
-                best = last if last.converged or not best.converged else best
-            elif last.converged:
-                break
-        return best
 
 
 def _among(constraints: Any, names: Mapping[str, int]) -> Any:

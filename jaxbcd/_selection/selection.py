@@ -28,6 +28,7 @@ from jaxbcd._selection.process import choose_for_one_output
 from jaxbcd._selection.ranking import Selection
 from jaxbcd._selection.scoring import Criterion
 from jaxbcd._selection.search import Search
+from jaxbcd._selection.sums_of_modes import sum_of_modes
 from jaxbcd._solvers import Solver
 
 
@@ -115,7 +116,8 @@ def select(
         initial_state = "estimate" if is_auto and not spectral else "zero"
     shares = records[0]._shape[0] > 1 or any(isinstance(c, Modal) for c in [candidates, *listed])
     is_whitened = noise is not None or has_reference(records)
-    kind = Likelihood if shares or is_whitened or (is_auto and spectral) else Criterion
+    is_plain = not (shares or is_whitened) and (is_list or (is_auto and not spectral))
+    kind = Criterion if is_plain else Likelihood
     with _reporter(progress) as report:
         criterion = kind(records, fresh, trend, robust)
         search = Search(
@@ -142,7 +144,7 @@ def select(
                 elif is_auto:
                     chosen = climb(search, channels, most, seeks)
                 else:
-                    chosen = search.modes(channels, most, zeros)
+                    chosen = sum_of_modes(search, channels, most, zeros)
         except KeyboardInterrupt:
             if not search.attempts:
                 raise

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import permutations
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxbcd._base.arrays import namespace
 from jaxbcd._base.control import choose, for_loop, set_at, when, while_loop
 from jaxbcd._filters import mean_time_constant
 from jaxbcd._models.order import Order
-from jaxbcd._objective import Limits, Problem, isolated, prediction, prepared, unknowns_of
+from jaxbcd._objective import Limits, Problem, isolated, prepared, unknowns_of
 from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.proposals import Proposals, Proposer
 
@@ -92,11 +91,6 @@ class Pursuit:
 
         turns = additions + len(exchanges) + xp.minimum(first.placed.sum() + additions, revisits)
         return for_loop(0, turns, turn, (first, xp.asarray(self.blocks)))[0]
-
-    def outputs(self, placement: Placement) -> list[Float[Array, " samples"]]:
-        """Its output on each record, with the padding."""
-        problem, x, _ = self._restricted(placement)
-        return problem.in_order(problem.each(partial(prediction, problem, x)))
 
     def exchanges(self) -> list[tuple[int, int]]:
         """Pairs of unlike blocks on one input, of which the wrong one may have taken a mode."""

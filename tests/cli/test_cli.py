@@ -167,17 +167,17 @@ def test_flags_become_orders():
 
 
 def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, monkeypatch, capsys):
-    def one_stage(*arguments, stages=search.growing_models):
-        yield next(stages(*arguments))
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "growing_models", one_stage)
+    monkeypatch.setattr(search.Search, "_tell_count", interrupt)
     saved = tmp_path / "model.json"
     flags = ["--modes", "auto", "--max-modes", "2", "--zeros", "0", "--save", str(saved)]
     assert main(["fit", file, *flags]) == 130
     out, err = capsys.readouterr()
-    assert "Block 0, input 'Force'" in out and "best so far" in err
-    np.testing.assert_allclose(jb.load(saved).params, [0.25, 0.25, 2], rtol=0.02)
+    assert "mode 0" in out and "best so far" in err
+    modes = jb.load(saved).modes()
+    np.testing.assert_allclose([*modes.frequency, *modes.damping], [2, 0.25], rtol=0.02)
 
 
 @pytest.mark.parametrize(

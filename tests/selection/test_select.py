@@ -10,7 +10,6 @@ from scipy import signal
 
 import jaxbcd as jb
 from jaxbcd import Order
-from jaxbcd._selection.mode_counting import are_resolved
 from jaxbcd._selection.scoring import Attempt, Criterion
 
 LATE_LAG = jb.Model([jb.TransferFunction([3], [8, 1], 4.5)])
@@ -117,16 +116,6 @@ def test_coloured_noise_buys_no_mode_and_a_real_one_is_kept():
     assert fall > 6 * np.log(samples)  # BIC falls for it.
     assert not beats(notched, noise)
     assert beats(0.1 * noise, 0.1 * noise + mode)
-
-
-def test_modes_within_a_line_of_the_spectrum_are_not_resolved():
-    records, line = (jb.Data(np.ones(400), np.ones(400), 0.1),), 2 * np.pi / 40
-    first, near, far = (
-        jb.TransferFunction([1], [1, 0.1, (5 + lines * line) ** 2]) for lines in (0, 0.9, 1.1)
-    )
-    assert not are_resolved(jb.Model.additive(first, near), records)
-    assert are_resolved(jb.Model.additive(first, far), records)
-    assert are_resolved(jb.Model.miso(first, near), records)
 
 
 @pytest.mark.parametrize(
