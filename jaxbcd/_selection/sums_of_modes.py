@@ -47,7 +47,10 @@ def sum_of_modes(search: Search, channels: Channels, most: int, zeros: int | Non
     if len(channels.known) > 1 and not are_responses(records):
         # At first, the response to the other inputs was noise that could hide a mode.
         poles = counted(partial(_without_other_inputs, search, best))
-        if sum(map(len, poles.values())) > len(best.model.modes()):
+        own = [
+            c for c, b in zip(best.model.inputs, best.model.blocks, strict=True) if b.order.poles
+        ]
+        if any(len(poles[column]) > own.count(column) for column in poles):
             best = rival if search.criterion.prefers(rival := fitted(poles), best) else best
     return _simplest(search, best, with_fewer_zeros) if zeros is None else best
 
