@@ -52,16 +52,6 @@ def of_output(data: Any, output: int) -> Any:
     return data._replace(**{name: v[:, output] for name, v in fields.items() if v is not None})
 
 
-def of_input(data: Any, column: int) -> Any:
-    """Likewise with one of its inputs, where there is one output."""
-    if isinstance(data, Data):
-        return data._replace(u=data.u[:, column : column + 1])
-    fields = {name: getattr(data, name) for name in ("response", "std", "_weights")}
-    return data._replace(
-        **{name: v.reshape(len(data), -1)[:, column] for name, v in fields.items() if v is not None}
-    )
-
-
 def has_reference(records: Records) -> bool:
     return not are_responses(records) and records[0].reference is not None
 

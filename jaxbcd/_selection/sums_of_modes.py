@@ -1,22 +1,22 @@
 """One output as a sum of blocks, one for each mode and input, with their own delays and zeros.
 
-The modes of each input are counted as `Modal()` counts them.
+The modes are counted as shared ones. Each input then keeps those that it drives.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbcd._base.arrays import on_host
 from jaxbcd._models.model import Model
-from jaxbcd._models.order import Order
 from jaxbcd._models.structure import Structure
 from jaxbcd._models.transfer_function import TransferFunction
-from jaxbcd._objective import predict
-from jaxbcd._records.measurements import Records, are_responses, of_input
+from jaxbcd._records.frequency import FrequencyData
+from jaxbcd._records.measurements import Records
 from jaxbcd._results.result import Result
 from jaxbcd._results.spare_terms import BY_CHANCE
 from jaxbcd._selection.channels import Channels
@@ -32,52 +32,70 @@ Poles = dict[int, list[Denominator]]
 
 def sum_of_modes(search: Search, channels: Channels, most: int, zeros: int | None) -> Attempt:
     """With no `zeros`, the data choose them."""
-    records = search.criterion.records
-
-    def fitted(poles: Poles) -> Attempt:
-        start = _start(channels, poles, 2 if zeros is None else zeros)
-        whole = search.fit(start, start if isinstance(start, Structure) else Structure.of(start))
-        return _simplest(search, whole, partial(_without_weakest, channels))
-
-    def counted(seen_by: Callable[[int], Records]) -> Poles:
-        search.note = ""
-        return {c: _counted(search, seen_by(c), c, o, most) for c, o in channels.known.items()}
-
-    best = fitted(counted(lambda _: records))
-    if len(channels.known) > 1 and not are_responses(records):
-        # At first, the response to the other inputs was noise that could hide a mode.
-        poles = counted(partial(_without_other_inputs, search, best))
-        own = [
-            c for c, b in zip(best.model.inputs, best.model.blocks, strict=True) if b.order.poles
-        ]
-        if any(len(poles[column]) > own.count(column) for column in poles):
-            best = rival if search.criterion.prefers(rival := fitted(poles), best) else best
+    most_zeros, own, counting = 2 if zeros is None else zeros, search.criterion, search
+    if own.records[0]._shape[1] > 1 and any(order.delay for order in channels.known.values()):
+        delays, at_rest = _delays(search, channels, most_zeros), search.initial_state == "zero"
+        records = tuple(
+            _with_delayed_inputs(data, delays, at_rest) for data in on_host(own.records)
+        )
+        counting = _apart(search, records, None)
+    elif not isinstance(own, Likelihood):
+        counting = _apart(search, own.records, own.fresh)
+    poles, search.note = _counted(counting, channels, most), counting.note
+    start = _start(channels, poles, most_zeros)
+    best = search.fit(start, start if isinstance(start, Structure) else Structure.of(start))
+    best = _simplest(search, best, partial(_without_weakest, channels))
     return _simplest(search, best, with_fewer_zeros) if zeros is None else best
 
 
-def _counted(
-    search: Search, records: Records, column: int, known: Order, most: int
-) -> list[Denominator]:
-    own, counting = search.criterion, search
-    if (has_others := records[0]._shape[1] > 1) or not isinstance(own, Likelihood):
-        # These scores do not compare with those of the search, so the attempts stay apart.
-        records = tuple(of_input(data, column) for data in records)
-        criterion = Likelihood(records, None if has_others else own.fresh, own.trend, own.robust)
-        counting = replace(search, data=records, criterion=criterion, attempts=[])
-    model = counting.counted_modes(Channels({0: known}).as_modal(), most)
-    search.note = counting.note
-    return list(model._denominators)
+def _apart(search: Search, records: Records, fresh: Records | None) -> Search:
+    """One whose scores do not compare with those of `search`, and so are not listed with them."""
+    criterion = Likelihood(records, fresh, search.criterion.trend, search.criterion.robust)
+    return replace(search, data=records, criterion=criterion, attempts=[])
 
 
-def _without_other_inputs(search: Search, fit: Attempt, column: int) -> Records:
-    """The time records, less what a fit puts down to anything but this input."""
-    assert fit.result is not None
-    records, state = on_host(search.criterion.records), fit.result.initial_state
-    is_other = np.arange(records[0]._shape[1]) != column
-    idle = tuple(data._replace(u=data.u * is_other) for data in records)
-    options = search.criterion.trend, state, fit.result._known, fit.capacity, search.stable
-    others = on_host(predict(fit.model, idle, *options))
-    return tuple(data._replace(y=data.y - y) for data, y in zip(records, others, strict=True))
+def _delays(search: Search, channels: Channels, zeros: int) -> Float[np.ndarray, " inputs"]:
+    """As given, or else those of the strongest mode on each input."""
+    delays = np.zeros(search.criterion.records[0]._shape[1])
+    if not any(order._delay_range for order in channels.known.values()):
+        delays[list(channels.known)] = [order.delay for order in channels.known.values()]
+        return delays
+    pilot = search.fit(channels.with_modes(1, min(zeros, 1)), None).model
+    delays[list(pilot.inputs)] = [float(block.delay) for block in pilot.blocks]
+    return delays
+
+
+def _with_delayed_inputs(data: Any, delays: Float[np.ndarray, " inputs"], at_rest: bool) -> Any:
+    """Shared modes have one delay. In time these are whole samples, and shapes do the rest."""
+    if isinstance(data, FrequencyData):
+        advance = np.exp(1j * np.outer(data.omega, delays)).astype(data.response.dtype)
+        return data._replace(response=data.response * advance.reshape(data.response.shape))
+    times = np.asarray(data.times) - np.asarray(data.times)[0]
+    due = times[:, None] - delays - data.dt / 2
+    due = (due + data.dt) % (len(data) * data.dt) - data.dt if data.hold == "periodic" else due
+    u = np.take_along_axis(data.u, np.searchsorted(times, due), axis=0)
+    return data._replace(u=u * ((due > -data.dt) | (not at_rest)))
+
+
+def _counted(search: Search, channels: Channels, most: int) -> Poles:
+    inputs = search.criterion.records[0]._shape[1]
+    if inputs == 1:
+        return {0: list(search.counted_modes(channels.as_modal(), most)._denominators)}
+    integrators = max(order.integrators for order in channels.known.values())
+    modal = replace(Channels.of([0], None, integrators).as_modal(), rank="full")
+    result = search.fit(search.counted_modes(modal, most * len(channels.known)), None).result
+    assert result is not None
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(np.asarray(result.params) / np.asarray(result.std))
+    # The numerators come last, by mode and then by input.
+    shape = result.model.structure.modes, inputs, 2
+    scores = (ratios[-np.prod(shape) :].reshape(shape) ** 2).sum(axis=-1)
+
+    def driven(own: Float[np.ndarray, " modes"]) -> list[Denominator]:
+        strongest = np.argsort(-own)[: np.clip(np.sum(own > BY_CHANCE), 1, most)]
+        return list(result.model._denominators[np.sort(strongest)])
+
+    return {column: driven(scores[:, column]) for column in channels.known}
 
 
 def _start(channels: Channels, poles: Poles, zeros: int) -> Structure | Model:
@@ -102,7 +120,7 @@ def _start(channels: Channels, poles: Poles, zeros: int) -> Structure | Model:
 
 
 def _without_weakest(channels: Channels, result: Result) -> Structure | Model | None:
-    """A counted mode may have imitated a delay, or belong to another input that is like its own."""
+    """A counted mode may have imitated what a block has of its own, such as a delay."""
     blocks, inputs, scores = result.model.blocks, result.model.inputs, gain_scores(result)
     modes = [index for index, block in enumerate(blocks) if block.order.poles]
     others = [i for i in modes if sum(inputs[j] == inputs[i] for j in modes) > 1]
