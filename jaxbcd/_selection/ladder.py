@@ -13,8 +13,7 @@ from jaxbcd._records.measurements import Records, are_responses, observed_sample
 from jaxbcd._results.result import Result
 from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.likelihood import Likelihood
-from jaxbcd._selection.process import _CLOSE_FIT_PERCENT
-from jaxbcd._selection.pruning import RESONANT_DAMPING, SHARP_DAMPING
+from jaxbcd._selection.pruning import CLOSE_FIT_PERCENT, RESONANT_DAMPING, SHARP_DAMPING
 from jaxbcd._selection.scoring import Attempt, structure_of
 from jaxbcd._selection.search import Search
 from jaxbcd._start.delays import impulse_peak, top_of_band
@@ -86,7 +85,7 @@ def with_faults_named(search: Search, chosen: Attempt, most_modes: int) -> Attem
 
 
 def _is_close(search: Search, attempt: Attempt) -> bool:
-    return search.criterion.fit_percent(attempt) >= _CLOSE_FIT_PERCENT
+    return search.criterion.fit_percent(attempt) >= CLOSE_FIT_PERCENT
 
 
 def _rings(attempt: Attempt) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbcd._selection.channels import Channels
 from jaxbcd._selection.colour import is_white
 from jaxbcd._selection.explanations import Explanation, Family
-from jaxbcd._selection.pruning import RESONANT_DAMPING, SHARP_DAMPING
+from jaxbcd._selection.pruning import CLOSE_FIT_PERCENT, RESONANT_DAMPING, SHARP_DAMPING
 from jaxbcd._selection.ranking import Fitting
 from jaxbcd._selection.scoring import Attempt, Conditions
 from jaxbcd._selection.search import Search
@@ -18,8 +18,6 @@ from jaxbcd._validation import validate
 
 # A block of more poles than this is better written as a sum of modes.
 _MOST_POLES = 4
-# A model that leaves less than a twentieth is as good as a linear model of a real plant gets.
-_CLOSE_FIT_PERCENT = 95.0
 # A step picks the best of about ten, so chance gains more than BIC allows for. The extended BIC
 # charges twice the logarithm of that number. A spare term then wins in about one step of a hundred.
 _SURCHARGE = 2 * np.log(10)
@@ -138,7 +136,7 @@ class Stepwise:
         return held
 
     def is_close(self, attempt: Attempt) -> bool:
-        return self.criterion.fit_percent(attempt) >= _CLOSE_FIT_PERCENT
+        return self.criterion.fit_percent(attempt) >= CLOSE_FIT_PERCENT
 
     @property
     def best(self) -> Trial:

@@ -8,6 +8,8 @@ from jaxbcd._results.result import Result
 
 # A parameter within this many standard errors of zero is worth trying without.
 _DOUBTFUL = 3.0
+# A model that leaves less than a twentieth is as good as a linear model of a real plant gets.
+CLOSE_FIT_PERCENT = 95.0
 # Below this a step overshoots by a sixth or more.
 RESONANT_DAMPING = 0.5
 # Below this a mode rings for several periods. Poles that imitate lags and delays do not.

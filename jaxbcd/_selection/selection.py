@@ -68,8 +68,8 @@ def select(
         candidates: `"auto"` chooses as the command does. On time records it compares poles,
             zeros, integrators, delays, starts and a drift, and then modes; several outputs get
             shared modes if they ring, and else a model for each path. On a response, or with
-            `stable=False`, it raises the order of one block on each input. `"modes"` or None adds
-            modes one at a time, on whichever input gains most, until three in a row do not help.
+            `stable=False`, it raises the order of one block on each input. `"modes"` or None counts
+            the modes that stand out from the noise, and gives each input those that it drives.
             With several outputs, a noise model or a reference, those are shared, and a `Modal`
             gives the options for counting them. Or a list of structures, each as `fit` takes it.
         max_modes: The most modes on one input.
@@ -78,8 +78,8 @@ def select(
             time records, no block has more.
         delay: Without a list of candidates: as in `Order`, or a list with one for each input. By
             default `"auto"` seeks one.
-        integrators: Likewise, the poles at the origin. By default `"auto"` chooses them on time
-            records, unless `fixed` or `bounds` are given.
+        integrators: Likewise, the poles at the origin. By default `"auto"` chooses them,
+            unless `fixed` or `bounds` are given.
         validation: Rank by the fit to this data, whose initial state is estimated, not by BIC.
         progress: Show progress, by default only on a terminal; or a function to call with it.
         inputs: As for `fit`. Without a list of candidates, the columns that may get blocks.

@@ -125,3 +125,10 @@ def test_the_derivative_follows_the_weights_under_jit_and_vmap():
     np.testing.assert_allclose(values, list(map(loss, amounts)), rtol=1e-8)
     differences = [(loss(amount + 1e-2) - loss(amount - 1e-2)) / 2e-2 for amount in amounts]
     np.testing.assert_allclose(slopes, differences, rtol=1e-3)
+
+
+def test_single_precision_stays_single_beside_double():
+    response = 1e-12 * noisy(0, lowpass(PARAMS))
+    result = jb.fit(auto(response.astype(np.complex64), OMEGA.astype(np.float32)), (2, 0))
+    assert result.converged and result.cost.dtype == np.float32
+    np.testing.assert_allclose(result.params, jb.fit(auto(response), (2, 0)).params, rtol=1e-4)
