@@ -182,7 +182,8 @@ def _coefficients(outcome: Outcome) -> Iterator[str]:
     elif len(reading.outputs) * len(blocks.blocks) <= _MOST_FORMULAS:
         for output, name in enumerate(reading.outputs):
             yield f"Blocks that add up to {quoted(name)}"
-            terms = zip(output_model(blocks, output).blocks, blocks.inputs, strict=True)
+            part = output_model(blocks, output)
+            terms = zip(part.blocks, part.inputs, strict=True)
             yield from (f"  {formula(b)} from {quoted(reading.inputs[c])}" for b, c in terms)
     else:
         yield f"For the {len(names)} coefficients and the shapes, pass --json, --save or --uff."

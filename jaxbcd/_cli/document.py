@@ -43,7 +43,8 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "structure": " ".join(choice_in_words(outcome)),
         "blocks": [
             {"input": column, "num": block.num, "den": block.den, "delay": block.delay}
-            for block, column in zip(blocks.blocks, blocks.inputs, strict=True)
+            | ({"output": blocks.outputs[index]} if result._paths else {})
+            for index, (block, column) in enumerate(zip(blocks.blocks, blocks.inputs, strict=True))
         ],
         "parameters": {name: {"value": value, "std": std} for name, value, std in params},
         "modes": _rows(**vars(result.modes())),

@@ -112,7 +112,9 @@ def test_held_out_lines_are_spread_evenly_and_idle_lines_stay_idle():
 @pytest.mark.parametrize(
     ("flags", "outputs", "is_response", "expected"),
     [
-        ("", 3, False, jb.Modal()),
+        ("", 3, False, "auto"),
+        ("--modes auto", 3, False, jb.Modal()),
+        ("", 3, True, jb.Modal()),
         ("", 1, True, "auto"),
         ("--modes 4", 1, True, [jb.Modal(4)]),
         ("--modes auto --delay 0:2", 1, True, jb.Modal(delay=(0, 2))),
@@ -173,6 +175,20 @@ def test_a_plant_under_feedback(tmp_path, capsys, pole, flags):
         assert document["noise"]["ar"] == pytest.approx([1, -0.8], abs=0.04)
     if "--spectral" in flags:
         assert document["data"]["response"]["band"][1] == pytest.approx(3, abs=0.02)
+
+
+def test_outputs_that_do_not_ring_are_given_path_by_path(tmp_path, capsys):
+    u, *noises = np.random.default_rng(0).normal(size=(3, 400))
+    paths = ([0, 0.4], [1, -0.6]), ([0, 0, 0, -0.2], [1, -0.9])
+    outputs = [signal.lfilter(*path, u) for path in paths] + 0.01 * np.r_[noises]
+    file = write(tmp_path / "paths.csv", "t,u,a,b", np.arange(400), u, *outputs)
+    document = document_of(capsys, file, "--inputs u --output a b --validate 0.2")
+    assert [block["output"] for block in document["blocks"]] == [0, 1]
+    assert values_of(document, "gain") == pytest.approx([1, -2], rel=0.02)
+    assert values_of(document, "delay") == pytest.approx([2], abs=0.05)
+    assert main(["fit", file, "--inputs", "u", "--output", "a", "b"]) == 0
+    first, second = capsys.readouterr().out.split("\nOutputs")[0].split("From 'u' to 'b'")
+    assert "From 'u' to 'a'" in first and "delay" in second and "delay" not in first
 
 
 def test_an_integrator_finds_the_input_at_which_it_stands_still(tmp_path, capsys):
