@@ -202,7 +202,7 @@ def _warm_up_from_json(leads: list[dict[str, Any]], dtype: np.dtype) -> WarmUp:
     )
 
 
-def _from_version_3(fit: dict[str, Any], model: LinearModel) -> dict[str, Any]:
+def _from_version_3(fit: dict[str, Any], model: Any) -> dict[str, Any]:
     """A modal fit, or one with several outputs, had evidence of its own kind, and less of it."""
     if "factors" not in fit:
         return fit | {"fit_percents": [fit["fit_percent"]]}

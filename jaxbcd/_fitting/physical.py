@@ -100,7 +100,9 @@ def physical_estimates(
     if problem.is_whitened:
         if not plain.stable:
             # As `Result.simulate` does, find the states of an unstable model anew.
-            plain_x = with_best_states(plain, plain_x, plain.layout.join(*[False] * 3, True, False))
+            plain_x = with_best_states(
+                plain, plain_x, plain.layout.join(False, False, False, True, False)
+            )
         errors = list(output_errors(plain, plain_x, plain))
     return (
         units.params(x),

@@ -327,7 +327,7 @@ def _as_parameter(name: str, given: Any) -> Float[Array, " 3"]:
     xp, is_guess = namespace(numbers), numbers.shape == ()
     is_sound = is_guess or numbers.shape == (2,)
     if is_sound and not is_traced(numbers):
-        is_sound = np.isfinite(numbers).all() and (is_guess or numbers[0] <= numbers[1])
+        is_sound = bool(np.isfinite(numbers).all() and (is_guess or numbers[0] <= numbers[1]))
     if not is_sound:
         raise ValueError(
             f"The parameter {name!r} is {given!r}. Pass a guess, or a range (low, high) of finite "
@@ -349,7 +349,7 @@ def _as_conditions(conditions: Any) -> tuple[tuple[str, ...], Float[Array, "reco
             f"conditions is {conditions!r}. Give each name a list with one number for each "
             'record, as in {"load": [0, 0.5]}.'
         )
-    table = namespace(columns).stack(columns, axis=1) if columns else np.zeros((1, 0))
+    table: Any = namespace(columns).stack(columns, axis=1) if columns else np.zeros((1, 0))
     if not is_traced(table) and not np.isfinite(table).all():
         raise ValueError(f"conditions is {conditions!r}. Pass finite numbers.")
     return tuple(conditions), table

@@ -80,8 +80,8 @@ def traced(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[Physic
         raise ValueError(_raised(error, names)) from error
     is_rational, structure = isinstance(output, StateSpace | Model), jax.tree.structure(output)
     digest = hashlib.sha256(f"{program.jaxpr} {structure}".encode())
-    for numbers in _inner_numbers(program.jaxpr):
-        digest.update(numbers.tobytes())
+    for known in _inner_numbers(program.jaxpr):
+        digest.update(known.tobytes())
     physics = Physics(
         digest.hexdigest(),
         output._shape if is_rational else output.shape,

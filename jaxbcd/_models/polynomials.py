@@ -21,7 +21,7 @@ def block_of(
     delay: float,
 ) -> TransferFunction:
     """From one input, without the states that it does not reach or that no output sees."""
-    used = _reached(a, b) & _reached(a.T, c.any(axis=0))
+    used = _reached(a, b) & _reached(a.T, np.asarray(c.any(axis=0)))
     if used.sum() > _MOST_STATES:
         raise ValueError(
             f"One input drives {used.sum()} states, and a block can hold {_MOST_STATES}. "

@@ -241,7 +241,7 @@ def simulated(system: System, u: Any, dt: Any, t: Any, hold: Hold) -> Array:
 
 
 @driver()
-def _simulated(system: System, u: Float[Numbers, "samples inputs"], clock: Clock) -> Array:
+def _simulated(system: System, u: Any, clock: Clock) -> Array:
     unit, samples, signals = constant(clock.dt), len(u), u.T
     if not is_traced(u) and (length := padded_length(samples, clock.hold)) > samples:
         signals, clock = padded(signals, length), padded_clock(clock, samples, length)

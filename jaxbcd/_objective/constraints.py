@@ -24,7 +24,7 @@ class Constraints(NamedTuple):
     upper: Float[Array, " parameters"] | np.ndarray
     kept: Bool[Array, " parameters"] | np.ndarray
 
-    def on(self, model: AnyModel) -> Limits:
+    def on(self, model: AnyModel | Physical) -> Limits:
         where, params = namespace(self, model).where, model._params
         return Limits(*(where(self.kept, params, side) for side in self[:2]))
 

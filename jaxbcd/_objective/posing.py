@@ -10,7 +10,6 @@ from jaxtyping import Array, Int
 from jaxbcd._base.arrays import is_traced, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._filters import Clock, padded, padded_clock, padded_length
-from jaxbcd._models.modal_model import AnyModel
 from jaxbcd._models.model import Model, require_matching
 from jaxbcd._models.order import Order
 from jaxbcd._models.physical import Physical, as_physical, require_suited
@@ -27,7 +26,7 @@ _MOST_PADDING = 5
 
 
 def check_options(
-    model: AnyModel, records: Records, initial_state: InitialState, trend: int = 0
+    model: Any, records: Records, initial_state: InitialState, trend: int = 0
 ) -> None:
     """Refuse what `pose` cannot make sense of."""
     if initial_state not in get_args(InitialState):

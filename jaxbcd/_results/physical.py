@@ -67,7 +67,7 @@ def describe_parameters(model: Physical, std: np.ndarray, covariance: np.ndarray
         )
 
 
-def physical_modes(model: Physical, covariance: Array, nulls: Array) -> Modes:
+def physical_modes(model: Physical, covariance: Array, nulls: Any) -> Modes:
     """With standard errors, which are infinite where a null direction moves a mode."""
     if model._is_batch:
         return jax.vmap(physical_modes)(model, covariance, nulls)

@@ -402,7 +402,7 @@ class Result(
             + f"{size:.0f} {'lines' if self._spectral else 'samples'}",
         ]
         if self._is_physical:
-            lines += describe_parameters(self.model, *on_host((self.std, self._covariance)))
+            lines += describe_parameters(self.model, *map(np.asarray, (self.std, self._covariance)))
         else:
             parts = self.model, np.asarray(self.std), self.modes()
             lines += (describe_outputs if self._is_separable else describe_blocks)(*parts)

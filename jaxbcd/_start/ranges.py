@@ -75,7 +75,7 @@ def search_ranges(
         direct = ((systems.d != 0)[..., None] & (systems.wiring != 0)[:, None]).any(axis=(0, 2))
     targets, starts = targets_of(unfiltered, direct), _starts(plant, x[:count], own)
     # The black box of a response may mislead where the lines do not, so half the starts skip it.
-    first_stages = np.arange(starts.shape[1], dtype=np.int32) % 2 * problem.is_spectral
+    first_stages: Any = np.arange(starts.shape[1], dtype=np.int32) % 2 * problem.is_spectral
 
     def candidates(round_: Any) -> _Candidates:
         picked = _best(*_matched(plant, targets, own, starts[round_], first_stages))

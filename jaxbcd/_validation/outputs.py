@@ -59,7 +59,7 @@ def output_model(blocks: Model, output: int) -> Model:
 
 def each_output(source: Source, outputs: Sequence[int]) -> Iterator[Output]:
     """The covariance of all outputs together is never formed."""
-    model = concrete_model(source)
+    model: Any = concrete_model(source)
     if isinstance(physical := as_physical(model), Physical):
         yield from (Output(physical, *_directions(source, physical), row) for row in outputs)
         return

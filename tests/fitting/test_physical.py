@@ -1,6 +1,7 @@
 """Physical parameters, against records from SciPy and bounds from finite differences."""
 
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -175,6 +176,12 @@ def test_a_saved_result_keeps_its_values_and_its_model_but_no_code(fitted, of_ar
         np.testing.assert_allclose(loaded.simulate(data), result.simulate(data), atol=1e-14)
         with pytest.raises(ValueError, match="not its function"):
             jb.fit(data, loaded.model)
+
+
+def test_a_stored_file_opens():
+    result = jb.load(Path(__file__).parents[1] / "stored" / "result-4-physical.json")
+    assert result.model.values == pytest.approx(TRUTH, rel=0.02)
+    np.testing.assert_allclose(result.model.system.A, matrices(*result.params)[0])
 
 
 def test_the_nyquist_plot_draws_the_data_and_the_model(of_arc):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import Numbers, namespace
 from jaxbcd._base.control import constant
 from jaxbcd._base.linear import geometric_mean
 from jaxbcd._models.physical import Physical
@@ -59,8 +59,16 @@ def pose_physical(
     # `with_records` gives the three sums.
     sizes: Any = np.array([count], np.int32), np.zeros(1, np.int32), None, None, None
     layout = replace(layout, trend=trend * outputs)
-    structure: Any = duration_of(groups), members, (0,), layout, stable
-    problem = PhysicalProblem(groups, *sizes, *structure, plant, weighs_itself(records))
+    structure: Any = (
+        duration_of(groups),
+        members,
+        (0,),
+        layout,
+        stable,
+        plant,
+        weighs_itself(records),
+    )
+    problem = PhysicalProblem(groups, *sizes, *structure)
     return problem.with_records(groups), PhysicalUnits(plant, layout)
 
 
@@ -107,7 +115,7 @@ class PhysicalUnits:
         """Of each of `params` in its own unknown."""
         return self.plant.knees * namespace(x, self.plant).cosh(x[: self.layout.plant])
 
-    def trends(self, terms: Float[Array, "records outputs*trend"]) -> Array:
+    def trends(self, terms: Float[Numbers, "records outputs*trend"]) -> Array:
         """Their sizes as the user has them, with an axis for the outputs; without the baselines."""
         by_output = terms.reshape(
             len(terms), len(self.output), self.layout.trend // len(self.output)

@@ -163,6 +163,7 @@ _response = compiled(to_host=True)(Plant.response)
 def _instruments(plain: PhysicalProblem, x: Array, record: Record) -> Rows:
     """The slopes for the explained inputs, to which an estimated state does not belong."""
     explained, level = _with_loop_closed(plain, x, record).explained, record.level
+    assert explained is not None
     level = 0 * level if level is not None and plain.estimates_state else level
     return _weighted(plain, x * plain.is_parameter, record._replace(u=explained, level=level))[0]
 
@@ -245,7 +246,7 @@ def _anticipate(problem: PhysicalProblem, x: Array, with_prediction: bool) -> No
         _with_slopes.anticipate(*_arguments(problem, x, jax.tree.map(lambda v: v[0], group)))
 
 
-def with_best_states(problem: Problem, x: Array, free: Bool[Array, " unknowns"]) -> Array:
+def with_best_states(problem: Problem, x: Array, free: Any) -> Array:
     """As `settled`, without a program of its own. Where the output overflows, `x` stays."""
     if not problem.layout.per_record:
         return x
