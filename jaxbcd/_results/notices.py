@@ -118,7 +118,7 @@ def _of_fit(result: Any, numbers: Sequence[int]) -> list[str]:
     for place in np.flatnonzero(evidence.at_bound):
         causes.append(_at_bound(_renumbered(model, model.param_names[place], numbers)))
     if isinstance(model, Physical) and (evidence.depends or evidence.black_box_share < 1):
-        causes.append(graded(misses_something(model, evidence), Gravity.MISFIT))
+        causes.append(graded(misses_something(model, evidence, result._spectral), Gravity.MISFIT))
     elif evidence.depends and causes:
         causes[0] = _before_its_remedy(_DEPENDS, causes[0])
     elif evidence.depends:

@@ -13,6 +13,7 @@ from jaxbcd._base.compiling import compiled
 from jaxbcd._models.modes import Modes, modes_of_matrix
 from jaxbcd._models.physical import Physical
 from jaxbcd._results.evidence import Evidence
+from jaxbcd._results.gravity import Gravity, graded
 from jaxbcd._results.status import Status
 from jaxbcd._results.wording import in_words, paragraph, with_error
 
@@ -118,18 +119,20 @@ def doubts(
         return f" They do give {in_words(known)}." if known else ""
 
     if is_idle.any():
-        yield (
+        yield graded(
             f"The data do not determine {in_words(names[is_idle])}, with no effect on the output "
-            "at these values. Fix or remove what has no effect, or record an input that excites it."
+            "at these values. Fix or remove what has no effect, or record an input that excites it.",
+            Gravity.FAULT,
         )
     if (involved := nulls.any(axis=0)).any():
         products = _products(involved)
         cancels = abs(products @ nulls.T) <= eps**0.45 * (abs(products) @ abs(nulls.T))
         changes = ", or if ".join(_change(names, row, eps**0.3) for row in _echelon(nulls))
-        yield (
+        yield graded(
             f"The data do not determine {in_words(names[involved])}: the fit is the same if "
             f"{changes}.{given(products[cancels.all(axis=1)])} The values shown are one choice "
-            f"of many. Hold {len(nulls)} of them with fixed=, or measure another output."
+            f"of many. Hold {len(nulls)} of them with fixed=, or measure another output.",
+            Gravity.FAULT,
         )
     lower, upper = np.asarray(model._limits)
     # A parameter whose range holds zero may simply be zero.
@@ -220,10 +223,11 @@ def _rivals(names: np.ndarray, params: np.ndarray, std: np.ndarray, evidence: An
             )
 
 
-def misses_something(model: Physical, evidence: Any) -> str:
+def misses_something(model: Physical, evidence: Any, spectral: bool) -> str:
     """For a residual that depends on the input, or that a black box would lessen."""
     share = float(evidence.black_box_share)
-    seen = "The residual still depends on the input, so the physics misses something"
+    seen = "is smooth across frequency" if spectral else "still depends on the input"
+    seen = f"The residual {seen}, so the physics misses something"
     if share < 1:
         seen = (
             f"A black box of the same order leaves {100 * share:.2g} % of this squared error, "
