@@ -121,7 +121,7 @@ def doubts(
     if is_idle.any():
         yield graded(
             f"The data do not determine {in_words(names[is_idle])}, with no effect on the output "
-            "at these values. Fix or remove what has no effect, or record an input that excites it.",
+            "at these values. Fix or remove that, or record an input that excites it.",
             Gravity.FAULT,
         )
     if (involved := nulls.any(axis=0)).any():

@@ -11,6 +11,8 @@ from jaxbcd._fitting.fit import warn_unless_converged
 from jaxbcd._fitting.noise import NoiseOrders
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.order import Orders
+from jaxbcd._models.physical import Physical
+from jaxbcd._models.state_space import StateSpace
 from jaxbcd._objective import InitialState, trend_terms
 from jaxbcd._records.measurements import (
     Measured,
@@ -101,6 +103,8 @@ def select(
         )
     is_list = not isinstance(candidates, str | Modal | None)
     listed: list[Any] = list(candidates) if isinstance(candidates, Iterable) and is_list else []
+    if any(isinstance(candidate, Physical | StateSpace) for candidate in [candidates, *listed]):
+        raise ValueError("select ranks orders and modes. Fit each Physical, and compare their bic.")
     _check(candidates, zeros, is_list and bool(delay is not None or integrators))
     fixed = [fixed] if isinstance(fixed, str) else fixed  # type: ignore[assignment]
     most, inputs = as_count("max_modes", max_modes, 1), None if inputs is None else tuple(inputs)

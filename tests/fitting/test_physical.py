@@ -231,6 +231,7 @@ def test_a_bad_function_is_explained(function, message):
         (lambda: jb.fit(DATA, jb.Physical(spring, RANGES), fixed={"x": 1}), "one of m, c, k"),
         (lambda: jb.fit(DATA, jb.Physical(spring, RANGES), solver=jb.BlockDescent()), "Use Joint"),
         (lambda: jb.fit(DATA, spring(**TRUTH)), "Name those to estimate"),
+        (lambda: jb.select(DATA, [jb.Physical(spring, RANGES)]), "compare their bic"),
     ],
 )
 def test_bad_arguments(call, message):
