@@ -47,11 +47,13 @@ class Direction(NamedTuple):
 
     Attributes:
         answers: The output leads the input, whether or not the input leads it too.
+        answers_at_once: Likewise, counting the present output, which a direct term also explains.
         reversed: Only the output leads.
         controlled: The output alone determines the input, within the same sample.
     """
 
     answers: Bool[Array, ""]
+    answers_at_once: Bool[Array, ""]
     reversed: Bool[Array, ""]
     controlled: Bool[Array, ""]
 
@@ -74,7 +76,7 @@ def may_run_backwards(problem: Problem) -> Bool[Array, ""]:
 
 
 def direction(problem: Problem, misfits: Bool[Array, ""]) -> Direction:
-    """Of time records. With several outputs, only `answers` is sought.
+    """Of time records. With several outputs, none is called reversed or controlled.
 
     `misfits` says that the model fails. If not, any lead of the input clears the record.
     """
@@ -88,8 +90,8 @@ def direction(problem: Problem, misfits: Bool[Array, ""]) -> Direction:
 
     is_stepped, is_even = problem.total(shapes) == problem.layout.records
     found = map_rows(partial(_of_output, is_stepped, is_even, misfits), by_output)
-    answers, *others = (flags.any() for flags in found)
-    return Direction(answers, *(flag & (outputs == 1) for flag in others))
+    answers, at_once, *others = (flags.any() for flags in found)
+    return Direction(answers, at_once, *(flag & (outputs == 1) for flag in others))
 
 
 def _rests(record: Record, signals: Float[Array, "... samples"]) -> Bool[Array, "..."]:
@@ -155,20 +157,22 @@ def _of_output(is_stepped: Array, is_even: Array, misfits: Array, products: Arra
     regressions = [(inputs, past & (signal == inputs)), (inputs, past)]
     for column in range(inputs):
         kinds = past & (signal < inputs), past, signal >= inputs, past & (signal == column)
-        regressions += [(column, used) for used in kinds]
+        regressions += [(column, used) for used in (*kinds, past | (signal == inputs))]
     targets, masks = (xp.asarray(np.array(part)) for part in zip(*regressions, strict=True))
     sums, weights = map_rows(left, (targets * _SPANS, masks))
     sums = sums + np.finfo(sums.dtype).tiny
-    by_inputs, by_all, by_law, by_itself = sums[2:].reshape(inputs, 4).T
+    by_inputs, by_all, by_law, by_itself, with_present = sums[2:].reshape(inputs, -1).T
     forward, backward = xp.log(sums[0] / sums[1]), xp.log(by_inputs / by_all)
 
     spare = count - (floor > 0).sum().astype(count.dtype)
     variations = products.diagonal()[present]
     is_set = is_stepped | (is_even & (xp.append(by_itself, sums[0]) < _SMOOTH * variations))
     is_free = ~is_set[:-1] & (2 * spare > count)
-    answers = is_free & (backward > _LEAST_GAIN) & (backward * spare > _BY_CHANCE)
+    gains = xp.stack([backward, xp.log(by_inputs / with_present)])
+    answers, at_once = is_free & (gains > _LEAST_GAIN) & (gains * spare > _BY_CHANCE)
     is_coloured = by_itself < (1 - _WHITE) * variations[:-1]
-    is_negative = weights[4::4, inputs * _SPANS] < 0
+    is_negative = weights[4::5, inputs * _SPANS] < 0
     is_law = by_law < xp.where(is_negative, _DETERMINED, _DETERMINED_IF_POSITIVE) * by_all
     is_one_way = (backward > _ONE_WAY * forward) & (misfits | (forward * spare < _BY_CHANCE))
-    return Direction(answers, answers & (is_set[-1] | is_one_way), is_free & is_coloured & is_law)
+    is_reversed = answers & (is_set[-1] | is_one_way)
+    return Direction(answers, at_once, is_reversed, is_free & is_coloured & is_law)

@@ -24,6 +24,8 @@ from jaxbcd._base.control import when
 from jaxbcd._fitting.outliers import Outliers
 from jaxbcd._fitting.physical import black_box_share, physical_evidence
 from jaxbcd._fitting.task import Plan, Posed, Task
+from jaxbcd._models.modal_model import ModalModel
+from jaxbcd._models.model import Model
 from jaxbcd._objective import Limits, Problem, Separable, SharedUnits, Units, summed
 from jaxbcd._objective.physical.posing import PhysicalUnits
 from jaxbcd._records.measurements import time_scales, within_stated_noise
@@ -90,24 +92,32 @@ def _of_time_records(
         each = problem.each_output(partial(wanders, problem, found), found.residuals)
         wandering = is_inexact & (summed(each) > 0)
         structured = problem.by_output(tuple(r.colour.order for r in found.residuals)) > 0
-    way = Direction(no, no, no)
+    way = Direction(no, no, no, no)
     if not problem.is_instrumented:
         # Several outputs cannot be swapped with an input, so only feedback is in question.
         is_suspect = (
             follows if problem.layout.outputs > 1 else is_suspect | may_run_backwards(problem)
         )
         way = when(is_suspect, partial(direction, problem, depends | is_poor), way)
+    is_direct = _has_direct_term(task.start) and not problem.is_whitened
+    answers = way.answers if is_direct else way.answers_at_once
     inputs = [data.u for data in task.records]
     is_constant = xp.stack([(u == u[-1]).all(axis=0) & (u[-1] != 0) for u in inputs]).all(axis=0)
     return {
         "depends": depends,
-        "feedback": follows & way.answers,
+        "feedback": follows & answers,
         "reversed": way.reversed,
         "controlled": way.controlled,
         "constant_inputs": is_constant,
         "wanders": wandering,
         "structured": structured,
     }
+
+
+def _has_direct_term(model: Any) -> bool:
+    if isinstance(model, Model):
+        return any(block.order.zeros == block.order._degree for block in model.blocks)
+    return isinstance(model, ModalModel)
 
 
 @singledispatch

@@ -48,8 +48,8 @@ _CONTROLLED = (
     "this model is minus its inverse. Record again, and move the set point or add a test signal."
 )
 _FEEDBACK = (
-    "The input follows the residual, as under feedback, which biases this model. Pass the "
-    "set point or the injected signal as "
+    "The input follows the residual, as under feedback, which biases this model. In open loop, a "
+    "missing direct term looks the same. Pass the set point or the injected signal as "
     + Message("Data(reference=...)", "--reference")
     + Message(f", or set {setting('noise', 'auto')}.")
 )
