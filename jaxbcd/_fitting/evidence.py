@@ -83,7 +83,7 @@ def _of_time_records(
     no = xp.array(False)
     is_poor = found.sums.error > problem.variation / 4
     is_suspect = depends | follows | is_poor
-    wandering, structured = no, xp.ones(problem.layout.outputs, bool)
+    wandering, structured = no, xp.zeros(problem.layout.outputs, bool)
     if not problem.is_whitened:
         recheck = partial(rechecked, problem, x, limits.free, found)
         still_depends, follows = when(depends | follows, recheck, (no, no))

@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
         controlled: Whether the output alone determines an input, within the same sample.
         constant_inputs: Which columns of u stay at one value other than zero.
         wanders: Whether the residual drifts so slowly that the standard errors are too small.
-        structured: Whether each output's residual is anything but white noise.
+        structured: Whether each output's residual has a pattern that the fit does not allow for.
         chosen: Whether `select` preferred this structure to simpler ones that it fitted.
         noise_levels: With `weight="auto"`, the noise of each channel as a share of the response,
             and its floor as a share of the largest response.

@@ -23,9 +23,9 @@ from jaxbcd._results.spare_terms import spare_shared_terms, spare_terms
 from jaxbcd._results.status import Status
 from jaxbcd._results.wording import in_words
 
-# In per cent. Below the first, most of an output is unexplained, and below the second about two
-# thirds of its variance. Fitted to noise alone, an output stays below the third.
-_HALF_PERCENT, _POOR_PERCENT, _DEAD_PERCENT = 50.0, 20.0, 2.0
+# In per cent. Below the first, most of an output is unexplained, and below the second most of its
+# variance too. Fitted to noise alone, an output stays below the third.
+_HALF_PERCENT, _POOR_PERCENT, _DEAD_PERCENT = 50.0, 29.3, 2.0
 # An offset or a transient is named once it is this share of Σe², and so would move the estimates.
 _OFFSET_SHARE, _TRANSIENT_SHARE = 0.1, 0.3
 # Spikes that hold this share of Σe² move the estimates as a seventh of the noise would.
