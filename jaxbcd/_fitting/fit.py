@@ -87,15 +87,17 @@ def fit(
     )
     # Modes have no names until they are counted.
     counts = isinstance(model_or_orders, Modal) and model_or_orders.modes is None
-    named, unnamed = {"fixed": fixed, "bounds": bounds}, {"fixed": None, "bounds": None}
-    plan, task = planned(model_or_orders, **(unnamed if counts else named))
+    plan, task = planned(
+        model_or_orders, fixed=None if counts else fixed, bounds=None if counts else bounds
+    )
 
     def fitted(records: Records) -> Result:
         own = task._replace(records=records)
         return estimate(*(with_counted_modes(plan, own) if counts else (plan, own)))
 
     if counts and (fixed or bounds):
-        result = estimate(*planned(with_counted_modes(plan, task)[1].start, **named))
+        counted = with_counted_modes(plan, task)[1].start
+        result = estimate(*planned(counted, fixed=fixed, bounds=bounds))
     else:
         result = fitted(task.records)
     result = with_faults_of_responses(result, task.records, fitted)

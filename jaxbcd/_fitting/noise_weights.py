@@ -126,7 +126,8 @@ def _from_residual(fitted: Problem, x: Float[Array, " unknowns"]) -> NoiseWeight
     signals = fitted.groups[0].y, output_errors(fitted, x, fitted)[0]
     measured, errors = (by_channel(fitted, s) / xp.where(factors > 0, factors, 1) for s in signals)
     seen = alive(measured, factors > 0)
-    law = noise_law(*(z.real**2 + z.imag**2 for z in (measured - errors, errors)), seen)
+    sizes, squares = (z.real**2 + z.imag**2 for z in (measured - errors, errors))
+    law = noise_law(sizes, squares, seen)
     levels = xp.stack([law.share, law.floor], axis=-1) * seen.any(axis=-1, keepdims=True)
     logs = relative_to_mean(-law.log_variance, seen, _OF_ONE_OUTPUT)
     return NoiseWeights(logs, levels.reshape(-1, 2))

@@ -33,7 +33,8 @@ def with_faults_of_responses(
             return noted(conjugate_percent=other.fit_percent)
     if not result._is_separable or records[0]._shape == (1, 1):
         return result
-    modes, found = on_host(result.model.modes()), []
+    modes = on_host(result.model.modes())
+    found: list[tuple[float, float]] = []
     with np.errstate(all="ignore"):
         for frf in records:
             response = cache(partial(response_like, result.model, frf))

@@ -87,8 +87,8 @@ def weighted_for(records: Records, responses: Sequence[Any]) -> Records:
         parts = frf._matrix, fitted.reshape(frf._matrix.shape), given
         measured, fitted, given = (xp.moveaxis(part, 0, -1) for part in parts)
         seen = alive(measured, given)
-        law = noise_law(*(z.real**2 + z.imag**2 for z in (fitted, measured - fitted)), seen)
-        return -law.log_variance, seen, given
+        sizes, squares = (z.real**2 + z.imag**2 for z in (fitted, measured - fitted))
+        return -noise_law(sizes, squares, seen).log_variance, seen, given
 
     each = map(of_response, on_host(records), responses)
     logs, seen, given = (xp.concatenate(parts, axis=-1) for parts in zip(*each, strict=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -202,7 +203,7 @@ def _longest_delay(records: Records) -> tuple[float, bool]:
     # Beyond a turn of phase from one line to the next, a delay is not told from a shorter one.
     unaliased = 1.8 * np.pi / np.median(np.diff(np.unique(np.r_[0, omega])))
 
-    def of_channel(lines: np.ndarray) -> tuple[float, bool]:
+    def of_channel(lines: Any) -> tuple[float, bool]:
         top = top_of_band(lines, omega)
         early, late = (impulse_peak(lines, omega, 0, end) for end in (_LONG_DELAY / top, unaliased))
         is_long = bool(late[1] * (1 - early[1]) > _STANDS_OUT * early[1] * (1 - late[1]))
