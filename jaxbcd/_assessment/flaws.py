@@ -19,6 +19,21 @@ _MAD_TO_STD = 1.4826
 # An output has one highest sample, or by rounding a few. Shorter runs of one value than the second
 # are common in a coarse converter. `benchmarks/reliability.py` counts the false alarms of both.
 _FEWEST_CLIPPED, _SHORTEST_FREEZE = 5, 8
+# For the quick look. A Gaussian square exceeds this many times its mean once in 20 million
+# samples. Its kurtosis is 3, and the second is six standard errors above that in 1,000 samples.
+_WILD_SQUARE, _HEAVY_TAIL = 30.0, 3.9
+# A run of one value is a freeze if chance would give it in fewer than this share of records.
+_BY_CHANCE = 1e-4
+# In steps of the converter, of which its rounding explains one or two: a change that is more than
+# rounding, the swing of a model behind a clipped output, and a jump back to the model.
+_BEYOND_ROUNDING, _SWING, _RECOVERY = 2.5, 4.0, 5.0
+# A spike covers more than 1 / 2.5 of its height in one sample, on its way up and on its way down.
+_SAMPLES_TO_RISE = 2.5
+# An output is stale if this share of it repeats, as when one sample in five is not refreshed, and
+# if it moves often enough to tell, mostly by more than three steps of the converter.
+_STALE_SHARE, _FEWEST_MOVES, _COARSE = 0.2, 10, 3.0
+# Without clipping, the highest level of a converter is reached less often than the one below it.
+_CROWDED = 1.5
 
 
 class Flaws(NamedTuple):
@@ -46,9 +61,9 @@ def may_have_flaws(
     xp, y, squares = namespace(error), record.y, error**2
     power = total / xp.maximum(record.observations, 1)
     # Both as one sum, in which a single outlier weighs as much as a heavy tail.
-    tail = xp.where(squares > 30 * power, 4 * total * power, squares**2).sum()
+    tail = xp.where(squares > _WILD_SQUARE * power, 4 * total * power, squares**2).sum()
     alike = record.seen & ((y == _before(y)) | (y == y.max()) | (y == y.min()))
-    return (tail > 3.9 * power * total) | (alike.sum(dtype=y.dtype) > _FEWEST_CLIPPED)
+    return (tail > _HEAVY_TAIL * power * total) | (alike.sum(dtype=y.dtype) > _FEWEST_CLIPPED)
 
 
 def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Array, ""]) -> Flaws:
@@ -69,20 +84,22 @@ def find_flaws(record: Record, error: Float[Array, " samples"], floor: Float[Arr
     repeats = changes.repeats & ~clipped & ~idle
     length, jumps = last - first + 1, abs(error - _before(error))
     elsewhere = (_count(repeats) - length + 1) / xp.maximum(_count(changes.paired) - length, 1)
-    unlikely = length * xp.log(xp.clip(elsewhere, 1e-9, 1)) + xp.log(record.length) < np.log(1e-4)
+    unlikely = length * xp.log(xp.clip(elsewhere, 1e-9, 1)) + xp.log(record.length) < np.log(
+        _BY_CHANCE
+    )
     # A plant settles by ever smaller steps, and does not jump back to where its model is.
-    sudden = changes.size[xp.maximum(first - 1, 0)] > 2.5 * changes.quantum
+    sudden = changes.size[xp.maximum(first - 1, 0)] > _BEYOND_ROUNDING * changes.quantum
     recovery = xp.minimum(_after(jumps), _after(changes.size))[last]
-    recovers = recovery > xp.maximum(5 * changes.quantum, abs(error[last]) / 2)
+    recovers = recovery > xp.maximum(_RECOVERY * changes.quantum, abs(error[last]) / 2)
     recovers &= abs(_after(error)[last]) < abs(error[last]) / 2
     frozen = repeats & (length >= _SHORTEST_FREEZE) & unlikely & (sudden | recovers)
     frozen |= _after(frozen)
 
     repeats &= ~frozen & ~spikes
     moves = changes.paired & ~changes.repeats
-    common = _count(repeats) > 0.2 * _count(changes.paired)
-    coarse = _count(moves & (changes.size > 3 * changes.quantum)) > _count(moves) / 2
-    stale = repeats & common & coarse & (_count(moves) > 10)
+    common = _count(repeats) > _STALE_SHARE * _count(changes.paired)
+    coarse = _count(moves & (changes.size > _COARSE * changes.quantum)) > _count(moves) / 2
+    stale = repeats & common & coarse & (_count(moves) > _FEWEST_MOVES)
     inexact = (error**2).sum() > record.observations * floor**2
     spikes &= ~frozen & (_count(stale) == 0)
     return Flaws(*(kind & inexact for kind in (spikes, clipped, frozen, stale)))
@@ -118,7 +135,7 @@ def abrupt(far: Bool[Array, " samples"], error: Array, changes: Changes) -> Bool
     jumps = xp.minimum(abs(error - _before(error)), 2 * changes.size)
     entry = xp.where(changes.paired, jumps, np.inf)
     leaving = xp.where(_after(changes.paired), _after(jumps), np.inf)
-    return far & (abs(error) < 2.5 * xp.minimum(entry[first], leaving[last]))
+    return far & (abs(error) < _SAMPLES_TO_RISE * xp.minimum(entry[first], leaving[last]))
 
 
 def runs(marked: Bool[Array, " samples"]) -> tuple[Array, Array]:
@@ -138,8 +155,8 @@ def _at_limit(
     at_top, below = seen & (y == top), seen & (y < top) & (y > top - 1.5 * quantum)
     count = _count(at_top)
     swing = xp.where(at_top, error, -np.inf).max() - xp.where(at_top, error, np.inf).min()
-    crowded = (count >= _FEWEST_CLIPPED) & (count > 1.5 * _count(below))
-    return at_top & crowded & (swing > 4 * quantum) & (2 * _count(at_top & spikes) < count)
+    crowded = (count >= _FEWEST_CLIPPED) & (count > _CROWDED * _count(below))
+    return at_top & crowded & (swing > _SWING * quantum) & (2 * _count(at_top & spikes) < count)
 
 
 def _count(marked: Bool[Array, "count ..."]) -> Float[Array, "..."]:

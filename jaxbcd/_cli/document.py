@@ -43,7 +43,7 @@ def as_json(outcome: Outcome, notices: list[str]) -> str:
         "structure": " ".join(choice_in_words(outcome)),
         "blocks": [
             {"input": column, "num": block.num, "den": block.den, "delay": block.delay}
-            | ({"output": blocks.outputs[index]} if result._paths else {})
+            | ({"output": blocks.outputs[index]} if blocks.outputs else {})
             for index, (block, column) in enumerate(zip(blocks.blocks, blocks.inputs, strict=True))
         ],
         "parameters": {name: {"value": value, "std": std} for name, value, std in params},

@@ -33,6 +33,9 @@ from jaxbcd._results.evidence import Evidence
 from jaxbcd._solvers import Run
 from jaxbcd._start import Minima
 
+# A fit of 50 % leaves this share of the variation.
+_POOR = 0.25
+
 
 def evidence(
     plan: Plan,
@@ -81,7 +84,7 @@ def _of_time_records(
     """The dearer tests wait behind conditions that a clean fit does not meet."""
     xp, depends, follows = namespace(x), diagnosis.depends, diagnosis.feedback
     no = xp.array(False)
-    is_poor = found.sums.error > problem.variation / 4
+    is_poor = found.sums.error > _POOR * problem.variation
     is_suspect = depends | follows | is_poor
     wandering, structured = no, xp.zeros(problem.layout.outputs, bool)
     if not problem.is_whitened:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbcd._base.arrays import as_count, is_traced, namespace, on_device, on_host
+from jaxbcd._base.arrays import as_count, is_traced, namespace, on_device, on_host, to_device
 from jaxbcd._base.pytree import Frozen
 from jaxbcd._models.model import Model
 from jaxbcd._models.modes import Modes, modes_of
@@ -181,7 +181,7 @@ class Result(
 
     def _as_chosen(self) -> "Result":
         """Marked as one that `select` preferred to simpler ones, so its terms are not spare."""
-        evidence = self._evidence._replace(chosen=on_device(np.array(True)))
+        evidence = self._evidence._replace(chosen=to_device(np.array(True), bool))
         return self._replace(_evidence=evidence, _paths=tuple(p._as_chosen() for p in self._paths))
 
     @property

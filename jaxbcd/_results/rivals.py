@@ -23,6 +23,8 @@ _COLLINEAR = 1e-3
 # above the second, as a share of the gain.
 _CONFOUNDED = 0.99
 _DOUBTFUL_GAIN = 0.1
+# Above this share of the output, the initial state explains more than the inputs do.
+_MOST = 0.5
 _AT_REST = Message(
     "If the plant was at rest until the first input was applied, set "
     f"{setting('initial_state', 'zero')}."
@@ -40,7 +42,7 @@ def rival_notices(
     model: Model, covariance: np.ndarray, evidence: Any, numbers: Sequence[int]
 ) -> Iterator[str]:
     std = np.sqrt(np.abs(covariance.diagonal()))
-    if evidence.state_share > 0.5:
+    if evidence.state_share > _MOST:
         yield (
             "Most of the output is put down to the initial state and not to the inputs, so gains, "
             "delays and slow poles may be far off. " + _AT_REST

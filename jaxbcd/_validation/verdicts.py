@@ -9,6 +9,10 @@ from jaxbcd._validation.lines import has_std
 from jaxbcd._validation.outcome import ResidualTest
 from jaxbcd._validation.samples import lacks_reference, uses_references
 
+# A fit above this leaves a quarter of a per cent of the variance.
+_CLOSE_PERCENT = 95.0
+# A residual of this size has half the stated variance.
+_OVERSTATED = 0.7
 _CLOSE_FIT = " The fit is close, so what is missed may be too small to matter."
 _NOT_FOR_LINES = "A frequency response has no order in time, which this test needs."
 _NO_REFERENCE = (
@@ -46,7 +50,7 @@ def judged(found: Comparison, findings: list[Findings], level: float) -> dict[st
             tests[name] = ResidualTest(p_value, False, f"There are too few {kind} for this test.")
             continue
         verdict = words[name][p_value < level]
-        if name == "independence" and misses and found.fit_percents[output] > 95:
+        if name == "independence" and misses and found.fit_percents[output] > _CLOSE_PERCENT:
             verdict += _CLOSE_FIT
         named = output if len(findings) > 1 else None
         tests[name] = ResidualTest(p_value, p_value >= level, verdict, named)
@@ -73,10 +77,7 @@ def _of_lines(smoothest: Findings, largest: Findings, level: float) -> dict[str,
             "The residual is within the noise: no sign of missed dynamics. Neighbouring lines of "
             "an estimate share their errors, so smoothness alone does not count against the model."
         )
-    smooth = (
-        "The residual is smooth across frequency, so the model misses something. Try more poles, "
-        "zeros or modes, or a delay."
-    )
+    smooth = "The residual is smooth across frequency, so the model misses something."
     if np.isnan(smoothest.noise_level) or smoothest.noise_level >= level:
         smooth += (
             " Lines that were smoothed, or estimated by the local polynomial method or under a "
@@ -86,7 +87,7 @@ def _of_lines(smoothest: Findings, largest: Findings, level: float) -> dict[str,
         "what std leads one to expect", "what the response's stated noise leads one to expect"
     )
     std = Message("std", "that noise")
-    within = size + (", so " + std + " seems overstated." if largest.excess < 0.7 else ".")
+    within = size + (", so " + std + " seems overstated." if largest.excess < _OVERSTATED else ".")
     beyond = size + ". The model misses something, or " + std + " is too small."
     return {"independence": (rough, smooth), "noise_level": (within, beyond)}
 
@@ -97,10 +98,7 @@ def _of_samples(found: Comparison, misses: bool) -> dict[str, tuple[str, str]]:
     residual, inputs = "innovation" if is_modelled else "residual", "inputs"
     if is_referred:
         inputs = "references"
-    missed = (
-        f"The {inputs} explain part of the {residual}, so the model misses something. Try more "
-        "poles or zeros, a delay or an offset; the plant may also be non-linear."
-    )
+    missed = f"The {inputs} explain part of the {residual}, so the model misses something."
     coloured = (
         "The residual is coloured. That alone does not make the model wrong: the noise is not "
         "modelled, and the standard errors allow for its colour."
@@ -132,7 +130,9 @@ def _of_samples(found: Comparison, misses: bool) -> dict[str, tuple[str, str]]:
                 "do the same"
             )
         )
-    related += ", and so can what the model misses." if misses else "."
+    related += "."
+    if misses:
+        related = f"The {residual} is related to future {inputs}, as what a model misses can be."
     unrelated = f"The {residual} is unrelated to {{}} {inputs}: no sign of {{}}.".format
     return {
         "independence": (unrelated("past", "missed dynamics"), missed),

@@ -169,7 +169,9 @@ def test_the_report_has_numbers_units_a_step_and_an_envelope(lagged):
     units = {"input_units": "V", "output_units": ["K"], "time_unit": "min"}
     figure = jb.plot.report(result, data, reword=str.upper, verdict="Good to 2 %.", **units)
     page, block = texts(figure), result.model.blocks[0]
-    assert all(words in page for words in ("K/V", "time (min)", "THE MODEL LEAVES", "delay 0.5 min"))
+    assert all(
+        words in page for words in ("K/V", "time (min)", "THE MODEL LEAVES", "delay 0.5 min")
+    )
     assert page.index("Verdict") < page.index("Good to 2 %.") < page.index("THE MODEL LEAVES")
     t, step = titled(figure, "Step").lines[0].get_data()
     expected = block.num[0] * -np.expm1(-np.maximum(t - 0.5, 0) / block.den[0])
