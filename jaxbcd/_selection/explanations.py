@@ -74,7 +74,7 @@ class Family:
     ) -> "Family":
         """What it `seeks` was not given. The rest is as in `search` and `known`."""
         records, trend = search.criterion.records, search.criterion.trend
-        states = (search.initial_state,)
+        states: tuple[InitialState, ...] = (search.initial_state,)
         # A prefilter forgets how a record began.
         if "state" in seeks and not search.is_whitened:
             states = _testable_states(records, list(known.known))

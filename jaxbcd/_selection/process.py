@@ -202,8 +202,8 @@ class Stepwise:
         """
         listed = list(trials)
         scores = self.criterion.scores([trial.attempt for trial in listed])
-        order = np.lexsort([[trial.features for trial in listed], scores])
-        best, *_ = ranked = [listed[place] for place in order]
+        order = np.lexsort(np.array([[trial.features for trial in listed], scores]))
+        best, *_ = ranked = _with_integrators_first([listed[place] for place in order])
 
         close = [trial for trial in ranked if self.is_close(trial.attempt)]
         if all(trial.features >= best.features for trial in close):
@@ -218,6 +218,21 @@ class Stepwise:
             return spared * suffices * (attempt.unknowns <= best.attempt.unknowns)
 
         return sorted(ranked, key=features_spared, reverse=True)
+
+
+def _with_integrators_first(ranked: list[Trial]) -> list[Trial]:
+    """A lag that outlasts the record is not seen to settle, so it must halve the residual."""
+    best = ranked[0]
+
+    def replaces_best(trial: Trial) -> bool:
+        return (
+            trial.outlasting_lags < best.outlasting_lags
+            and any(order.integrators for order in trial.explanation.orders)
+            and trial.attempt.unknowns <= best.attempt.unknowns
+            and not best.attempt.is_far_closer_than(trial.attempt)
+        )
+
+    return sorted(ranked, key=replaces_best, reverse=True)
 
 
 def choose_for_one_output(search: Search, family: Family, most_modes: int) -> Attempt:

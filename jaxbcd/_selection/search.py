@@ -122,10 +122,8 @@ class Search:
     def of_output(self, output: int, blocks: int) -> "Search":
         """A new search, on one of several outputs that each have this many blocks."""
         whole = self.criterion
-        records, fresh = (
-            given and tuple(of_output(data, output) for data in given)
-            for given in (whole.records, whole.fresh)
-        )
+        records = tuple(of_output(data, output) for data in whole.records)
+        fresh = whole.fresh and tuple(of_output(data, output) for data in whole.fresh)
         kind = Likelihood if self.is_whitened else Criterion
         fixed, bounds = (
             _of_blocks(given, output, blocks, whole.records[0]._shape[0])

@@ -66,12 +66,15 @@ class Trial(NamedTuple):
         return float(np.min(np.cos(np.angle(shown)), initial=1))
 
     @property
+    def outlasting_lags(self) -> int:
+        """How many are longer than the record, and so integrators in all but name."""
+        return sum(int(np.sum(abs(block.lags) > self.duration)) for block in self.blocks)
+
+    @property
     def features(self) -> int:
         """How many it has beyond lags and delays that start from a settled state."""
         orders, (state, trend), warms_up = self.explanation
-        lags = np.concatenate([block.lags for block in self.blocks])
-        # A lag that outlasts the record is an integrator in all but name.
-        of_poles = np.sum((lags.imag > 0) | (lags.real > self.duration))
+        of_poles = self.outlasting_lags + sum(np.sum(block.lags.imag > 0) for block in self.blocks)
         of_record = (state == "estimate") + warms_up + (trend > 1)
         return int(of_poles + sum(o.zeros + o.integrators for o in orders) + of_record)
 
@@ -186,7 +189,7 @@ class Trials:
             )
         )
         rows = zip(problem.in_order(errors), search.criterion.records, strict=True)
-        residuals = [error[-len(data) :] for error, data in rows]
+        residuals = [np.asarray(error)[-len(data) :] for error, data in rows]
         cost = float(found.error[0] * units.cost(problem))
         unknowns = float(setting.limits.free.sum() + problem.count - fitted.count)
         # A step from zero at the very first sample is a guess, and so is the end of a warm-up.

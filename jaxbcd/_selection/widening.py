@@ -1,7 +1,7 @@
 """A problem inside a larger layout, so that all the candidates of a search share their programs."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -40,7 +40,7 @@ class Widened(NamedTuple):
         return cls(replace(problem, groups=groups, layout=layout), problem.layout.join(*corners))
 
     def vector(self, x: Float[Array, " unknowns"]) -> Float[Array, " wide"]:
-        wide: Array = np.zeros(self.problem.layout.size, x.dtype)  # type: ignore[assignment]
+        wide: Any = np.zeros(self.problem.layout.size, x.dtype)
         wide[self.places] = x
         return wide
 
@@ -66,10 +66,10 @@ def _with_states(group: Record, problem: Problem, layout: Layout) -> Record:
     """With the fields that an estimated state needs, set so that they change nothing."""
     if not layout.states:
         return group
-    level = group.level
+    level: Any = group.level
     if not problem.layout.states and group.clock.hold != "periodic":
         # In a steady state, an integrator stands still at the first input.
         is_held = (problem.reads * problem.integrators).sum(axis=1) == 0
         level = np.zeros_like(group.u[..., 0]) if level is None else level * is_held
-    onset = np.zeros_like(group.number) if group.onset is None else group.onset
+    onset: Any = np.zeros_like(group.number) if group.onset is None else group.onset
     return group._replace(level=level, onset=onset)
