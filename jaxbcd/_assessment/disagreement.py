@@ -27,7 +27,7 @@ _FEWEST_LINES = 16
 # and so spoil the peak by about as much.
 _BEYOND_CHANCE, _MATTERS = 5.0, 0.05
 # From within a quarter of the half-power width, Gauss-Newton steps end in about four.
-_STEPS = 8
+_STEPS = 5
 
 
 class _OwnPoles(NamedTuple):
@@ -103,8 +103,8 @@ def _own_poles(
         return ((term.conj() * signals).sum(axis=1) / _energy(term))[:, None]
 
     target = novel(measured)
-    step = max(decay, np.ptp(omega) / len(omega)) / 2
-    trials = np.arange(shared[0] - 2 * _REACH * step, shared[-1] + 2 * _REACH * step, step)
+    step = max(decay, np.ptp(omega) / len(omega))
+    trials = np.arange(shared[0] - _REACH * step, shared[-1] + _REACH * step, step)
     terms = (novel(1 / (s + decay - 1j * trial)) for trial in trials)
     frequency = trials[np.argmax([_energy(t * along(t, target)) for t in terms], axis=0)]
     for _ in range(_STEPS):
