@@ -160,7 +160,7 @@ def _at_limit(
 
 
 def _count(marked: Bool[Array, "count ..."]) -> Float[Array, "..."]:
-    """Along the first axis. XLA hands a sum of floats to a library, and compiles one of integers."""
+    """Along the first axis. XLA compiles a sum of integers, but hands floats to a library."""
     return marked.sum(axis=0, dtype=np.float32 if is_traced(marked) else int)
 
 
