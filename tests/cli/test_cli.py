@@ -146,8 +146,8 @@ def test_automatic_choice_drops_what_the_data_do_not_need(tmp_path, capsys):
     assert main(["fit", file, *flags]) == 0
     out, err = capsys.readouterr()
     (block,), structure = json.loads(out)["blocks"], json.loads(out)["structure"]
-    assert re.match(r"1 pole\. .* It beat 2 poles \(\S+ %\), whose", structure)
-    assert "Fitting 2 poles\n" in err
+    assert re.match(r"1 pole\. .* It beat [^.]+ \(\S+ %\), whose extra terms", structure)
+    assert "Fitting 1 pole\n" in err
     np.testing.assert_allclose([*block["num"], *block["den"]], [3, 1, 1], rtol=0.05)
 
 

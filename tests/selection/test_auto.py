@@ -186,7 +186,7 @@ def test_auto_finds_a_rate_loop():
 @pytest.mark.slow
 def test_a_board_with_two_heaters_gets_its_gains(measured):
     table = np.loadtxt(measured / "tclab.csv", delimiter=",", skiprows=1)
-    best = jb.select(jb.Data(table[:, 1:3], table[:, 3:], t=table[:, 0]), "auto").best
+    best = jb.select(jb.Data(table[:, 1:3], table[:, 3:], dt=3), "auto").best
     assert best.converged and best.initial_state == "zero" and best.fit_percents[0] > 97.9
     assert all(not b.order.zeros and not b.integrators for b in best.model.blocks)
     assert best.model.blocks[0].num[0] == pytest.approx(0.611, rel=0.03)
