@@ -27,9 +27,9 @@ _SPECTRA = np.array(
         for size, corner in product(4.0 ** np.arange(-3, 4), (0, 0.25, 0.5, 1))
     ]
 )
-# The power of so many slowest terms over that of the rest, which F exceeds once in 50 trials. A
+# The power of so many slowest terms over that of the rest, which F exceeds 3 times in 1,000. A
 # faint drift shows only in the first few, and a fit can absorb just those.
-_BY_CHANCE = {3: 3.85, 8: 2.95}
+_BY_CHANCE = {3: 5.9, 8: 4.2}
 # With this many times the stated variance, one 95 % interval in seven misses.
 _TOO_SMALL = 1.8
 
