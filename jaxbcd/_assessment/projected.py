@@ -38,6 +38,7 @@ from jaxbcd._objective import Projection, Record, Separable, projected, summed, 
 from jaxbcd._objective.outputs import output_sums, over_outputs
 from jaxbcd._objective.separable.base_signals import Signals, combined, over_whole_base, whole_base
 from jaxbcd._objective.separable.innovations import filtered_base, unfiltered_base
+from jaxbcd._objective.separable.projection import observed_signals
 
 # NumPy takes this many lines of a spectrum at a time, so that a piece stays in the cache.
 _LINES_A_PIECE = 512
@@ -87,7 +88,7 @@ def _evaluation(problem: Separable, x: Array, free: Bool[Array, " unknowns"]) ->
     colours = problem.apart(tuple(residual.colour for residual in residuals))
     of_record = partial(_of_lines, leverage) if problem.is_spectral else partial(_in_time, x)
     each = with_loops_closed(problem, x).each
-    stacks = found.signals, found.residuals, common, colours
+    stacks = observed_signals(problem, x, found), found.residuals, common, colours
     joint, assumed, actual = summed(each(partial(of_record, problem, found), *stacks))
 
     base = slopes.regressors.shape[1]

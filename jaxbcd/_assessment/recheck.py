@@ -20,6 +20,7 @@ from jaxbcd._objective import Problem, Record, Separable, linearised, principal_
 from jaxbcd._objective.autoregression import ridged
 from jaxbcd._objective.physical.problem import PhysicalProblem
 from jaxbcd._objective.physical.slopes import signals_of
+from jaxbcd._objective.separable.projection import observed_signals
 
 # The residual has failed once, so this test is milder: a sound one passes 49 times in 50.
 _STILL_DEVIATES = 2.5
@@ -71,7 +72,7 @@ def _slopes(problem: Problem, x: Array, free: Array, found: Statistics) -> tuple
 
 @_slopes.register
 def _base_signals(problem: Separable, x: Array, free: Array, found: Statistics) -> tuple:
-    return found.own.projection.signals
+    return observed_signals(problem, x, found.own.projection)
 
 
 @_slopes.register

@@ -120,7 +120,8 @@ def _physical_task(plan: Plan, model: Physical, records: Records, constraints: C
         if len(ranged := np.flatnonzero(constraints.kept & np.isfinite(low) & (low < high))):
             name = model.param_names[ranged[0]]
             raise ValueError(
-                f"{name!r} has a range, and no value to keep. Give one, as in fixed={{{name!r}: 2.0}}."
+                f"{name!r} has a range, and no value to keep. "
+                f"Give one, as in fixed={{{name!r}: 2.0}}."
             )
     # The outputs share one state, where `_check_count` gives each its own.
     _check_count(int(_free(constraints).sum()), model._states // model._shape[0], records, plan)

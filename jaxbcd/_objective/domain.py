@@ -115,7 +115,7 @@ class Domain:
         return namespace(x).zeros(len(x), bool)
 
     def objections(self, x: Vector, unseen: Array) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether a model that no limit keeps stable is unstable, and whether it is undetermined."""
+        """Whether the model is unstable, and whether it is undetermined, by rules of its kind."""
         return (namespace(x).array(False),) * 2
 
     def lets_all_poles_move(self, limits: Limits) -> Bool[Array, ""]:

@@ -21,6 +21,7 @@ GAINS = {
     "shared": [1, -40],
     "modal outputs": [1, -40],
     "paths": [1, -40],
+    "physical": [1, -40],
 }
 # Each fit compiles anew, so the pairs are packed into a few sets that hold them all.
 IN_TIME = [
@@ -71,6 +72,11 @@ def response(kind, options):
     return jb.FrequencyData(lines[..., None], omega=omega)
 
 
+def oscillator(frequency, damping, first, second):
+    rates = [[0, 1], [-(frequency**2), -2 * damping * frequency]]
+    return jb.StateSpace(rates, [0, frequency**2], [[first, 0], [second, 0]], 0)
+
+
 def fit(kind, data, options):
     """With constraints it starts from a model, and otherwise from a structure."""
     outputs, is_modal = len(GAINS[kind]), kind.startswith("modal")
@@ -84,10 +90,21 @@ def fit(kind, data, options):
     if is_modal and {"fixed", "bounds"} & set(options):
         pole = np.roots(denominator(options))[0] * 1.03
         start = jb.ModalModel([pole], np.ones((1, outputs)))
+    index = "" if kind == "physical" else "[0]"
+    if kind == "physical":
+        ranges = {
+            "frequency": (1, 300),
+            "damping": (-1, 1),
+            "first": (0.1, 99),
+            "second": (-99, -1),
+        }
+        start = jb.Physical(oscillator, ranges)
     if "fixed" in options:
-        arguments["fixed"] = {"frequency[0]": OMEGA}
+        arguments["fixed"] = {"frequency" + index: OMEGA}
     if "bounds" in options:
-        name, value = ("damping[0]", DAMPING) if is_modal else ("a1[0]", 2 * DAMPING / OMEGA)
+        name, value = ("damping" + index, DAMPING)
+        if index and not is_modal:
+            name, value = "a1[0]", 2 * DAMPING / OMEGA
         value *= -1 if "unstable" in options else 1
         arguments["bounds"] = {name: tuple(sorted([0.7 * value, 1.4 * value]))}
     return jb.fit(data, start, outputs=[0, 1] if kind == "paths" else None, **arguments)
@@ -117,7 +134,7 @@ def assert_is_the_truth(result, kind, options):
     assert np.all(abs(modes.frequency - OMEGA) <= 4.5 * modes.frequency_std + 1e-9)
     assert np.all(abs(modes.damping - sign * DAMPING) <= 4.5 * modes.damping_std)
     assert np.all(modes.frequency_std < 0.01 * OMEGA) and np.all(modes.damping_std < 0.1 * DAMPING)
-    assert ("fixed" in options) == (modes.frequency_std.min() == 0)
+    assert ("fixed" in options) == (modes.frequency_std.min() < 1e-12)
     omega = np.array([2.0, OMEGA])
     found = np.reshape(result.model.frequency_response(omega), (2, -1))
     truth = np.outer(1 / np.polyval(denominator(options), 1j * omega), GAINS[kind])

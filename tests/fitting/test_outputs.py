@@ -16,6 +16,7 @@ from systems import (
 )
 
 import jaxbcd as jb
+from jaxbcd._objective.separable import projection
 from jaxbcd._start import modal_search
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbcd.FitWarning")
@@ -46,6 +47,14 @@ def assert_has_modes(result, modes, scale=1):
     shapes = residues_of(modes)[np.arange(len(pivots)), :, pivots] * scale
     deviations = abs(found.shape - shapes) / found.shape_std
     assert deviations.max() < 4 and np.mean(deviations**2) > 0.2
+
+
+@pytest.mark.slow
+def test_signals_too_large_to_keep_are_filtered_again(monkeypatch):
+    # No other test has this length, so the program is traced with this limit.
+    monkeypatch.setattr(projection, "_MOST_KEPT_BYTES", 0)
+    data, _ = record(samples=5000)
+    assert_has_modes(jb.fit(data, jb.Modal(3), offset=True, initial_state="estimate"), MODES, UNITS)
 
 
 def test_a_modal_fit_is_scipys_minimum_with_its_standard_errors():

@@ -50,6 +50,8 @@ Coefficients = Float[Array, "outputs regressors"]
 
 # The most passes of the active-set method for coefficients with bounds. It mostly needs two.
 _BOUND_PASSES = 8
+# Above this size glibc pages an array in anew each time, which costs more than one more filtering.
+_MOST_KEPT_BYTES = 2**25
 
 
 class Projection(NamedTuple):
@@ -64,7 +66,7 @@ class Projection(NamedTuple):
         losses: The rise in the weighted Σe² without each block's response to its inputs.
         residuals: Stacked by group, with the weights of their records. `responses` are as in
             `BaseSums`.
-        signals: The base signals of each record, with no filter.
+        signals: The base signals of each record, unless they are large; see `observed_signals`.
         direct: With a reference, the information in the slopes themselves.
     """
 
@@ -81,7 +83,7 @@ class Projection(NamedTuple):
     residuals: tuple[Outputs, ...]
     responses: tuple[Outputs, ...] | None
     slopes: Slopes
-    signals: tuple[Signals, ...]
+    signals: tuple[Signals, ...] | None
     direct: Float[Array, "unknowns unknowns"] | None
 
     def coupling(self, problem: Separable) -> Float[Array, "outputs regressors unknowns"]:
@@ -94,7 +96,9 @@ def project(
     problem: Separable, x: Float[Array, " unknowns"], wanted: Bool[Array, " regressors"]
 ) -> Projection:
     """Only the `wanted` regressors take part."""
-    return _projection(problem, x, wanted, False)
+    found = _projection(problem, x, wanted, False)
+    size = sum(rows.size * rows.dtype.itemsize for rows in found.signals or ())
+    return found._replace(signals=None) if size > _MOST_KEPT_BYTES else found
 
 
 def projected(problem: Separable, x: Float[Array, " unknowns"]) -> Projection:
@@ -105,6 +109,16 @@ def projected(problem: Separable, x: Float[Array, " unknowns"]) -> Projection:
         problem.last_projection.clear()
         problem.last_projection[key] = project(problem, x, problem.present)
     return problem.last_projection[key]
+
+
+def observed_signals(problem: Separable, x: Array, found: Projection) -> tuple[Signals, ...]:
+    """The base signals of each record at `x`, with no filter, and zero where y is missing."""
+    return found.signals or _observed_signals(problem, x)
+
+
+@compiled(to_host=True)
+def _observed_signals(problem: Separable, x: Array) -> tuple[Signals, ...]:
+    return problem.each(Record.observed, _signals_of(problem, x))
 
 
 def _signals_of(problem: Separable, x: Float[Array, " unknowns"]) -> tuple[Signals, ...]:
@@ -139,7 +153,7 @@ def _projection(problem: Separable, x: Array, wanted: Array, with_regressor: boo
     first = jnp.zeros((problem.layout.outputs, len(regressors)), x.dtype)
     if problem.is_instrumented:
         problem, first = _closed_loops(problem, x), _rough_coefficients(problem, x)
-    signals = problem.each(Record.observed, _signals_of(problem, x))
+    signals = _observed_signals(problem, x)
     sums_at, correlated = _base_sums(problem, x, signals)
 
     # The residual is formed and fitted once more, since a close fit would lose its digits by
