@@ -17,12 +17,16 @@ from jaxbcd._base.linear import fft_length, matmul
 from jaxbcd._filters import moving_sum, size_class
 from jaxbcd._objective import Layout, Record
 
-_SHORT_LAGS = 64
+# The quick look covers this many lags. A sound record has a squared correlation above the first
+# limit once in 50, and a mean square above the second once in 500. Then the whole test follows.
+_SHORT_LAGS, _HINT_OF_ONE, _HINT_OF_ALL = 64, 13.0, 1.6
+# The lags that are summed, in steps of two octaves, so that a response of any length fills one.
 _WINDOWS = 4 ** np.arange(1, 8, dtype=np.int32)
 # A sound record passes each of these about 997 times in 1,000.
-_MOST_DEVIATIONS = 3.5
-_PEAK_MARGIN = 9.5
-_NEXT = 8
+_MOST_DEVIATIONS, _PEAK_MARGIN = 3.5, 9.5
+# A controller answers within this many samples. Its sign must exceed their χ² by about twenty
+# standard deviations, and be this share of what the residual owes to as many earlier inputs.
+_NEXT, _FEEDBACK_MARGIN, _FEEDBACK_SHARE = 8, 80.0, 0.7
 
 
 class Correlations(NamedTuple):
@@ -46,7 +50,8 @@ def may_depend(record: Record, error: Array, total: Float[Array, ""]) -> Bool[Ar
     for u in record.u.astype(np.float32):
         u = (u - u.sum() / record.length.astype(u.dtype)) * record.clock.present(len(u))
         squares = lagged_products(u, unit_error, _SHORT_LAGS) ** 2 / matmul(u, u)
-        hints.append(~((squares.max() < 13) & (squares.sum() < 1.6 * _SHORT_LAGS)))
+        is_plain = (squares.max() < _HINT_OF_ONE) & (squares.sum() < _HINT_OF_ALL * _SHORT_LAGS)
+        hints.append(~is_plain)
     return xp.stack(hints).any()
 
 
@@ -97,7 +102,8 @@ def are_beyond_chance(summed: Correlations, most: float = _MOST_DEVIATIONS) -> B
 def shows_feedback(summed: Correlations, records: int) -> Bool[Array, ""]:
     """Whether an input follows the residual, beyond chance and about as much as it leads it."""
     following, leading = summed.ahead.T
-    return ((following > _NEXT * records + 80 * records**0.5) & (following > 0.7 * leading)).any()
+    by_chance = _NEXT * records + _FEEDBACK_MARGIN * records**0.5
+    return ((following > by_chance) & (following > _FEEDBACK_SHARE * leading)).any()
 
 
 def _whitened(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxbcd._base.arrays import Numbers
 from jaxbcd._filters.exponential import product
 
 
@@ -59,7 +60,7 @@ def state_space(blocks: Blocks, channels: Channels, terms: int) -> StateSpace:
     top = ((power == degree) / leading)[:, :, None]
     below = (power < degree)[:, :, None]
 
-    def stage(first_state: int, drive: Float[Array, "#blocks 1 width"]) -> Array:
+    def stage(first_state: int, drive: Float[Numbers, "#blocks 1 width"]) -> Array:
         """Rows that give p⁰/D, p¹/D … of the drive. Padding gets rows of zeros."""
         states = below * np.eye(size, width, first_state, dtype=dtype)
         return states + top * (drive - product(blocks.den[:, None], states))

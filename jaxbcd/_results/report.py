@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxbcd._models.modal import Modal
 from jaxbcd._models.model import Model, TransferFunction
@@ -31,9 +32,10 @@ def describe_outliers(masks: Sequence[np.ndarray], spectral: bool = False) -> It
         yield paragraph(listed, f"Outliers left out{f' of record {number}' * (len(masks) > 1)}: ")
 
 
-def describe_noise_levels(levels: np.ndarray | None) -> Iterator[str]:
+def describe_noise_levels(found: Float[Array, "channels 2"] | None) -> Iterator[str]:
     """What `weight="auto"` found, as in `Evidence`. Several channels give their medians."""
-    if levels is not None and len(levels := levels[levels.any(axis=1)]):
+    levels = np.zeros((0, 2)) if found is None else np.asarray(found)
+    if len(levels := levels[levels.any(axis=1)]):
         share, floor = 100 * np.median(levels, axis=0)
         text = f"{share:.2g} % of the response, plus a floor at {floor:.2g} % of its peak"
         yield paragraph(text + " (medians of the channels)" * (len(levels) > 1), "Noise: ")

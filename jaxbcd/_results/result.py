@@ -415,7 +415,7 @@ class Result(
             listed = ", ".join(f"{value:.6g} ± {std:.2g}" for value, std in pairs)
             lines.append(paragraph(listed, f"{name}: "))
         lines += [str(self.noise)] * (self._noise is not None)
-        lines += describe_noise_levels(on_host(self._evidence.noise_levels))
+        lines += describe_noise_levels(self._evidence.noise_levels)
         lines += describe_outliers(
             [np.asarray(mask) for mask in self._outliers or ()], self._spectral
         )

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jaxbcd._validation.correlation import correlation, whiteness_p_value
 
+# The usual lags and level of `validate`.
 _LAGS, _LEVEL = 20, 0.01
 
 

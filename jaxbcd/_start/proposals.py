@@ -14,11 +14,13 @@ from jaxbcd._objective import Limits, Problem, leading_residuals
 from jaxbcd._start.delays import DelayGrid
 from jaxbcd._start.scoring import Atoms, Scorer
 
-_DELAY_RANGES = 5
-_DELAYS_PER_RANGE = 20
+# A delay is scored at a hundred values, and each fifth of them makes a proposal of its own.
+# `benchmarks/reliability.py` counts the fits that this and the other sizes of the search miss.
+_DELAY_RANGES, _DELAYS_PER_RANGE = 5, 20
 _FINE_DELAYS = DelayGrid(step=1.0, most=_DELAYS_PER_RANGE)
 # Above this many blocks, time is better spent on revisits than on more proposals.
 _MANY_BLOCKS = 12
+# Above this damping a pair hardly rings. Only such atoms are proposed in each range of delays.
 _BROAD = 0.3
 # Every atom is scored at every delay, and those with less damping are nine in ten of them.
 _SHARPEST_IF_BRIEF = 0.06

@@ -16,6 +16,7 @@ from jaxbcd._objective import Limits, Problem, isolated, prepared, unknowns_of
 from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.proposals import Proposals, Proposer
 
+# Proposals are only ranked here. The solver of the fit gives the last digits.
 _STEPS, _TOL = 15, 1e-7
 # While the residual is mostly blocks still to come, gains below this share are not pursued.
 _ROUGH = 1e-3
@@ -23,8 +24,7 @@ _ROUGH = 1e-3
 _FASTEST = (0.1, np.pi**-2)
 _NO_BLOCK = -1
 # Among more blocks than this, a proposal is tried with only a few neighbours free to move.
-_MANY_BLOCKS = 6
-_NEIGHBOURHOOD = 4
+_MANY_BLOCKS, _NEIGHBOURHOOD = 6, 4
 # A block on another input counts as this many e-folds of frequency further away.
 _OTHER_INPUT = 0.3
 

@@ -22,10 +22,13 @@ from jaxbcd._solvers import Stopping, minimise
 from jaxbcd._start.pursuit import Placement
 from jaxbcd._start.sections import Sections, multiplied
 
+# The rates of the poles that replace dropped ones, two octaves apart.
 _RATES = (0.5, 2.0, 8.0)
+# A delay is restarted from this many places in its range.
 _PLACES = 12
 # In time constants. A mirrored zero is worth about one, and a resonance repeats after π and 2π.
 _SHIFTS = (0.4, 1.0, 2.0, np.pi, 2 * np.pi)
+# Only a guard: the restarts end with the first round that brings nothing.
 _MOST_ROUNDS = 8
 # Each restart refines all blocks, so a large model gets fewer.
 _MOST_BLOCK_RESTARTS = 400

@@ -17,10 +17,12 @@ from jaxbcd._base.linear import fft_length
 from jaxbcd._filters import as_lines, size_class
 from jaxbcd._objective import Problem, Record
 
+# Each is about 2.5 times the last, so that every mode has one within a factor of 1.6 of its own.
 _DAMPINGS = (0.004, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8, 2.0)
 # Of pairs of real poles on either side of the origin.
 _SADDLES = (0.35, 2.0)
 _BANDS = 20
+# In radians a sample: just below the Nyquist frequency.
 _FASTEST = 0.95 * np.pi
 # The bands cover this many e-folds of frequency on each side; the outer two take the rest.
 _REACH = 3.0
