@@ -62,15 +62,14 @@ def may_run_backwards(problem: Problem) -> Bool[Array, ""]:
     """A quick look for what even a close fit can hide: one output, stepped or in step."""
 
     def of_record(record: Record) -> Array:
-        signals, seen = (
-            namespace(record).concatenate([record.u, record.y.reshape(1, -1)]),
-            record.seen,
-        )
-        paired = seen[1:] & seen[:-1]
-        products = gram(changes := (signals[:, 1:] - signals[:, :-1]) * paired)
-        squares = products.diagonal()
-        in_step = products[-1, :-1] ** 2 > _IN_STEP**2 * squares[-1] * squares[:-1]
-        return in_step.any() | ((changes[-1] != 0).sum() < (1 - _RESTS) * paired.sum())
+        # Every batch pays for this, and XLA is quickest with one signal at a time, in floats.
+        paired = (record.seen[1:] & record.seen[:-1]).astype(record.y.dtype)
+        *inputs, output = ((s[1:] - s[:-1]) * paired for s in (*record.u, record.y.ravel()))
+        found = (output != 0).sum(dtype=paired.dtype) < (1 - _RESTS) * paired.sum()
+        for steps in inputs:
+            most = matmul(steps, steps) * matmul(output, output)
+            found |= matmul(steps, output) ** 2 > _IN_STEP**2 * most
+        return found
 
     return problem.total(of_record) > 0
 

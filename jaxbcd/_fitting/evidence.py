@@ -104,14 +104,13 @@ def _of_time_records(
         way = when(is_suspect, partial(direction, problem, depends | is_poor), way)
     is_direct = _has_direct_term(task.start) and not problem.is_whitened
     answers = way.answers if is_direct else way.answers_at_once
-    inputs = [data.u for data in task.records]
-    is_constant = xp.stack([(u == u[-1]).all(axis=0) & (u[-1] != 0) for u in inputs]).all(axis=0)
+    levels = [[(abs(u - u[-1]).max() == 0) & (u[-1] != 0) for u in d.u.T] for d in task.records]
     return {
         "depends": depends,
         "feedback": follows & answers,
         "reversed": way.reversed,
         "controlled": way.controlled,
-        "constant_inputs": is_constant,
+        "constant_inputs": xp.array(levels).all(axis=0),
         "wanders": wandering,
         "structured": structured,
     }
