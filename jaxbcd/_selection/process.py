@@ -64,6 +64,7 @@ class Stepwise:
         self.descend(self._best_of(map(self.searched, anchors)))
         if not (self.has_tried_general or is_white(self.best.residuals)):
             self._from_general()
+        self._from_steady_start()
         if self.family.sought_delay and self._may_need_longer_delay():
             self._from_longer_delay()
         while not self.best.is_searched:
@@ -151,6 +152,13 @@ class Stepwise:
     def _from_general(self) -> None:
         self.has_tried_general = True
         self._from(self.family.general())
+
+    def _from_steady_start(self) -> None:
+        """From zero, the input jumps at the first sample. Delayed, that passes for a later step."""
+        orders, conditions, _ = self.best.explanation
+        is_trapped = conditions.initial_state == "zero" and any(order.delay for order in orders)
+        if is_trapped and "steady" in self.family.initial_states:
+            self._from(Explanation(orders, conditions._replace(initial_state="steady")))
 
     def _from(self, explanation: Explanation) -> None:
         if self.search.can_determine(self.family.structure(explanation)):

@@ -54,6 +54,12 @@ def test_an_early_step_is_not_taken_for_the_initial_state(programs):
     assert programs.count("_levenberg_marquardt") <= 1
 
 
+@pytest.mark.parametrize(("first", "zero"), [(25, -15), (65, -42)])
+def test_a_delayed_jump_from_zero_is_not_taken_for_the_step(first, zero):
+    path, u = ([zero, 1], [620, 56, 1], 0), step(first)
+    assert_is(jb.select(logged(u, response(path, u)), "auto").best.model.blocks[0], path)
+
+
 @pytest.mark.parametrize(
     ("path", "u"),
     [
