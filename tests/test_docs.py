@@ -14,7 +14,7 @@ matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-SLOW = ("differentiation", "modes", "feedback", "frequency-responses", "for-researchers")
+QUICK = ("README", "files", "export", "theory")
 
 
 def code_of(page):
@@ -30,7 +30,7 @@ def anchors_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK))
         for page in filter(code_of, PAGES)
     ],
     ids=lambda page: page.name,

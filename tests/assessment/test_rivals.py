@@ -88,6 +88,7 @@ def test_a_residual_that_depends_on_the_input_is_not_covered(system, start):
     assert jb.fit(logged(Model([TF(2, [2, 1])]), data.u, noise=0.02), start).notices == ()
 
 
+@pytest.mark.slow
 def test_the_heater_kit_warming_up_hides_its_gain_behind_the_state(measured):
     data = jb.read(measured / "tclab.csv", inputs=[1, 2], output=3)
     orders = [Order(2, delay=(0, 120)), Order(1, delay=(0, 120))]

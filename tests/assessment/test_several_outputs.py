@@ -109,6 +109,7 @@ def test_a_still_input_and_a_value_that_is_not_finite_are_called_so():
     assert jb.fit(broken, jb.Modal(1)).status == Status.NOT_FINITE
 
 
+@pytest.mark.slow
 def test_a_reference_that_explains_nothing_is_called_so():
     data = jb.Data(U, CLEAN + NOISE, DT, reference=FORCE)
     assert jb.fit(data, jb.ModalModel(*MODE)).status == Status.WEAK_REFERENCE

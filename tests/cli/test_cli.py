@@ -166,6 +166,7 @@ def test_flags_become_orders():
     assert rigid == (jb.Order(0, 0, 2), jb.Order(2, 2), jb.Order(2, 1))
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_shows_and_saves_its_best_model(file, tmp_path, monkeypatch, capsys):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -36,7 +36,7 @@ def record(system, samples, mask=False, t=False, hold="zoh"):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(c, marks=[pytest.mark.slow] * (c not in ("plain", "delay, state")))
+        pytest.param(c, marks=[pytest.mark.slow] * (c != "plain"))
         for c in CASES
     ],
 )

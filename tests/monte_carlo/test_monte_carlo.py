@@ -108,6 +108,7 @@ def test_a_run_depends_only_on_the_key_its_size_and_its_index():
     )
 
 
+@pytest.mark.slow
 def test_other_sizes_wirings_schedules_and_numbers_share_a_compilation(monkeypatch):
     traced, original = [], batch._over_runs
     monkeypatch.setattr(batch, "_over_runs", lambda *a: traced.append(a) or original(*a))
@@ -182,6 +183,7 @@ def test_a_block_with_a_fixed_parameter_keeps_its_place_and_lowers_the_bound():
 
 
 @pytest.mark.filterwarnings("ignore::jaxbcd.FitWarning")
+@pytest.mark.slow
 def test_padding_does_not_hide_a_lack_of_excitation():
     lags = jb.Model.additive(TF([2], [2, 1]), TF([1], [0.2, 1]))
     one_line = jb.signals.multisine([1.5], period=1000)
@@ -221,6 +223,7 @@ def test_failed_runs_are_kept_counted_and_shown():
     assert "40 of them are left out" in str(nothing)
 
 
+@pytest.mark.slow
 def test_a_few_runs_out_of_steps_are_failures():
     # From the truth, only the runs that have noise need steps.
     def noise(key, samples, dt):
@@ -239,6 +242,7 @@ def test_a_truncated_run_is_summarised_and_standard_errors_are_optional():
     assert np.isnan(study.std).all() and np.isnan(study.coverage()).all()
 
 
+@pytest.mark.slow
 def test_orders_an_offset_and_a_periodic_input_give_the_truth_without_noise():
     source = jb.signals.multisine(band=(1, 20))
     study = lag(start=(1, 0), u=source, hold="periodic", offset=True, noise_std=0, runs=2)
@@ -246,6 +250,7 @@ def test_orders_an_offset_and_a_periodic_input_give_the_truth_without_noise():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_float32_meets_the_same_signals():
     with jax.enable_x64(False):
         single = lag(TF([2], [0.5, 1]), TF([1], [0.3, 1]))

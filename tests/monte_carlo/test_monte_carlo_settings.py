@@ -20,6 +20,7 @@ def study(key=KEY, **changes):
     return jb.monte_carlo(key, LAG, LAG, **settings)
 
 
+@pytest.mark.slow
 def test_without_partitionable_threefry_a_run_is_drawn_at_its_own_size():
     source = jb.signals.coloured([0.5])
     with jax.threefry_partitionable(False):

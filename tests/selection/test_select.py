@@ -165,6 +165,7 @@ def test_no_more_outputs_are_excused_than_the_delay_explains(seed):
     assert excused <= 1.25 * result.model.blocks[0].delay + 4
 
 
+@pytest.mark.slow
 def test_auto_drops_zeros_past_a_structure_that_they_make_singular():
     omega = 2 * np.pi * np.geomspace(10, 1e5, 300)
     exact = 300 * np.exp(-2e-5j * omega) / (1j * omega * (1 + 1e-3j * omega))

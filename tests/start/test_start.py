@@ -32,10 +32,10 @@ import jaxbcd as jb
         unlike_blocks,
         stiff,
         late_resonance,
-        late_and_non_minimum_phase,
+        pytest.param(late_and_non_minimum_phase, marks=pytest.mark.slow),
         inverse_response,
-        two_delays,
-        four_structures,
+        pytest.param(two_delays, marks=pytest.mark.slow),
+        pytest.param(four_structures, marks=pytest.mark.slow),
         ten_modes,
     ],
 )

@@ -152,6 +152,7 @@ def modal():
     return jb.fit(data[:500], structure, initial_state="estimate"), data
 
 
+@pytest.mark.slow
 def test_a_modal_result_validates_on_its_own_record_and_on_the_rest(modal):
     result, data = modal
     own, rest = jb.validate(result, data[:500]), validate_rest(result, data, 500)
@@ -207,6 +208,7 @@ def test_under_feedback_the_tests_are_against_the_reference():
         jb.validate(SYSTEM, [data, jb.Data(data.u, data.y, DT)])
 
 
+@pytest.mark.slow
 def test_an_unstable_result_is_validated_on_its_bounded_output():
     b, a, _ = signal.cont2discrete(([2.0], [1.0, -1.0]), DT)
     data = in_loop(11, b[0], a, gain=2.0)
