@@ -79,7 +79,7 @@ def equilibrated(
     free = free & (weight > np.finfo(matrix.dtype).tiny ** 0.9)
     scale = xp.where(free, 1 / xp.sqrt(xp.where(free, constant(weight), 1)), 0)
     added = xp.where(free, ridge(matrix.dtype), 1).astype(matrix.dtype)
-    return scale[:, None] * matrix * scale + added * np.eye(len(scale), dtype=matrix.dtype), scale
+    return scale[:, None] * matrix * scale + xp.diag(added), scale
 
 
 def solve_where(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxbcd._base.arrays import namespace
+from jaxbcd._base.arrays import namespace, varying_alike
 from jaxbcd._base.compiling import compiled
 from jaxbcd._base.linear import diagonal, gram, matmul, solve_where
 from jaxbcd._filters import Channels, ChunkedSignals, chunk_signals, inner_products, respond
@@ -99,7 +99,8 @@ def hessian(problem: Problem, x: Float[Array, " unknowns"]) -> Float[Array, "unk
             return factored_slopes(problem, x, record)[0].products_with(error)
 
         # Side by side, the tangents would make the filter's loop too large for one kernel.
-        return slopes.careful_products(), lax.map(jax.linearize(with_error, x)[1], tangents)
+        curvature = lax.map(jax.linearize(with_error, x)[1], varying_alike(tangents, x))
+        return slopes.careful_products(), curvature
 
     def of_record(record: Record) -> tuple[Array, Array]:
         return (by_factors if has_factored_slopes(problem, x, record) else by_signals)(record)

@@ -54,5 +54,6 @@ def check(kind, u, y):
 
 
 if __name__ == "__main__":
-    u, noise = np.random.default_rng(0).standard_normal((2, 4, 150))
+    # Long enough for the sums of a fit to be factored.
+    u, noise = np.random.default_rng(0).standard_normal((2, 4, 2100))
     check(sys.argv[1], u, np.array([PLANT.simulate(row, dt=1) for row in u]) + 0.1 * noise)
