@@ -21,8 +21,8 @@ from jaxbcd._base.compiling import is_staged
 from jaxbcd._base.threads import core_count, on_threads
 
 # A call costs about a tenth of a small fit, so this many members make that cost negligible. Large
-# members go fewer at a time, so that a call's copy of them stays within the second.
-_MEMBERS_A_CALL, _BYTES_A_CALL = 16, 2**22
+# members go fewer at a time, up to the second, so that no core waits long for the last call.
+_MEMBERS_A_CALL, _BYTES_A_CALL = 16, 2**20
 # A batch that is over in less than this many seconds shows no progress bar.
 _QUIET_SECONDS = 2.0
 
