@@ -28,6 +28,9 @@ _EXCUSED_IF_WHITE = 2
 _POOR_FIT_PERCENT = 29.0
 # A delay beyond this share of its range may be held back by it.
 _AT_BOUND = 0.95
+# A fit that passed its own test is searched beyond, which takes several times as long, only on
+# evidence that chance gives once in 1,000. The verdict still reports anything weaker.
+_SECOND_LOOK = 1e-3
 # So many explanations are fitted to the end, at most, to find one that converges.
 _MOST_FINISHED = 4
 
@@ -273,8 +276,7 @@ def _leaves_dynamics(search: Search, attempt: Attempt) -> bool:
     assert attempt.result is not None
     if attempt.is_adequate and not search.is_whitened:
         # The test of `validate` is the keener one, but it takes longer.
-        found = validate(attempt.result, search.data)
-        return found.independence.p_value < found.level
+        return validate(attempt.result, search.data).independence.p_value < _SECOND_LOOK
     return not attempt.is_adequate
 
 
