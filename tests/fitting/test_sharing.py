@@ -35,10 +35,7 @@ def record(system, samples, mask=False, t=False, hold="zoh"):
 
 @pytest.mark.parametrize(
     "case",
-    [
-        pytest.param(c, marks=[pytest.mark.slow] * (c != "plain"))
-        for c in CASES
-    ],
+    [pytest.param(c, marks=[pytest.mark.slow] * (c != "plain")) for c in CASES],
 )
 def test_similar_lengths_share_their_programs_and_give_what_jit_gives(case, programs):
     system, form, options = CASES[case]
