@@ -21,6 +21,11 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def is_partitionable() -> bool:
+    """JAX's `jax_threefry_partitionable` in this thread. It changes what a key draws."""
+    return bool(jax.threefry_partitionable.value)
+
+
 def started(work: Callable[[], None], name: str) -> threading.Thread | None:
     """None if no thread can start: some releases of Python start none once the main one ends."""
     thread = threading.Thread(target=work, name=name, daemon=False)
@@ -41,7 +46,7 @@ def on_threads(
     pending = deque(items)
     finished: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
     # A setting made with a context manager holds only in the caller's thread.
-    x64, partitionable = jax.config.read("jax_enable_x64"), jax.threefry_partitionable.value
+    x64, partitionable = jax.config.read("jax_enable_x64"), is_partitionable()
 
     def run() -> None:
         with jax.enable_x64(x64), jax.threefry_partitionable(partitionable):

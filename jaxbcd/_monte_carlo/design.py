@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbcd._base.arrays import as_count, warn_if_truncated
+from jaxbcd._base.threads import is_partitionable
 from jaxbcd._filters import Hold
 from jaxbcd._fitting.task import Plan, Task
 from jaxbcd._models.model import as_columns
@@ -105,11 +106,6 @@ def _flaw(generator: str, words: int) -> str | None:
     if generator == "unsafe_rbg":
         return "whose fold_in ignores order, so that one run's input would be another's noise"
     return "whose keys of 32 bits would repeat within a study" if words < 2 else None
-
-
-def is_partitionable() -> bool:
-    """JAX's `jax_threefry_partitionable` in this thread. It changes what a key draws."""
-    return bool(jax.threefry_partitionable.value)
 
 
 def as_sizes(samples: Any) -> tuple[int, ...]:

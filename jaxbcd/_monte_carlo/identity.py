@@ -14,13 +14,14 @@ from jax.experimental import multihost_utils
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
+from jaxbcd._base.threads import is_partitionable
 from jaxbcd._fitting.paths import output_tasks
 from jaxbcd._fitting.task import posed
 from jaxbcd._models.any_model import LinearModel
 from jaxbcd._models.modal_model import ModalModel
 from jaxbcd._models.physical import Physical
 from jaxbcd._models.state_space import StateSpace
-from jaxbcd._monte_carlo.design import Design, drawing, is_partitionable, recorded
+from jaxbcd._monte_carlo.design import Design, drawing, recorded
 from jaxbcd._records.measurements import has_reference
 from jaxbcd._solvers import Optax
 from jaxbcd.signals._source import BuiltIn
